@@ -1,0 +1,1 @@
+"""Small-matrix algebra on arrays whose last axis runs over series ("lanes")."""

@@ -1,0 +1,159 @@
+"""Sums and products of small matrices, with the series on the last axis.
+
+A product is a multiply and a reduction, which XLA vectorises across lanes. A lane
+count of one broadcasts, so what the series share is computed once.
+"""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, Shaped
+
+Lanes = Float[Array, " _lanes"]
+Flags = Bool[Array, " _lanes"]
+Vector = Float[Array, "_rows _lanes"]
+Matrix = Float[Array, "_rows _columns _lanes"]
+Index = int | Int[Array, ""]
+
+# Above this size an ordinary matrix product beats vectorising across series.
+SMALL = 16
+# XLA rewrites longer reductions into windowed ones, which do not vectorise.
+_LONGEST_REDUCTION = 32
+
+_library_allowed = contextvars.ContextVar("library_allowed", default=True)
+
+
+@contextlib.contextmanager
+def without_library_calls() -> Iterator[None]:
+    """Trace products as loops whatever their size, for code compiled as one function."""
+    token = _library_allowed.set(False)
+    try:
+        yield
+    finally:
+        _library_allowed.reset(token)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _sum(x: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+    # Spelled so that XLA sees no plain sum: it hands those to a library that is three
+    # times slower at these sizes, and that code compiled as one function cannot call.
+    return lax.reduce(x, np.zeros((), x.dtype), lambda a, b: lax.neg(lax.sub(-a, b)), (axis,))
+
+
+_sum.defjvp(lambda axis, primals, tangents: (_sum(primals[0], axis), tangents[0].sum(axis)))
+
+
+@functools.partial(jax.jit, static_argnums=1, inline=True)
+def total(x: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."]:
+    """Sum over one short axis."""
+    size = x.shape[axis]
+    if size == 1:
+        return lax.squeeze(x, (axis,))
+    if size > _LONGEST_REDUCTION:
+        half = size // 2
+        first, second = (lax.slice_in_dim(x, a, b, axis=axis) for a, b in ((0, half), (half, size)))
+        return total(first, axis) + total(second, axis)
+    return _sum(x, axis)
+
+
+def largest(x: Shaped[Array, "_rows *rest"]) -> Shaped[Array, "*rest"]:
+    """Maximum of non-negative entries over the first axis; carries no derivative."""
+    zero = np.zeros((), x.dtype)
+    return lax.reduce(lax.stop_gradient(x), zero, lambda a, b: lax.select(a > b, a, b), (0,))
+
+
+def dot(a: Vector, b: Vector) -> Lanes:
+    """a' b."""
+    return total(a * b, 0)
+
+
+def outer(a: Vector, b: Vector) -> Matrix:
+    """a b'."""
+    return a[:, None] * b[None]
+
+
+def matvec(a: Matrix, v: Vector) -> Vector:
+    """A v."""
+    return total(a * v[None], 1)
+
+
+def vecmat(v: Vector, a: Matrix) -> Vector:
+    """A' v."""
+    return total(v[:, None] * a, 0)
+
+
+def transpose(a: Matrix) -> Matrix:
+    """A'."""
+    return jnp.swapaxes(a, 0, 1)
+
+
+def matmul(a: Matrix, b: Matrix) -> Matrix:
+    """A B."""
+    if _library_allowed.get() and max(*a.shape[:2], b.shape[1]) > SMALL:
+        a, b = jnp.moveaxis(a, -1, 0), jnp.moveaxis(b, -1, 0)
+        return jnp.moveaxis(jnp.matmul(a, b, precision=lax.Precision.HIGHEST), 0, -1)
+    return total(a[:, :, None] * b[None], 1)
+
+
+def gram(a: Matrix) -> Matrix:
+    """A A'."""
+    return matmul(a, transpose(a))
+
+
+def symmetrize(a: Matrix) -> Matrix:
+    """(A + A') / 2."""
+    return 0.5 * (a + transpose(a))
+
+
+def identity(size: int, like: Array) -> Matrix:
+    """The identity, in one lane and the dtype of `like`."""
+    return jnp.eye(size, dtype=like.dtype)[:, :, None]
+
+
+def diagonal(a: Matrix) -> Vector:
+    """The diagonal of a square matrix."""
+    size = a.shape[0]
+    return lax.slice_in_dim(a.reshape(size * size, -1), 0, size * size, size + 1)
+
+
+def diagonal_matrix(v: Vector) -> Matrix:
+    """The matrix with diagonal v."""
+    return jnp.where(np.eye(v.shape[0], dtype=bool)[:, :, None], v[:, None], 0)
+
+
+def positions(size: int) -> Int[Array, "size 1"]:
+    """0, 1, ... down the rows of a vector."""
+    return lax.broadcasted_iota(jnp.int32, (size, 1), 0)
+
+
+def row(a: Shaped[Array, "_rows *rest"], index: Index) -> Shaped[Array, "*rest"]:
+    """a[index], for an index known to be in range."""
+    return lax.dynamic_index_in_dim(a, index, keepdims=False, allow_negative_indices=False)
+
+
+def first_true(flags: Bool[Array, "rows lanes"]) -> Bool[Array, "rows lanes"]:
+    """Keep only the first set flag of each lane."""
+    countdown = flags.shape[0] - positions(flags.shape[0])
+    return countdown == largest(jnp.where(flags, countdown, 0))[None]
+
+
+def pad(a: Array, *extra: int) -> Array:
+    """Append `extra[i]` zeros to axis i."""
+    return jnp.pad(a, [(0, count) for count in extra] + [(0, 0)] * (a.ndim - len(extra)))
+
+
+def spread_over(a: Array, lanes: int) -> Array:
+    """Broadcast the last axis to `lanes`."""
+    return jnp.broadcast_to(a, (*a.shape[:-1], lanes))
+
+
+def join(blocks: list[Array], axis: int) -> Array:
+    """Concatenate, broadcasting the lanes."""
+    lanes = max(block.shape[-1] for block in blocks)
+    return jnp.concatenate([spread_over(block, lanes) for block in blocks], axis)

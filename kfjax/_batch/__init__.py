@@ -1,0 +1,1 @@
+"""Runs a kernel over a batch: layout, tiles, JAX transforms and host threads."""

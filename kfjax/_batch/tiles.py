@@ -1,0 +1,100 @@
+"""Moves the series to the last axis: all at once on a GPU, a tile at a time on a CPU."""
+
+import dataclasses
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array, PyTree
+
+from kfjax._algebra import products as la
+from kfjax._algebra.products import Index
+from kfjax._kernels.kernel import Kernel
+from kfjax._kernels.sweeps import Window
+from kfjax._kernels.system import Plan, System
+
+# A tile's stored steps stay below this, so long series get narrower tiles.
+_TILE_BYTES = 2**26
+
+
+def batch_first(results: PyTree, lanes: int) -> PyTree:
+    """Move the lanes of each result to the front."""
+    return jax.tree.map(lambda x: jnp.moveaxis(la.spread_over(x, lanes), -1, 0), results)
+
+
+def run_whole(kernel: Kernel, system: System, plan: Plan) -> PyTree:
+    """Run a kernel on the whole batch at once."""
+    lanes_last = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), system)
+    return batch_first(kernel(lanes_last, plan), system.batch_size)
+
+
+def _is_small(system: System) -> bool:
+    states, outputs = system.mean.shape[-1], system.y.shape[-1]
+    return max(states, 1 if system.diagonal else outputs) <= la.SMALL
+
+
+def tile_width(system: System) -> int:
+    """How many series keep one step's matrices in the processor's nearest cache."""
+    if not _is_small(system):
+        return 1
+    states, length = system.mean.shape[-1], system.y.shape[1]
+    stored = length * (states + system.y.shape[-1]) * (states + 1) * system.y.dtype.itemsize
+    widest = max(1, min(32 if states <= 8 else 16, _TILE_BYTES // stored))
+    return min(widest, system.batch_size)
+
+
+def _tile(system: System, first: Index, width: int) -> System:
+    def cut(name: str, x: Array) -> Any:
+        start, lanes = (0, 1) if x.shape[0] == 1 else (first, width)
+        if name in system.varying:
+            return Window(x, start, lanes)
+        return jnp.moveaxis(lax.dynamic_slice_in_dim(x, start, lanes), 0, -1)
+
+    return system.replace(**{name: cut(name, x) for name, x in system.arrays().items()})
+
+
+def _as_one_function(function: Callable[[System], PyTree], system: System) -> PyTree:
+    """Ask XLA to compile all of `function` into one native loop nest.
+
+    Its runtime otherwise dispatches each small operation, which costs more than the
+    arithmetic. The hint is the one XLA puts on its own small loops.
+    """
+    if os.environ.get("KFJAX_ONE_FUNCTION") == "0":
+        return function(system)
+    with la.without_library_calls():
+        leaves, structure = jax.tree.flatten(jax.jit(function)(system))
+    return jax.tree.unflatten(
+        structure,
+        [set_xla_metadata(x, xla_cpu_small_call="true", inlineable="false") for x in leaves],
+    )
+
+
+def run_tiles(kernel: Kernel, system: System, plan: Plan) -> PyTree:
+    """Run a kernel tile by tile. The last tile overlaps its neighbour, so nothing is padded."""
+    plan = dataclasses.replace(plan, early_exit=True)
+    size, width = system.batch_size, tile_width(system)
+
+    def all_tiles(system: System) -> PyTree:
+        one = jax.jit(
+            lambda first: batch_first(kernel(_tile(system, first, width), plan), width), inline=True
+        )
+        if size == width:
+            return one(jnp.int32(0))
+
+        def fill(index: Array, results: PyTree) -> PyTree:
+            first = jnp.minimum(index * width, size - width).astype(jnp.int32)
+            return jax.tree.map(
+                lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0),
+                results,
+                one(first),
+            )
+
+        shapes = one.eval_shape(jnp.int32(0))
+        empty = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
+        return lax.fori_loop(0, -(-size // width), fill, empty)
+
+    return _as_one_function(all_tiles, system) if _is_small(system) else all_tiles(system)

@@ -1,0 +1,96 @@
+"""Kernels under JAX's transforms.
+
+From the outside in: the log-likelihood's derivative is the hand-written gradient; any
+other derivative is autodiff of the plain scan; `vmap` joins the batch; and the platform
+picks the layout.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float, PyTree
+
+from kfjax._batch.tiles import run_tiles, run_whole
+from kfjax._kernels.forward import LogLikelihood
+from kfjax._kernels.kernel import Kernel
+from kfjax._kernels.score import Score
+from kfjax._kernels.system import Plan, System
+
+
+@functools.partial(jax.jit, static_argnums=(0, 2))
+def _on_platform(kernel: Kernel, system: System, plan: Plan) -> PyTree:
+    return lax.platform_dependent(
+        system,
+        cpu=lambda system: run_tiles(kernel, system, plan),
+        default=lambda system: run_whole(kernel, system, plan),
+    )
+
+
+def _joining_vmap(kernel: Kernel, system: System, plan: Plan) -> PyTree:
+    call = custom_vmap(lambda system: _on_platform(kernel, system, plan))
+
+    @call.def_vmap
+    def join(outer: int, mapped: list[System], system: System) -> tuple[PyTree, PyTree]:
+        system = jax.tree.map(lambda x, is_mapped: x if is_mapped else x[None], system, mapped[0])
+        inner = max(x.shape[1] for x in jax.tree.leaves(system))
+
+        def flatten(x: Array) -> Array:
+            if x.shape[:2] != (1, 1):
+                x = jnp.broadcast_to(x, (outer, inner, *x.shape[2:]))
+            return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])
+
+        results = run(kernel, jax.tree.map(flatten, system), plan)
+        results = jax.tree.map(lambda x: x.reshape(outer, inner, *x.shape[1:]), results)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return call(system)
+
+
+def _live(tangent: System) -> dict[str, Array]:
+    return {k: v for k, v in tangent.arrays().items() if not isinstance(v, SymbolicZero)}
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 2))
+def run(kernel: Kernel, system: System, plan: Plan) -> PyTree:
+    """A kernel's results for a batch-first system, batch first."""
+    return _joining_vmap(kernel, system, plan)
+
+
+@functools.partial(run.defjvp, symbolic_zeros=True)
+def _run_jvp(kernel: Kernel, plan: Plan, primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
+    (system,), live = primals, _live(tangents[0])
+    plain = functools.partial(run_whole, plan=dataclasses.replace(plan, differentiable=True))
+    _, tangent = jax.jvp(
+        lambda arrays: kernel.smoothly(plain, system.replace(**arrays)),
+        ({name: getattr(system, name) for name in live},),
+        (live,),
+    )
+    return run(kernel, system, plan), tangent
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def log_likelihood(system: System, plan: Plan) -> Float[Array, " batch"]:
+    """The log-likelihood of each series, differentiated by the backward recursion."""
+    return run(LogLikelihood(), system, plan)
+
+
+@functools.partial(log_likelihood.defjvp, symbolic_zeros=True)
+def _log_likelihood_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (system,), live = primals, _live(tangents[0])
+    # A factor only restates the covariance, whose gradient accounts for it.
+    wanted = frozenset(live) - {"factor", "diffuse", "observed"}
+    answer = run(Score(wanted), system, plan)
+    value = answer["log_likelihood"]
+    tangent = jnp.zeros_like(value)
+    for name, gradient in answer["gradients"].items():
+        own_axes = tuple(range(1, gradient.ndim))
+        # A failed series must not spoil the gradient of a term that it shares with others.
+        gradient = jnp.where(jnp.expand_dims(jnp.isfinite(value), own_axes), gradient, 0)
+        tangent += jnp.sum(gradient * live[name], own_axes)
+    return value, tangent

@@ -1,0 +1,52 @@
+"""The smoother kernels."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from kfjax._algebra import products as la
+from kfjax._kernels.adjoint import Adjoint, last_adjoint, undo_predict, undo_update
+from kfjax._kernels.diffuse import never_identified
+from kfjax._kernels.forward import forward_pass
+from kfjax._kernels.kernel import Kernel, Moments
+from kfjax._kernels.sqrt_smoother import smooth_factors
+from kfjax._kernels.stepper import Stepper
+from kfjax._kernels.sweeps import sweep_backward
+from kfjax._kernels.system import Plan, System
+
+
+@dataclasses.dataclass(frozen=True)
+class Smoother(Kernel):
+    """The smoothed law at each step, and Cov(x_{t+1}, x_t)."""
+
+    def __call__(self, system: System, plan: Plan) -> dict[str, Any]:
+        stepper = Stepper(system, plan)
+        if plan.form == "sqrt" and not plan.differentiable:
+            return smooth_factors(stepper)
+        done = forward_pass(stepper, lambda s: (None, (s.gains, s.previous, s.filtered.diffuse)))
+
+        def step(later: Adjoint, t: Array, now: System, recorded: Any) -> tuple[Adjoint, Any]:
+            gains, previous, filtered_diffuse = recorded
+            adjoint, _ = undo_update(later, stepper.outputs(now)[0].row, gains)
+            earlier, crossing = undo_predict(stepper, adjoint, previous, now)
+            assert crossing is not None and later.mean is not None and later.cov is not None
+            cov, lost = never_identified(later.cov, later.diffuse_cov, filtered_diffuse)
+            return earlier, {
+                "smoothed": Moments(later.mean, cov),
+                "lag_one_cov": crossing.lag_one_cov,
+                "unidentified": lost,
+            }
+
+        def widen(adjoint: Adjoint) -> Adjoint:
+            assert done.last.diffuse is not None
+            return adjoint._replace(diffuse_cov=la.gram(done.last.diffuse))
+
+        last = last_adjoint(stepper.form, done.last, n=True, z=True, mean=True, cov=True)
+        _, results = sweep_backward(step, last, widen, done.tape, system, plan)
+        return results | {
+            "log_likelihood": done.log_likelihood,
+            "lag_one_cov": results["lag_one_cov"][1:],
+            "unidentified": jnp.any(results["unidentified"], 0),
+        }
