@@ -1,0 +1,119 @@
+"""Modules that build a model from their own parameters.
+
+Such a module has a `build()` that returns a `StateSpaceModel` for one series. A field
+declared with `eqx.field(metadata={"ndim": d})` has d axes of its own, and any further
+leading axes are a batch. An optional `transition_pattern` tells the kernels which entries
+of the transition are always zero or one.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from kfjax._algebra.transitions import Pattern
+from kfjax._model.model import StateSpaceModel
+from kfjax._model.shapes import read_terms
+from kfjax._model.terms import at_start, is_free
+
+
+def check_model(model: Any) -> None:
+    """Refuse what is neither a model nor a module that builds one."""
+    if not isinstance(model, StateSpaceModel) and not (
+        isinstance(model, eqx.Module) and callable(getattr(model, "build", None))
+    ):
+        raise TypeError(
+            "The first argument must be a kf.StateSpaceModel, a sum of components, or an "
+            f"equinox module whose build() returns a model; got {type(model).__name__}."
+        )
+
+
+def pattern_of(model: Any) -> Pattern | None:
+    """The structure of the model's transition, if it declares one."""
+    return getattr(model, "transition_pattern", None)
+
+
+def term_name(path: tuple[Any, ...]) -> str:
+    """The name of the `StateSpaceModel` term at a tree path."""
+    wrappers = ("value", "start", "law")
+    return jax.tree_util.keystr(
+        tuple(key for key in path if getattr(key, "name", None) not in wrappers)
+    ).lstrip(".")
+
+
+def batch_shapes(model: Any) -> list[tuple[int, ...]]:
+    """The batch axes of each leaf of a model or module, a `Free` counting as one leaf."""
+    leaves = jax.tree_util.tree_leaves_with_path(model, is_leaf=is_free)
+    if isinstance(model, StateSpaceModel):
+        terms = read_terms(model)
+        return [terms[term_name(path)].batch for path, _ in leaves]
+
+    def batch(path: tuple[Any, ...], leaf: Any) -> tuple[int, ...]:
+        node, own = model, None
+        for key in path:
+            if isinstance(key, jax.tree_util.GetAttrKey) and dataclasses.is_dataclass(node):
+                (field,) = (f for f in dataclasses.fields(node) if f.name == key.name)
+                node, own = getattr(node, key.name), field.metadata.get("ndim", own)
+            elif isinstance(key, jax.tree_util.SequenceKey | jax.tree_util.DictKey):
+                node = node[key.idx if hasattr(key, "idx") else key.key]
+        shape = np.shape(at_start(leaf))
+        return () if own is None else shape[: max(len(shape) - own, 0)]
+
+    return [batch(path, leaf) for path, leaf in leaves]
+
+
+def built(module: Any) -> StateSpaceModel:
+    """The model of one series."""
+    model = at_start(module).build()
+    if not isinstance(model, StateSpaceModel):
+        raise TypeError(
+            f"{type(module).__name__}.build() must return a kf.StateSpaceModel; "
+            f"got {type(model).__name__}."
+        )
+    return model
+
+
+def written_out(model: StateSpaceModel) -> StateSpaceModel:
+    """The model with no `Free` and no short form, so that it can take batch axes."""
+    terms = read_terms(model)
+    return jax.tree_util.tree_map_with_path(
+        lambda path, leaf: terms[term_name(path)].written_out(jnp.asarray(leaf)), at_start(model)
+    )
+
+
+def build_batch(module: Any, batches: list[tuple[int, ...]]) -> StateSpaceModel:
+    """Build a model for each series of a module whose leaves have these batch axes."""
+    leaves, structure = jax.tree.flatten(at_start(module))
+    try:
+        batch = np.broadcast_shapes(*batches)
+    except ValueError:
+        shapes = sorted({shape for shape in batches if shape})
+        raise ValueError(f"The batch axes of the model do not broadcast: {shapes}.") from None
+    if not batch:
+        return built(module)
+    mapped = {
+        i: jnp.broadcast_to(x, batch + (own := x.shape[len(shape) :])).reshape(
+            math.prod(batch), *own
+        )
+        for i, (x, shape) in enumerate(zip(leaves, batches, strict=True))
+        if shape
+    }
+
+    def one(mapped: dict[int, Any]) -> StateSpaceModel:
+        filled = [mapped.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return written_out(built(jax.tree.unflatten(structure, filled)))
+
+    return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), jax.vmap(one)(mapped))
+
+
+_build_compiled = eqx.filter_jit(lambda module: build_batch(module, batch_shapes(module)))
+
+
+def as_state_space(model: Any) -> StateSpaceModel:
+    """The model itself, or the one that a module builds."""
+    check_model(model)
+    return model if isinstance(model, StateSpaceModel) else _build_compiled(model)

@@ -1,0 +1,74 @@
+"""Bad values in a model: found under jit as a code, and raised by name outside it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from kfjax._algebra.factors import is_covariance
+from kfjax._model.shapes import AXES
+from kfjax._model.status import Status, first_failure
+
+NON_FINITE, ASYMMETRIC, INDEFINITE, NO_EM_STEP = range(4)
+_ADVICE = (
+    "holds NaN or infinity. Only y may have gaps: fill or remove these values.",
+    "is not symmetric. A covariance must equal its transpose: use (P + P.T) / 2, and pass "
+    "L @ L.T rather than a factor L.",
+    "is not positive semi-definite: it has a negative variance, or a correlation beyond one. "
+    "Pass variances that are at least zero, or build it as L @ L.T.",
+    "has free entries in an equation with no noise, and EM cannot move those. "
+    "Use method=kf.Gradient().",
+)
+_STATUS = (Status.NON_FINITE_MODEL, *[Status.INVALID_COVARIANCE] * 2, Status.NO_EM_STEP)
+JOINT_NOISE = "The joint covariance of process_cov, cross_cov and observation_cov"
+_SUBJECTS = (*AXES, "initial.mean", "initial.cov", "inputs", JOINT_NOISE)
+
+Check = tuple[Bool[Array, " _batch"], int]
+
+
+def code(name: str, kind: int) -> int:
+    """The code of a fault in a term; zero is no fault."""
+    subject = "initial." + name.split(".")[1] if name.startswith("initial") else name
+    return 1 + _SUBJECTS.index(subject) * len(_ADVICE) + kind
+
+
+def _any_per_series(flags: Array) -> Bool[Array, " _batch"]:
+    return flags.reshape(flags.shape[0], -1).any(1)
+
+
+def finite(name: str, value: Array) -> list[Check]:
+    """Checks that a batch-first array has no NaN or infinity."""
+    return [(_any_per_series(~jnp.isfinite(value)), code(name, NON_FINITE))]
+
+
+def variances(name: str, value: Array) -> list[Check]:
+    """Checks batch-first variances."""
+    return [(_any_per_series(value < 0), code(name, INDEFINITE))]
+
+
+def covariance(name: str, value: Array) -> list[Check]:
+    """Checks batch-first covariance matrices."""
+    stacked = jax.lax.stop_gradient(value).reshape(-1, *value.shape[-2:])
+    verdicts = is_covariance(jnp.moveaxis(stacked, 0, -1))
+    return [
+        (_any_per_series(~passed.reshape(value.shape[0], -1)), code(name, kind))
+        for passed, kind in zip(verdicts, (ASYMMETRIC, INDEFINITE), strict=True)
+    ]
+
+
+def status_of(fault: Int[Array, "..."]) -> Int[Array, "..."]:
+    """The status that stands for each fault code."""
+    kind = (fault - 1) % len(_ADVICE)
+    return first_failure(*(((fault > 0) & (kind == i), status) for i, status in enumerate(_STATUS)))
+
+
+def raise_if_general(fault: Int[Array, "..."]) -> None:
+    """Raise if every series has a fault. One bad series among good ones only gets a status."""
+    if isinstance(fault, jax.core.Tracer):
+        return
+    if isinstance(fault, jax.Array) and not fault.is_fully_addressable:
+        return
+    codes = np.asarray(fault)
+    if codes.all():
+        subject, kind = divmod(int(codes.flat[0]) - 1, len(_ADVICE))
+        raise ValueError(f"{_SUBJECTS[subject]} {_ADVICE[kind]}")

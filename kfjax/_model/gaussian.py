@@ -1,0 +1,56 @@
+"""The normal law: a start, a belief, and the type of most results."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float
+
+from kfjax._algebra.rounding import root
+from kfjax._model.terms import Diagonal, as_term, at_start
+
+
+class Gaussian(eqx.Module):
+    """A normal law, or a stack of them.
+
+    As a model's `initial`, it is the law of the first observed state. In results, a
+    direction that is still diffuse has infinite variance.
+
+    Attributes:
+        mean: Shape (..., n), or a scalar for all n entries.
+        cov: Shape (..., n, n), a `Diagonal`, or a scalar multiple of the identity.
+
+    Example:
+        >>> law = kf.Gaussian([1.0, 2.0], kf.Diagonal([4.0, 9.0]))
+        >>> law.std.tolist()
+        [2.0, 3.0]
+        >>> lower, upper = law.interval(0.95)
+    """
+
+    mean: Any
+    cov: Any
+
+    def __init__(self, mean: Any, cov: Any):
+        self.mean = as_term(mean, "Gaussian's mean")
+        self.cov = as_term(cov, "Gaussian's cov")
+
+    @property
+    def std(self) -> Float[Array, "..."]:
+        """The standard deviation of each entry, shape (..., n)."""
+        mean, cov = at_start((self.mean, self.cov))
+        if isinstance(cov, Diagonal):
+            cov = cov.value
+        elif cov.ndim >= 2:
+            cov = jnp.diagonal(cov, axis1=-2, axis2=-1)
+        return jnp.broadcast_to(root(cov), jnp.broadcast_shapes(mean.shape, cov.shape))
+
+    def interval(self, level: Any = 0.95) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        """The (lower, upper) ends of each entry's central interval of probability `level`."""
+        if not isinstance(level, jax.core.Tracer) and not 0 < level < 1:
+            raise ValueError(f"level is a probability between 0 and 1, such as 0.95; got {level}.")
+        std = self.std
+        mean = jnp.broadcast_to(at_start(self.mean), std.shape)
+        half_width = -ndtri((1 - level) / 2).astype(std.dtype) * std
+        return mean - half_width, mean + half_width

@@ -1,0 +1,194 @@
+"""Turns a model and its data into the flat batch of plain arrays that kernels take."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from kfjax._algebra import lyapunov
+from kfjax._algebra import products as la
+from kfjax._algebra.transitions import Pattern
+from kfjax._kernels.augment import as_matrix, joint_cov, noise_in_state
+from kfjax._kernels.system import TRANSITION_TERMS, System
+from kfjax._model import faults
+from kfjax._model.gaussian import Gaussian
+from kfjax._model.model import StateSpaceModel
+from kfjax._model.shapes import Layout, read_terms
+from kfjax._model.starts import Before, Block, Diffuse, Stationary, start_blocks
+from kfjax._model.status import Status, first_failure
+
+
+@dataclasses.dataclass(frozen=True)
+class Part:
+    """A run of consecutive series of the flattened batch."""
+
+    first: Int[Array, ""]
+    size: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """A system, and what is known of each series before any kernel runs."""
+
+    system: System
+    size: int
+    states: int  # the model's own; the system has more if it carries the noise
+    fault: Int[Array, " size"]
+    model_status: Int[Array, " size"]
+
+    def status(
+        self, log_likelihood: Array, unidentified: Array, last_cov: Array
+    ) -> Int[Array, " size"]:
+        """The status of each series, given what a kernel found."""
+        overflowed = ~jnp.isfinite(last_cov).all((1, 2)) & ~unidentified
+        return first_failure(
+            (self.model_status > 0, self.model_status),
+            (jnp.isinf(self.system.y).any((1, 2)), Status.INFINITE_DATA),
+            (jnp.isneginf(log_likelihood), Status.IMPOSSIBLE_DATA),
+            (~jnp.isfinite(log_likelihood) | overflowed, Status.OVERFLOW),
+            (unidentified, Status.UNIDENTIFIED),
+        )
+
+    def voided(self, value: Array) -> Array:
+        """A value per series, NaN where the model is invalid."""
+        return jnp.where(self.model_status > 0, jnp.nan, value)
+
+
+def flatten_batch(x: Array, own: int, batch: tuple[int, ...], part: Part | None = None) -> Array:
+    """Merge all but the last `own` axes into one, of size one if `x` has no batch."""
+    leading, shape = x.shape[: x.ndim - own], x.shape[x.ndim - own :]
+    if math.prod(leading) == 1:
+        return x.reshape(1, *shape)
+    x = jnp.broadcast_to(x, batch + shape).reshape(math.prod(batch), *shape)
+    return x if part is None else lax.dynamic_slice_in_dim(x, part.first, part.size)
+
+
+def _symmetric(x: Array) -> Array:
+    return 0.5 * (x + jnp.swapaxes(x, -1, -2))
+
+
+def _without_first_entry(x: Array) -> Array:
+    return jnp.where(lax.broadcasted_iota(jnp.int32, x.shape, 1) == 0, 0, x)
+
+
+def states_of(blocks: list[Block], kind: type) -> np.ndarray:
+    """The indices of the states with one kind of start."""
+    return np.array([i for b in blocks if isinstance(b.law, kind) for i in b.states], int)
+
+
+def _stationary_law(
+    first: dict[str, Array], own: np.ndarray
+) -> tuple[Array, Array, Bool[Array, " _batch"]]:
+    """The mean and covariance of the states `own`, and whether they exist."""
+    terms = {name: jnp.moveaxis(x, 0, -1) for name, x in first.items()}
+    rows, block = terms["transition"][own], np.ix_(own, own)
+    others = np.setdiff1d(np.arange(rows.shape[1]), own)
+    exists = lyapunov.is_stable(rows[:, own]) & (rows[:, others] == 0).all((0, 1))
+    a = jnp.where(exists[None, None], rows[:, own], 0)
+    drifts = [terms["transition_offset"]] if "transition_offset" in terms else []
+    if "control" in terms:
+        drifts.append(la.matvec(terms["control"], terms["inputs"]))
+    mean = jnp.zeros((len(own), 1), a.dtype)
+    if drifts:
+        mean = lyapunov.stationary_mean(a, sum(drifts[1:], drifts[0])[own])
+    cov = lyapunov.stationary_cov(a, terms["process_cov"][block])
+    return jnp.moveaxis(mean, -1, 0), jnp.moveaxis(cov, -1, 0), exists
+
+
+def _placed(pieces: list[tuple[Any, Array]], shape: tuple[int, ...], dtype: Any) -> Array:
+    """Zeros, with each batch-first piece put at its states along every axis."""
+    whole = jnp.zeros((max([1, *(len(x) for _, x in pieces)]), *shape), dtype)
+    for states, piece in pieces:
+        if len(states) == shape[0]:
+            return piece
+        index = (slice(None), *np.ix_(*[states] * len(shape)))
+        whole = whole.at[index].set(jnp.broadcast_to(piece, (len(whole), *piece.shape[1:])))
+    return whole
+
+
+def lower(
+    model: StateSpaceModel,
+    y: Array,
+    inputs: Array | None,
+    layout: Layout,
+    pattern: Pattern | None = None,
+    part: Part | None = None,
+) -> Problem:
+    """The problem for a checked model and data, or for one part of their batch."""
+    terms, n, dtype = read_terms(model), layout.states, layout.dtype
+    blocks, before = start_blocks(model.initial, n), isinstance(model.initial, Before)
+    stationary, diffuse = states_of(blocks, Stationary), states_of(blocks, Diffuse)
+    reads_first_entry = before or len(stationary) > 0
+    diagonal = terms["observation_cov"].is_diagonal
+    varying = {"y", "inputs", *(name for name, term in terms.items() if term.per_step)}
+
+    def flat(x: Array, own: int) -> Array:
+        return flatten_batch(jnp.asarray(x, dtype), own, layout.batch, part)
+
+    arrays: dict[str, Array] = {}
+    checks: list[faults.Check] = []
+    for name, term in terms.items():
+        x = flat(term.value, len(term.given) + term.per_step)
+        if term.per_step and name in (*TRANSITION_TERMS, "cross_cov") and not reads_first_entry:
+            x = _without_first_entry(x)
+        checks += faults.finite(name, x)
+        if term.is_diagonal:
+            checks += faults.variances(name, x)
+        elif term.is_cov:
+            checks += faults.covariance(name, x)
+            x = _symmetric(x)
+        as_vector = name == "observation_cov" and diagonal
+        arrays[name] = term.variances(x) if as_vector else term.in_full(x)
+    if inputs is not None:
+        arrays["inputs"] = flat(inputs, 2)
+        if not reads_first_entry and "feedthrough" not in terms:
+            arrays["inputs"] = _without_first_entry(arrays["inputs"])
+        checks += faults.finite("inputs", arrays["inputs"])
+
+    known = [block for block in blocks if isinstance(block.law, Gaussian)]
+    means = [(np.array(b.states), arrays.pop(f"{b.name}.mean")) for b in known]
+    covs = [(np.array(b.states), arrays.pop(f"{b.name}.cov")) for b in known]
+    first = {name: x[:, 0] if name in varying else x for name, x in arrays.items()}
+    exists = jnp.ones(1, bool)
+    if len(stationary):
+        mean, cov, exists = _stationary_law(first, stationary)
+        means.append((stationary, mean))
+        covs.append((stationary, cov))
+
+    def timed(name: str) -> Array:
+        return arrays[name] if name in varying else arrays[name][:, None]
+
+    cross = None
+    if "cross_cov" in arrays:
+        cross, r = timed("cross_cov"), timed("observation_cov")
+        joint = joint_cov(timed("process_cov"), cross, as_matrix(r) if diagonal else r)
+        if joint.shape[1] > 1 and not reads_first_entry:
+            joint = _without_first_entry(joint)
+        checks += faults.covariance(faults.JOINT_NOISE, joint)
+        del arrays["cross_cov"]
+
+    fault = first_failure(*checks)
+    status = first_failure((fault > 0, faults.status_of(fault)), (~exists, Status.NOT_STATIONARY))
+    # An invalid model starts from NaN, so that no result of it looks plausible.
+    invalid = status > 0
+    system = System(
+        **arrays,
+        y=flat(y, 2),
+        mean=jnp.where(invalid[:, None], jnp.nan, _placed(means, (n,), dtype)),
+        cov=jnp.where(invalid[:, None, None], jnp.nan, _placed(covs, (n, n), dtype)),
+        diffuse=jnp.asarray(np.eye(n)[None][:, :, diffuse], dtype) if len(diffuse) else None,
+        varying=frozenset(varying & {"y", *arrays}),
+        diagonal=diagonal,
+        before=before,
+        pattern=pattern,
+    )
+    if cross is not None:
+        # A stationary first state already holds a draw of the process noise.
+        holds_noise = np.isin(np.arange(n), stationary)[None, :, None] & (not before)
+        system = noise_in_state(system, cross, jnp.where(holds_noise, cross[:, 0], 0))
+    size = layout.size if part is None else part.size
+    return Problem(system, size, n, jnp.broadcast_to(fault, size), jnp.broadcast_to(status, size))

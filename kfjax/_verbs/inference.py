@@ -1,0 +1,167 @@
+"""The log-likelihood, the filter and the smoother."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from kfjax._batch import transforms
+from kfjax._kernels.forward import Filter
+from kfjax._kernels.kernel import drop_noise_states
+from kfjax._kernels.smoother import Smoother
+from kfjax._kernels.system import Plan
+from kfjax._model.gaussian import Gaussian
+from kfjax._model.lowering import Problem
+from kfjax._model.shapes import Layout
+from kfjax._model.status import HasStatus
+from kfjax._verbs.job import FormName, execute, prepare
+
+
+class FilterResult(eqx.Module, HasStatus):
+    """What `filter` returns. Leading axes are the batch.
+
+    Attributes:
+        predicted: Entry t is x_t given y before t; mean (..., T, n).
+        filtered: Entry t is x_t given y up to t.
+        innovation: Its mean, (..., T, m), is y_t less its prediction, NaN where y_t is
+            missing; its covariance is that of the prediction error.
+        log_likelihood: One number per series.
+        status: A `Status` code per series; `message` has it in words.
+    """
+
+    predicted: Gaussian
+    filtered: Gaussian
+    innovation: Gaussian
+    log_likelihood: Float[Array, "..."]
+    status: Int[Array, "..."]
+
+
+class SmoothResult(eqx.Module, HasStatus):
+    """What `smooth` returns. Leading axes are the batch.
+
+    Attributes:
+        smoothed: Entry t is x_t given all of y; mean (..., T, n).
+        lag_one_cov: Entry t is Cov(x_{t+1}, x_t) given all of y; (..., T - 1, n, n).
+        log_likelihood: One number per series.
+        status: A `Status` code per series; `message` has it in words.
+    """
+
+    smoothed: Gaussian
+    lag_one_cov: Float[Array, "..."]
+    log_likelihood: Float[Array, "..."]
+    status: Int[Array, "..."]
+
+
+def problem_log_likelihood(problem: Problem, plan: Plan) -> Float[Array, " size"]:
+    """The log-likelihood of each series of a problem."""
+    return problem.voided(transforms.log_likelihood(problem.system, plan))
+
+
+def log_likelihood(
+    model: Any, y: Any, *, inputs: Any = None, form: FormName = "auto"
+) -> Float[Array, "..."]:
+    """The exact log-likelihood of each series, in memory that does not grow with T.
+
+    It is the sum of -(log(2 pi) + log F + v^2 / F) / 2 over the observed values, with v
+    a prediction error and F its variance; under a diffuse start, the diffuse likelihood
+    of Durbin and Koopman. A series that fails gives NaN or minus infinity, and a zero
+    gradient; `filter` gives the reason.
+
+    Args:
+        model: A `StateSpaceModel`, or a module that builds one.
+        y: Data of shape (..., T, m), or (T,) when m = 1. NaN marks a missing entry.
+        inputs: u, shape (..., T, k), for a model with `control` or `feedthrough`.
+        form: "joseph", "sqrt", or "auto": square-root in float32, Joseph in float64.
+
+    Example:
+        >>> model = kf.StateSpaceModel(
+        ...     transition=1.0, process_cov=1.0, observation=1.0, observation_cov=1.0,
+        ...     initial=kf.Gaussian(0.0, 1.0),
+        ... )
+        >>> round(float(kf.log_likelihood(model, [0.5, np.nan, 1.5])), 4)
+        -3.0965
+    """
+    value = execute(problem_log_likelihood, prepare("log_likelihood", model, y, inputs, form))
+    if not isinstance(value, jax.core.Tracer) and value.is_fully_addressable:
+        if failed := np.count_nonzero(~np.isfinite(value)):
+            warnings.warn(
+                f"The log-likelihood of {failed} of {value.size} series is not finite. "
+                "kf.filter(model, y).message gives the reason.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+    return value
+
+
+def _filter(problem: Problem, plan: Plan) -> FilterResult:
+    found = drop_noise_states(transforms.run(Filter(), problem.system, plan), problem.states)
+    y, outputs = problem.system.y, found["outputs"]
+    gaps = jnp.isnan(y)
+    error = jnp.where(gaps, y, jnp.where(gaps, 0, y) - outputs.mean)
+    value = problem.voided(found["log_likelihood"])
+    return FilterResult(
+        predicted=Gaussian(*found["predicted"]),
+        filtered=Gaussian(*found["filtered"]),
+        innovation=Gaussian(error, outputs.cov),
+        log_likelihood=value,
+        status=problem.status(value, found["unidentified"], found["filtered"].cov[:, -1]),
+    )
+
+
+def _filter_size(layout: Layout) -> int:
+    n, m = layout.states, layout.outputs
+    return layout.length * (2 * n * (n + 1) + m * (m + 1))
+
+
+def filter(model: Any, y: Any, *, inputs: Any = None, form: FormName = "auto") -> FilterResult:
+    """The law of each state given the data so far.
+
+    Arguments are as for `log_likelihood`.
+
+    Example:
+        >>> model = kf.StateSpaceModel(
+        ...     transition=1.0, process_cov=0.0, observation=1.0, observation_cov=1.0,
+        ...     initial=kf.Diffuse(),
+        ... )
+        >>> kf.filter(model, [1.0, 2.0, 6.0]).filtered.mean[:, 0].round(3).tolist()
+        [1.0, 1.5, 3.0]
+    """
+    job = prepare("filter", model, y, inputs, form, kept=_filter_size)
+    return execute(_filter, job, kept=_filter_size(job.layout))
+
+
+def _smooth(problem: Problem, plan: Plan) -> SmoothResult:
+    found = drop_noise_states(transforms.run(Smoother(), problem.system, plan), problem.states)
+    value = problem.voided(found["log_likelihood"])
+    return SmoothResult(
+        smoothed=Gaussian(*found["smoothed"]),
+        lag_one_cov=found["lag_one_cov"],
+        log_likelihood=value,
+        status=problem.status(value, found["unidentified"], found["smoothed"].cov[:, -1]),
+    )
+
+
+def smoother_size(layout: Layout) -> int:
+    """How many numbers the smoother gives for one series."""
+    return layout.length * layout.states * (2 * layout.states + 1)
+
+
+def smooth(model: Any, y: Any, *, inputs: Any = None, form: FormName = "auto") -> SmoothResult:
+    """The law of each state given all the data (the Rauch-Tung-Striebel moments).
+
+    Arguments are as for `log_likelihood`.
+
+    Example:
+        >>> model = kf.StateSpaceModel(
+        ...     transition=1.0, process_cov=1.0, observation=1.0, observation_cov=0.0,
+        ...     initial=kf.Diffuse(),
+        ... )
+        >>> kf.smooth(model, [1.0, np.nan, 5.0]).smoothed.mean[:, 0].round(3).tolist()
+        [1.0, 3.0, 5.0]
+    """
+    job = prepare("smooth", model, y, inputs, form, kept=smoother_size)
+    return execute(_smooth, job, kept=smoother_size(job.layout))

@@ -1,0 +1,180 @@
+"""What every verb does around its kernel: check the call, compile it, use the cores."""
+
+import functools
+import operator
+import warnings
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from kfjax._algebra.transitions import Pattern
+from kfjax._batch import threads
+from kfjax._batch.memory import require_memory
+from kfjax._kernels.system import Plan
+from kfjax._model.builders import as_state_space, pattern_of
+from kfjax._model.faults import raise_if_general
+from kfjax._model.lowering import Part, Problem, lower
+from kfjax._model.model import StateSpaceModel
+from kfjax._model.shapes import Layout, as_inputs, as_series, read_layout, read_terms
+from kfjax._model.terms import as_numbers
+
+FormName = Literal["auto", "joseph", "sqrt"]
+Verb = Callable[..., PyTree]
+
+# Below this many multiplications, starting threads costs more than it saves.
+_THREADED_WORK = 5e6
+# A part's results stay in the cache, and in memory that the allocator reuses.
+_PART_BYTES = 2**23
+
+
+class Job(NamedTuple):
+    """A checked call."""
+
+    model: StateSpaceModel
+    y: Any
+    inputs: Any
+    layout: Layout
+    plan: Plan
+    pattern: Pattern | None
+
+
+def choose_plan(form: str, dtype: Any) -> Plan:
+    """The plan for a `form` argument."""
+    if form not in ("auto", "joseph", "sqrt"):
+        raise ValueError(f'form must be "auto", "joseph" or "sqrt"; got {form!r}.')
+    use_factors = form == "sqrt" or (form == "auto" and dtype != jnp.float64)
+    return Plan("sqrt" if use_factors else "joseph")
+
+
+def positive_count(value: Any, name: str, least: int = 1) -> int:
+    """A whole number that sets a shape."""
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(
+            f"{name} must be a Python integer (a static argument under jit); got {value!r}."
+        ) from None
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}; got {count}.")
+    return count
+
+
+def _warn_if_cast_loses_variation(y: Any, dtype: Any) -> None:
+    if not isinstance(y, np.ndarray) or y.dtype.itemsize <= np.dtype(dtype).itemsize:
+        return
+    series = y.reshape(-1, *y.shape[-2:])
+    for first in range(0, len(series), 4096):
+        block = series[first : first + 4096].astype(float, copy=False)
+        with np.errstate(invalid="ignore", over="ignore"):
+            spread = np.fmax.reduce(block, 1) - np.fmin.reduce(block, 1)
+            error = np.fmax.reduce(np.abs(block.astype(dtype) - block), 1)
+            lossy = ((spread > 0) & (error > 0.01 * spread)).any()
+        if lossy:
+            warnings.warn(
+                f"Casting y from {y.dtype} to {np.dtype(dtype)} wipes out much of its variation: "
+                "its level is too large beside its changes. Subtract the level, or turn on "
+                'float64 with jax.config.update("jax_enable_x64", True).',
+                RuntimeWarning,
+                stacklevel=4,
+            )
+            return
+
+
+def prepare(
+    name: str,
+    model: Any,
+    y: Any,
+    inputs: Any,
+    form: str,
+    *,
+    future: int = 0,
+    kept: Callable[[Layout], int] = lambda layout: 0,
+) -> Job:
+    """Check a call. `kept` counts the numbers that the verb returns for one series."""
+    state_space = as_state_space(model)
+    terms = read_terms(state_space)
+    outputs = terms["observation"].shape[0]
+    y = None if y is None and name == "simulate" else as_series(as_numbers(y, "y"), outputs)
+    past = 0 if y is None else y.shape[-2]
+    rows = "one for each step"
+    if past and future:
+        rows = f"one for each of the {past} rows of y and the {future} steps ahead"
+    inputs = None if inputs is None else as_numbers(inputs, "inputs")
+    inputs = as_inputs(inputs, terms, past + future, rows)
+    layout = read_layout(terms, y, inputs, past + future, rows)
+    numbers = kept(layout) + (past * outputs if y is not None and y.ndim > 2 else 0)
+    require_memory(f"kf.{name}", layout.size, numbers * layout.dtype.itemsize)
+    _warn_if_cast_loses_variation(y, layout.dtype)
+    return Job(state_space, y, inputs, layout, choose_plan(form, layout.dtype), pattern_of(model))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
+def _compiled(
+    verb: Verb,
+    layout: Layout,
+    plan: Plan,
+    pattern: Pattern | None,
+    size: int | None,
+    first: Array | None,
+    model: StateSpaceModel,
+    y: Array | None,
+    inputs: Array | None,
+    *arguments: Any,
+) -> tuple[PyTree, Array]:
+    if y is None:
+        y = jnp.zeros((layout.length, layout.outputs), layout.dtype)
+    part = None if first is None or size is None else Part(first, size)
+    problem: Problem = lower(model, y, inputs, layout, pattern, part)
+    results = verb(problem, plan, *arguments), problem.fault
+    leading = layout.batch if part is None else (part.size,)
+    return jax.tree.map(
+        lambda x: jnp.broadcast_to(x, (problem.size, *x.shape[1:])).reshape(leading + x.shape[1:]),
+        results,
+    )
+
+
+def step_work(layout: Layout) -> int:
+    """Roughly the multiplications in one step of one series."""
+    n, m = layout.states, layout.outputs
+    return 2 * n**3 + 4 * m * n**2 + 20 * m
+
+
+def worth_threads(job: Job, passes: int = 1) -> bool:
+    """Whether to share this job among the cores."""
+    layout = job.layout
+    work = passes * layout.size * layout.length * step_work(layout)
+    if work < _THREADED_WORK or layout.size == 1:
+        return False
+    return threads.on_one_cpu((job.model, job.y, job.inputs))
+
+
+def on_device(job: Job) -> Job:
+    """The job with its data moved once, rather than by each part."""
+    y, inputs = jax.tree.map(jnp.asarray, (job.y, job.inputs))
+    return job._replace(y=y, inputs=inputs)
+
+
+def execute(verb: Verb, job: Job, *arguments: Any, kept: int = 0) -> PyTree:
+    """Run `verb(problem, plan, *arguments)`, whose results are batch first.
+
+    A verb with further arguments (a random key) takes the batch whole.
+    """
+    layout = job.layout
+    call = functools.partial(_compiled, verb, layout, job.plan, job.pattern)
+    if not arguments and worth_threads(job):
+        job = on_device(job)
+        each = (kept + layout.length * layout.outputs) * layout.dtype.itemsize
+        size = threads.part_size(layout.size, max(_PART_BYTES // each, 32))
+        results, fault = threads.in_parts(
+            lambda first: call(size, np.int32(first), job.model, job.y, job.inputs),
+            layout.batch,
+            size,
+        )
+    else:
+        results, fault = call(None, None, job.model, job.y, job.inputs, *arguments)
+    raise_if_general(fault)
+    return results
