@@ -1,0 +1,126 @@
+"""Free coordinates for constrained parameters, all of about unit size.
+
+A standard deviation is a multiple of sinh(x). That is like exp(x) when large, so steps
+span orders of magnitude, and like x near zero, so a variance whose optimum is zero is an
+ordinary optimum and not one at minus infinity.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from kfjax._algebra.factors import decorrelate
+from kfjax._algebra.rounding import epsilon, inverse_where, root
+from kfjax._learning.group import Parameter
+
+# Where sinh turns from linear to exponential, as a share of the scale's square root.
+_KNEE = 0.3
+# At zero a standard deviation has no gradient, so a start is kept at least this far off.
+_LEAST_START = 0.01
+
+
+def free_blocks(free: np.ndarray) -> bool:
+    """Whether the free entries of a covariance are whole blocks on its diagonal."""
+    reach = free.astype(int)
+    return bool((((reach @ reach) > 0) == free).all())
+
+
+def _by_factor(parameter: Parameter) -> bool:
+    return parameter.constraint == "covariance" and free_blocks(parameter.free)
+
+
+def _is_polynomial(parameter: Parameter) -> bool:
+    return parameter.constraint in ("stationary", "invertible")
+
+
+def _mask(parameter: Parameter, like: Array) -> Array:
+    return jnp.broadcast_to(parameter.free, like.shape)
+
+
+def _pairs(scale: Array) -> Array:
+    size = jnp.sqrt(scale)
+    return size[..., :, None] * size[..., None, :]
+
+
+def _cholesky(cov: Array) -> Array:
+    """A lower triangular factor, of a singular matrix too."""
+    lanes_last = jnp.moveaxis(cov.reshape(-1, *cov.shape[-2:]), 0, -1)
+    transform, variances = decorrelate(lanes_last)
+    columns = (lanes_last[:, None] * transform[None]).sum(2)
+    factor = columns * inverse_where(variances > 0, root(variances))[None]
+    return jnp.tril(jnp.moveaxis(factor, -1, 0)).reshape(cov.shape)
+
+
+def _from_partial_correlations(partial: Array) -> Array:
+    """The Durbin-Levinson recursion, which maps (-1, 1)^p onto stationary polynomials."""
+    coefficients = partial[..., :0]
+    for k in range(partial.shape[-1]):
+        last = partial[..., k : k + 1]
+        coefficients = jnp.concatenate([coefficients - last * coefficients[..., ::-1], last], -1)
+    return coefficients
+
+
+def _to_partial_correlations(coefficients: Array) -> Array:
+    partial, edge = [], 1 - epsilon(coefficients) ** 0.5
+    while coefficients.shape[-1]:
+        last, rest = jnp.clip(coefficients[..., -1:], -edge, edge), coefficients[..., :-1]
+        partial.insert(0, last)
+        coefficients = (rest + last * rest[..., ::-1]) / (1 - last**2)
+    return jnp.concatenate(partial, -1)
+
+
+def to_value(parameter: Parameter, x: Array, start: Array, scale: Array) -> Array:
+    """The parameter at coordinates `x`; entries that are not free keep their `start`."""
+    constraint = parameter.constraint
+    if constraint == "variance":
+        value = scale * (_KNEE * jnp.sinh(x)) ** 2
+    elif _by_factor(parameter):
+        factor = jnp.where(_mask(parameter, x), jnp.tril(_KNEE * jnp.sinh(x)), 0)
+        value = _pairs(scale) * (factor[..., :, None, :] * factor[..., None, :, :]).sum(-1)
+    elif constraint == "covariance":
+        # No factor has this pattern; an indefinite trial has no likelihood and is refused.
+        value = _pairs(scale) * (x + jnp.swapaxes(x, -1, -2)) / 2
+    elif _is_polynomial(parameter):
+        # A root on the circle is often the optimum of an MA polynomial, and sin reaches it.
+        partial = jnp.tanh(x) if constraint == "stationary" else jnp.sin(x)
+        shape = x.shape if parameter.shape else (*x.shape, 1)
+        value = _from_partial_correlations(partial.reshape(shape)).reshape(x.shape)
+        value = value if constraint == "stationary" else -value
+    elif isinstance(constraint, tuple):
+        value = constraint[0] + (constraint[1] - constraint[0]) * jax.nn.sigmoid(x)
+    else:
+        value = start + scale * x
+    return jnp.where(_mask(parameter, value), value, start)
+
+
+def to_coordinates(parameter: Parameter, value: Array, start: Array, scale: Array) -> Array:
+    """The inverse of `to_value`."""
+    constraint = parameter.constraint
+    if constraint == "variance":
+        return jnp.arcsinh(root(value / scale) / _KNEE)
+    if _by_factor(parameter):
+        cov = jnp.where(_mask(parameter, value), value / _pairs(scale), 0)
+        return jnp.arcsinh(_cholesky(cov) / _KNEE)
+    if constraint == "covariance":
+        return value / _pairs(scale)
+    if _is_polynomial(parameter):
+        shape = value.shape if parameter.shape else (*value.shape, 1)
+        sign, inverse = (1, jnp.arctanh) if constraint == "stationary" else (-1, jnp.arcsin)
+        return inverse(_to_partial_correlations(sign * value.reshape(shape))).reshape(value.shape)
+    if isinstance(constraint, tuple):
+        share = (value - constraint[0]) / (constraint[1] - constraint[0])
+        return jax.scipy.special.logit(jnp.clip(share, 1e-6, 1 - 1e-6))
+    return (value - start) / scale
+
+
+def off_zero(parameter: Parameter, x: Array) -> Array:
+    """Coordinates with no standard deviation so near zero that it could never grow."""
+    if parameter.constraint == "variance":
+        is_deviation = _mask(parameter, x)
+    elif _by_factor(parameter):
+        on_diagonal = jnp.broadcast_to(np.eye(x.shape[-1], dtype=bool), x.shape)
+        is_deviation = _mask(parameter, x) & on_diagonal
+    else:
+        return x
+    return jnp.where(is_deviation, jnp.maximum(x, _LEAST_START), x)

@@ -1,0 +1,267 @@
+"""`fit`: check the call, run a step rule over the batch, and wrap the result."""
+
+import dataclasses
+import functools
+import time
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from kfjax._batch import threads
+from kfjax._learning import loop, schedule
+from kfjax._learning.em import EM
+from kfjax._learning.gradient import Gradient
+from kfjax._learning.group import Parameter
+from kfjax._learning.loop import Budget, Record
+from kfjax._learning.parameters import Grouping, read_model
+from kfjax._learning.progress_bar import ProgressBar
+from kfjax._learning.rule import Rule
+from kfjax._learning.schedule import Data, Task
+from kfjax._model.builders import batch_shapes, build_batch
+from kfjax._model.faults import raise_if_general
+from kfjax._model.model import StateSpaceModel
+from kfjax._model.shapes import read_terms
+from kfjax._model.status import HasStatus, Status
+from kfjax._verbs.job import FormName, on_device, positive_count, prepare, worth_threads
+
+# Where EM hands over to gradient ascent: at this gain per observation, or this many steps.
+_HANDOVER_TOL, _HANDOVER_STEPS = 1e-3, 50
+_LARGEST_PART, _PART_BYTES = 16384, 2**25
+_SECONDS_PER_REPORT = 0.2
+_UNLIMITED = np.int32(2**31 - 1)
+
+
+class FitResult(eqx.Module, HasStatus):
+    """What `fit` returns. Leading axes are the batch.
+
+    Attributes:
+        model: The model with estimates in place of each `Free`. Those of a
+            `StateSpaceModel` are written out in full: a scalar variance becomes a matrix.
+        params: The estimates by name, each in the shape of its start.
+        log_likelihood: At the estimates, per series; with `pool=True`, the total.
+        converged: Per series; with `pool=True`, one flag.
+        status: A `Status` code per series; `message` has it in words.
+        steps: The number of steps taken, per series; with `pool=True`, one number.
+        history: With `history=True`, the log-likelihood at the start and after each step,
+            on a last axis of `max_steps + 1`; the last value repeats once a fit has
+            stopped. When series share parameters it is their total.
+    """
+
+    model: Any
+    params: dict[str, Float[Array, "..."]]
+    log_likelihood: Float[Array, "..."]
+    converged: Bool[Array, "..."]
+    status: Int[Array, "..."]
+    steps: Int[Array, "..."]
+    history: Float[Array, "..."] | None
+    # What was learned, and the batch axes of each leaf of `model`.
+    _learned: tuple[Parameter, ...] = eqx.field(static=True, repr=False)
+    _batches: tuple[tuple[int, ...], ...] = eqx.field(static=True, repr=False)
+
+    @property
+    def state_space(self) -> StateSpaceModel:
+        """The fitted `StateSpaceModel`, batch axes leading, whatever kind of model was fitted."""
+        if isinstance(self.model, StateSpaceModel):
+            return self.model
+        return build_batch(self.model, list(self._batches))
+
+
+_Stages = list[tuple[Task, Budget]]
+
+
+def _stages(method: Rule, budget: Budget, task: Task) -> _Stages:
+    if not isinstance(method, EM) or method.finish is None:
+        return [(task, budget)]
+    handover = Budget(_HANDOVER_TOL, min(_HANDOVER_STEPS, budget.max_steps // 2))
+    return [(task, handover), (dataclasses.replace(task, rule=method.finish), budget)]
+
+
+def _run(stages: _Stages, data: Data, first: int, bar: ProgressBar | None, cores: bool) -> Record:
+    """Fit one part of the batch. With a bar, return to the host now and then."""
+    record, start = None, np.int32(first)
+    for task, budget in stages:
+        progress = schedule.begin(task, data, start, budget, record)
+        if bar is None:
+            progress = schedule.run_rounds(task, data, start, progress, _UNLIMITED)
+        rounds = 1
+        while bar is not None and not bar.cancelled:
+            status, steps = np.asarray(progress.record.status), np.asarray(progress.record.steps)
+            if status.size == 1:
+                bar.report(first, int(steps.max()))
+            else:
+                bar.report(first, int((status != loop.RUNNING).sum()), f", step {steps.max()}")
+            if (status != loop.RUNNING).all():
+                break
+            began = time.monotonic()
+            if cores:
+                progress = schedule.iterate_on_all_cores(task, data, progress)
+                continue
+            progress = schedule.run_rounds(task, data, start, progress, np.int32(rounds))
+            jax.block_until_ready(progress.record.status)
+            if time.monotonic() - began < _SECONDS_PER_REPORT:
+                rounds *= 2
+        record = progress.record
+    assert record is not None
+    return record
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _concluded(grouping: Grouping, pool: bool, record: Record) -> tuple[dict[str, Any], Array]:
+    """The result's fields, but for the model, and the fault codes."""
+    batch = grouping.batch
+    if grouping.joint:
+        record = loop.conclude(record)
+        steps, history = record.steps, record.history
+    else:
+        record = jax.vmap(loop.conclude)(record)
+        steps = record.steps.reshape(batch)
+        history = None if record.history is None else record.history.reshape(*batch, -1)
+    estimates = record.best.merged()
+    params = {
+        p.name: estimates[p.name].reshape(p.shape if p.shared else batch + p.shape)
+        for p in grouping.blueprint.parameters
+    }
+    value, status = record.log_likelihood.reshape(batch), record.status.reshape(batch)
+    converged = status == Status.OK
+    if pool:
+        counts = record.refusal.reshape(batch) == 0
+        value = jnp.where(counts.any(), jnp.where(counts, value, 0).sum(), value.sum())
+        converged = converged.any()
+    return {
+        "params": params,
+        "log_likelihood": value,
+        "converged": converged,
+        "status": status,
+        "steps": steps if pool else jnp.broadcast_to(steps, batch),
+        "history": history,
+    }, record.fault
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _written_out(grouping: Grouping, model: StateSpaceModel, params: dict[str, Array]) -> Any:
+    terms = read_terms(model)
+    return {name: terms[name].written_out(value) for name, value in params.items()}
+
+
+@jax.custom_jvp
+def _not_differentiable(data: Data) -> Data:
+    return data
+
+
+@_not_differentiable.defjvp
+def _refuse_derivative(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "kf.fit cannot be differentiated. Wrap its arguments in jax.lax.stop_gradient, or "
+        "differentiate kf.log_likelihood."
+    )
+
+
+def _warn_of_excluded(status: Array) -> None:
+    codes = np.asarray(status).ravel()
+    left_out = codes[np.isin(codes, range(Status.NON_FINITE_MODEL, Status.IMPOSSIBLE_DATA))]
+    if 0 < len(left_out) < len(codes):
+        warnings.warn(
+            f"{len(left_out)} of {len(codes)} series were left out of the shared fit; see its "
+            f"status. The first: {Status(left_out[0]).message}",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
+def fit(
+    model: Any,
+    y: Any,
+    *,
+    inputs: Any = None,
+    form: FormName = "auto",
+    method: Gradient | EM = Gradient(),  # noqa: B008 (immutable)
+    pool: bool = False,
+    max_steps: int | None = None,
+    tol: float | None = None,
+    history: bool = False,
+    progress: bool | None = None,
+) -> FitResult:
+    """Learn the terms marked `Free` by maximum likelihood.
+
+    Each series stops on its own, keeps its best iterate and gets a status.
+
+    Args:
+        model: A `StateSpaceModel`, or an equinox module whose `build()` returns one. A
+            module with no `Free` learns all of its floating-point arrays.
+        y: Data of shape (..., T, m); each series gets its own estimates.
+        inputs: u, shape (..., T, k).
+        form: As for `log_likelihood`.
+        method: `Gradient` or `EM`.
+        pool: Learn one model for all the series.
+        max_steps: By default 500 for L-BFGS, and 2,000 otherwise.
+        tol: Stop when the log-likelihood per observed value has less than this to gain.
+            Zero runs exactly `max_steps` steps. The default is near rounding error.
+        history: Keep the log-likelihood at each step.
+        progress: Show a progress bar; by default, on a terminal after one second.
+
+    Example:
+        >>> model = kf.StateSpaceModel(
+        ...     transition=1.0, process_cov=0.0, observation=1.0, observation_cov=kf.Free(1.0),
+        ...     initial=kf.Diffuse(),
+        ... )
+        >>> result = kf.fit(model, [1.0, 2.0, 6.0])  # the sample variance
+        >>> round(float(result.params["observation_cov"]), 3), bool(result.converged)
+        (7.0, True)
+    """
+    if not isinstance(method, Gradient | EM):
+        raise TypeError(
+            "method must be kf.Gradient(), kf.Gradient(an optax optimiser) or kf.EM(); "
+            f"got {method!r}."
+        )
+    last_rule = method.finish or method if isinstance(method, EM) else method
+    max_steps = last_rule.default_steps if max_steps is None else max_steps
+    max_steps = positive_count(max_steps, "max_steps", least=0)
+    kept_steps = max_steps + 1 if history else 0
+    job = prepare("fit", model, y, inputs, form, kept=lambda layout: kept_steps)
+    tol = last_rule.default_tol(job.layout.dtype) if tol is None else tol
+    if not isinstance(tol, jax.core.Tracer):
+        tol = float(tol)
+        if not tol >= 0:
+            raise ValueError(f"tol must be at least zero; got {tol}.")
+    grouping, leaves = read_model(model, job, pool)
+    method.check(model, grouping.blueprint)
+
+    job = on_device(job)
+    data = Data(leaves, job.y, job.inputs)
+    task, budget = Task(method, grouping, kept_steps), Budget(tol, max_steps)
+    if threads.is_traced((data, tol)):
+        record = _run(_stages(method, budget, task), _not_differentiable(data), 0, None, False)
+    else:
+        by_steps = grouping.joint or grouping.size == 1
+        total, unit = (max_steps, "steps") if by_steps else (grouping.size, "series")
+        with ProgressBar(total, unit, progress) as bar:
+            if grouping.joint or not worth_threads(job, passes=30):
+                cores = grouping.joint and worth_threads(job)
+                record = _run(_stages(method, budget, task), data, 0, bar, cores)
+            else:
+                each = job.y.nbytes // grouping.size + 8 * kept_steps + 1
+                largest = max(min(_LARGEST_PART, _PART_BYTES // each), 1)
+                size = threads.part_size(grouping.size, largest)
+                stages = _stages(method, budget, dataclasses.replace(task, part_size=size))
+                record = threads.in_parts(
+                    lambda first: _run(stages, data, first, bar, False), (grouping.size,), size
+                )
+
+    fields, fault = _concluded(grouping, pool, record)
+    raise_if_general(fault)
+    if grouping.joint and not isinstance(fault, jax.core.Tracer):
+        _warn_of_excluded(fields["status"])
+    blueprint, params = grouping.blueprint, fields["params"]
+    estimates = params if blueprint.is_module else _written_out(grouping, model, params)
+    per_series = {p.name for p in blueprint.parameters if not p.shared}
+    batches = tuple(
+        grouping.batch if name in per_series else batch
+        for name, batch in zip(blueprint.names, batch_shapes(model), strict=True)
+    )
+    fitted = blueprint.assemble(leaves | estimates)
+    return FitResult(model=fitted, _learned=blueprint.parameters, _batches=batches, **fields)

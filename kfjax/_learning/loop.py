@@ -1,0 +1,165 @@
+"""The one loop that every step rule runs in: it counts, keeps the best iterate and stops."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from kfjax._algebra.rounding import epsilon
+from kfjax._learning import scales
+from kfjax._learning.group import Group, Split, select
+from kfjax._learning.rule import Limits, Rule
+from kfjax._model.status import Status, first_failure
+
+RUNNING = -1
+
+
+class Record(NamedTuple):
+    """What a group's fit has come to so far."""
+
+    best: Split
+    objective: Array  # of the best iterate
+    log_likelihood: Array  # of the best iterate, per series
+    steps: Array
+    status: Array
+    history: Array | None
+    fault: Array  # per series
+    refusal: Array  # per series: the status of one that could not be fitted at all
+
+
+class Progress(NamedTuple):
+    """The loop's state for one group."""
+
+    record: Record
+    rule: Any
+    started: Array
+    limits: Limits
+    last_step: Array
+    ceiling: Array
+    length: Array
+
+
+class Budget(NamedTuple):
+    """When to stop."""
+
+    tol: Any
+    max_steps: Any
+
+
+def with_usable(group: Group, usable: Array) -> Group:
+    """The group with only these series counting."""
+    return dataclasses.replace(
+        group, data=group.data._replace(own=group.data.own | {"usable": usable})
+    )
+
+
+def begin(
+    rule: Rule, group: Group, start: Split, budget: Budget, history: int, earlier: Record | None
+) -> Progress:
+    """Set up a fit, or go on from the `earlier` record of another rule."""
+    y, dtype = group.y, group.blueprint.layout.dtype
+    start = start if earlier is None else earlier.best
+    problem, seen = group.problem(start), ~jnp.isnan(y)
+    fault = jnp.where(problem.fault > 0, problem.fault, rule.faults(group, start))
+    diffuse = 0 if problem.system.diffuse is None else problem.system.diffuse.shape[-1]
+    counts = seen.sum(1, dtype=jnp.int32)
+    refusal = first_failure(
+        (problem.model_status > 0, problem.model_status),
+        (fault > 0, Status.NO_EM_STEP),
+        (jnp.isinf(y).any((1, 2)), Status.INFINITE_DATA),
+        (counts.sum(1) <= diffuse, Status.TOO_FEW_OBSERVATIONS),
+    )
+    group = with_usable(group, refusal == 0)
+    counts = group.only_usable(counts).astype(dtype)
+    # The likelihood of data that are predicted to within rounding error.
+    resolution = 16 * epsilon(y) * jax.vmap(scales.magnitude)(y)
+    ceiling = -(counts * jnp.log(resolution)).sum()
+    t = lax.broadcasted_iota(jnp.int32, y.shape, 1)
+
+    lowest = jnp.array(-jnp.inf, dtype)
+    record = Record(
+        best=start,
+        objective=lowest,
+        log_likelihood=jnp.zeros(group.size, dtype),
+        steps=jnp.int32(0) if earlier is None else earlier.steps,
+        status=jnp.where(group.usable.any(), RUNNING, refusal[0]),
+        history=jnp.zeros(history, dtype) if history else None,
+        fault=fault,
+        refusal=refusal,
+    )
+    if earlier is not None:
+        record = record._replace(history=earlier.history)
+    return Progress(
+        record=record,
+        rule=rule.init(group, start),
+        started=jnp.bool(False),
+        limits=Limits(jnp.maximum(counts.sum(), 1), jnp.asarray(budget.tol, dtype)),
+        last_step=jnp.asarray(budget.max_steps, jnp.int32),
+        ceiling=ceiling,
+        length=jnp.where(seen, t, 0).max(),
+    )
+
+
+def counted(group: Group, progress: Progress) -> Group:
+    """The group without the series that were refused."""
+    return with_usable(group, progress.record.refusal == 0)
+
+
+def advance(rule: Rule, progress: Progress, found: Split, group: Group) -> Progress:
+    """Take in an evaluation. A group that has stopped keeps its record."""
+    record, limits, first = progress.record, progress.limits, ~progress.started
+    state, verdict = rule.advance(progress.rule, found, group, limits)
+    objective, may_stop = verdict.objective, limits.tol > 0
+    finite = jnp.isfinite(objective)
+    # With tol = 0 a step that finds nothing better still counts.
+    idle = ~verdict.accepted & ~may_stop & finite & (verdict.converged | verdict.stalled)
+    steps = record.steps + (~first & (verdict.accepted | idle))
+    is_best = first | (verdict.accepted & ~(objective < record.objective))
+
+    history = record.history
+    if history is not None:
+        total = group.total(found.own["log_likelihood"])
+        entry = jnp.where(first | verdict.accepted, total, history[record.steps])
+        history = history.at[steps].set(entry)
+    status = first_failure(
+        (finite & (objective > progress.ceiling), Status.DEGENERATE),
+        (may_stop & verdict.converged, len(Status)),
+        (verdict.stalled & (may_stop | ~finite), Status.STALLED),
+        (steps >= progress.last_step, Status.MAX_STEPS),
+    )
+    status = jnp.where(status == 0, RUNNING, status % len(Status))
+    best, objective, each = select(
+        is_best,
+        (verdict.values, objective, found.own["log_likelihood"]),
+        (record.best, record.objective, record.log_likelihood),
+    )
+    updated = Record(best, objective, each, steps, status, history, record.fault, record.refusal)
+    record = select(record.status == RUNNING, updated, record)
+    return progress._replace(record=record, rule=state, started=jnp.bool(True))
+
+
+def iterate(rule: Rule, progress: Progress, group: Group) -> Progress:
+    """One evaluation and what follows from it."""
+    group = counted(group, progress)
+    return advance(rule, progress, rule.evaluate(rule.request(progress.rule, group), group), group)
+
+
+def conclude(record: Record) -> Record:
+    """The record with a status per series, and its history run on to the end."""
+    value, refused = record.log_likelihood, record.refusal > 0
+    status = first_failure(
+        (refused, record.refusal),
+        (jnp.isneginf(value), Status.IMPOSSIBLE_DATA),
+        (~jnp.isfinite(value), Status.OVERFLOW),
+        (jnp.bool(True), record.status),
+    )
+    value = jnp.where(
+        refused, jnp.where(record.refusal == Status.TOO_FEW_OBSERVATIONS, 0, jnp.nan), value
+    )
+    history = record.history
+    if history is not None:
+        history = history[jnp.minimum(jnp.arange(len(history)), record.steps)]
+    return record._replace(log_likelihood=value, status=status, history=history)

@@ -1,0 +1,66 @@
+"""What a step rule is. The loop alternates `evaluate`, the costly half, with `advance`."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from kfjax._algebra.rounding import epsilon
+from kfjax._learning.group import Blueprint, Group, Split
+
+
+class Verdict(NamedTuple):
+    """What an evaluation meant."""
+
+    values: Split  # the parameters that were evaluated
+    objective: Float[Array, ""]  # their log-likelihood, plus any log-prior
+    accepted: Bool[Array, ""]  # whether they are the next iterate
+    converged: Bool[Array, ""]
+    stalled: Bool[Array, ""]
+
+
+class Limits(NamedTuple):
+    """What a rule needs in order to judge a gain."""
+
+    count: Float[Array, ""]  # of observed values
+    tol: Float[Array, ""]  # per observed value; zero means never stop
+
+    def noise(self, objective: Array) -> Array:
+        """The rounding error of an objective."""
+        return 4 * epsilon(objective) * (jnp.abs(objective) + self.count)
+
+
+class Rule(abc.ABC):
+    """A way to improve the parameters of one group. Rules are hashable."""
+
+    default_steps: int
+
+    @abc.abstractmethod
+    def default_tol(self, dtype: Any) -> float:
+        """The `tol` to use when the caller gives none."""
+
+    def check(self, model: Any, blueprint: Blueprint) -> None:  # noqa: B027
+        """Refuse a model that this rule cannot fit."""
+
+    def faults(self, group: Group, start: Split) -> Array:
+        """A fault code for each series that this rule cannot fit, judging by its values."""
+        return jnp.zeros(group.size, jnp.int32)
+
+    @abc.abstractmethod
+    def init(self, group: Group, start: Split) -> Any:
+        """The rule's state. Its first request is the start itself."""
+
+    @abc.abstractmethod
+    def request(self, state: Any, group: Group) -> Split:
+        """What to evaluate next."""
+
+    @abc.abstractmethod
+    def evaluate(self, request: Split, group: Group) -> Split:
+        """Run the filter. `own` has "log_likelihood"; `common` adds up over series."""
+
+    @abc.abstractmethod
+    def advance(
+        self, state: Any, found: Split, group: Group, limits: Limits
+    ) -> tuple[Any, Verdict]:
+        """Take in an evaluation."""

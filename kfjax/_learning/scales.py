@@ -1,0 +1,171 @@
+"""The natural size of each parameter, read from the data, so that fits ignore units."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from kfjax._learning.group import Group, Parameter, Split
+from kfjax._model.model import StateSpaceModel
+from kfjax._model.shapes import read_terms
+from kfjax._model.starts import start_blocks
+
+
+class Guess(NamedTuple):
+    """A starting value drawn from the data, and the size of a change that matters.
+
+    For a covariance, `scale` has the shape of its diagonal.
+    """
+
+    value: Array
+    scale: Array
+
+
+def _observed_mean(x: Array) -> Array:
+    seen = ~jnp.isnan(x)
+    return jnp.where(seen, x, 0).sum(0) / jnp.maximum(seen.sum(0), 1).astype(x.dtype)
+
+
+def _spread(x: Array) -> Array:
+    return jnp.sqrt(_observed_mean((x - _observed_mean(x)[None]) ** 2))
+
+
+def first_positive(*choices: Any) -> Array:
+    """Entry by entry, the first choice that is positive and finite, or one."""
+    chosen = jnp.ones_like(choices[0])
+    for choice in reversed(choices):
+        chosen = jnp.where((choice > 0) & jnp.isfinite(choice), choice, chosen)
+    return chosen
+
+
+def magnitude(y: Float[Array, "steps outputs"]) -> Float[Array, " outputs"]:
+    """The root mean square of each output."""
+    return first_positive(jnp.sqrt(_observed_mean(y**2)))
+
+
+def output_scales(y: Float[Array, "steps outputs"]) -> Float[Array, " outputs"]:
+    """How much each output moves in a step; adding a constant does not change it."""
+    return first_positive(_spread(jnp.diff(y, axis=0)), _spread(y), magnitude(y))
+
+
+def _state_scales(a: Array, c: Array, outputs: Array, fallback: Array) -> Array:
+    """The change in each state that moves an output by its scale, as soon as any does."""
+
+    def look(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        reach, effect = carry
+        effect = jnp.where(effect > 0, effect, reach.max(0))
+        return ((reach[:, :, None] * a[None]).sum(1), effect), None
+
+    start = (c / outputs[:, None], jnp.zeros_like(fallback))
+    effect = lax.scan(look, start, length=len(a))[0][1]
+    return first_positive(1 / jnp.where(effect > 0, effect, -1), fallback)
+
+
+def _model_guesses(
+    parameters: tuple[Parameter, ...], model: StateSpaceModel, y: Array, inputs: Array | None
+) -> dict[str, Guess]:
+    terms, masks = read_terms(model), {p.name: p.free for p in parameters}
+
+    def typical(name: str) -> Array:
+        term = terms[name]
+        size = jnp.abs(term.in_full(jnp.asarray(term.value, y.dtype)))
+        return _observed_mean(size) if term.per_step else size
+
+    c = typical("observation")
+    known_c = c
+    if "observation" in masks:
+        free = masks["observation"]
+        free = free.any(0) if terms["observation"].per_step else free
+        known_c = jnp.where(free.reshape(c.shape), 0, c)
+    outputs = output_scales(y)
+    noise = jnp.sqrt(jnp.diagonal(typical("process_cov")))
+    states = _state_scales(typical("transition"), known_c, outputs, noise)
+    drivers = None if inputs is None else magnitude(inputs)
+
+    guesses = {}
+    for name, term in terms.items():
+        value, rows = jnp.asarray(term.value, y.dtype), states
+        if name.startswith("initial"):
+            rows = states[_first_state(model, name, len(states)) :][: term.shape[0]]
+        if name not in masks:
+            continue
+        if name.startswith(("observation", "feedthrough")):
+            rows = outputs
+        if term.is_cov:
+            guesses[name] = _cov_guess(term.given, term.is_diagonal, value, rows**2 / 3)
+            continue
+        scale = rows
+        if name in ("transition", "observation"):
+            scale = rows[:, None] / states[None]
+        elif drivers is not None and name in ("control", "feedthrough"):
+            scale = rows[:, None] / drivers[None]
+        elif name == "cross_cov":
+            scale = rows[:, None] * outputs[None] / 3
+        scale = _shaped(scale, term.given, value.shape)
+        if name == "observation":
+            reach = jnp.sqrt(((c * states[None]) ** 2).sum(1, keepdims=True))
+            stretch = outputs[:, None] / first_positive(reach) + jnp.zeros_like(c)
+            value = value * _shaped(stretch, term.given, value.shape)
+        elif name == "observation_offset":
+            value = _shaped(_observed_mean(y), term.given, value.shape)
+        guesses[name] = Guess(value, scale)
+    return guesses
+
+
+def _first_state(model: StateSpaceModel, name: str, states: int) -> int:
+    blocks = {block.name: block for block in start_blocks(model.initial, states)}
+    return blocks[name.split(".")[0]].states.start
+
+
+def _shaped(full: Array, given: tuple[int, ...], shape: tuple[int, ...]) -> Array:
+    """An array of a term's full shape, cut to the form in which the term was given."""
+    return jnp.broadcast_to(full.reshape(given) if given else full.mean(), shape)
+
+
+def _cov_guess(given: tuple[int, ...], is_diagonal: bool, start: Array, variances: Array) -> Guess:
+    if is_diagonal:
+        scale = _shaped(variances, given, start.shape)
+        return Guess(scale, scale)
+    # Keep the start's correlations.
+    scale = jnp.broadcast_to(variances, start.shape[:-1])
+    own = jnp.diagonal(start, axis1=-2, axis2=-1)
+    stretch = jnp.sqrt(scale) / jnp.sqrt(first_positive(own))
+    value = start * stretch[..., :, None] * stretch[..., None, :]
+    on_diagonal = jnp.broadcast_to(jnp.eye(len(variances), dtype=bool), start.shape)
+    return Guess(jnp.where(on_diagonal, scale[..., None], value), scale)
+
+
+def _default_guess(parameter: Parameter, start: Array) -> Guess:
+    if parameter.constraint == "covariance":
+        return Guess(start, first_positive(jnp.diagonal(start, axis1=-2, axis2=-1)))
+    if parameter.constraint == "variance":
+        return Guess(start, first_positive(start))
+    return Guess(start, jnp.ones_like(start))
+
+
+def guess(group: Group, start: Split) -> tuple[Split, Split]:
+    """Starting values drawn from the group's data, and the scale of each parameter."""
+    blueprint = group.blueprint
+
+    def one(model: Any, y: Array, inputs: Array | None) -> dict[str, Guess]:
+        if not blueprint.is_module:
+            return _model_guesses(blueprint.parameters, model, y, inputs)
+        offered = model.guess(y) if hasattr(model, "guess") else {}
+        return {name: Guess(*map(jnp.asarray, pair)) for name, pair in offered.items()}
+
+    found = group.per_series(one, start)
+    count = jnp.maximum(group.usable.sum(), 1).astype(blueprint.layout.dtype)
+    values, scales = {}, {}
+    for parameter in blueprint.parameters:
+        given = start.merged()[parameter.name]
+        value, scale = default = _default_guess(parameter, given)
+        if parameter.name in found:
+            value, scale = (
+                (group.total(x) / count if parameter.shared else x).astype(given.dtype)
+                for x in found[parameter.name]
+            )
+        free = jnp.broadcast_to(parameter.free, given.shape) & jnp.isfinite(value)
+        values[parameter.name] = jnp.where(free, value, given)
+        scales[parameter.name] = first_positive(scale, default.scale)
+    return start.like(values), start.like(scales)

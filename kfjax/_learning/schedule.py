@@ -1,0 +1,176 @@
+"""Runs the loop over a batch in rounds, so that finished series stop costing time."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from kfjax._batch import threads
+from kfjax._learning import loop
+from kfjax._learning.group import Group, Split
+from kfjax._learning.loop import RUNNING, Budget, Progress, Record
+from kfjax._learning.parameters import Grouping
+from kfjax._learning.rule import Rule
+from kfjax._model.lowering import Part
+from kfjax._verbs.job import step_work
+
+# Evaluations between two regroupings of the unfinished series.
+_ROUND = 3
+
+
+class Data(NamedTuple):
+    """The arrays of a fit."""
+
+    leaves: dict[str, Array]
+    y: Array
+    inputs: Array | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """All that is static about one rule's run over a batch, or over a part of it."""
+
+    rule: Rule
+    grouping: Grouping
+    history: int
+    part_size: int | None = None
+
+    def lay_out(self, data: Data, first: Array) -> tuple[Group, Split]:
+        """The series of the part that begins at `first`."""
+        part = None if self.part_size is None else Part(first, self.part_size)
+        return self.grouping.lay_out(*data, part)
+
+    def each(self, function: Callable[..., PyTree], group: Group, *trees: PyTree) -> PyTree:
+        """Apply `function(group, *trees)` to each group among the series."""
+        if self.grouping.joint:
+            return function(group, *trees)
+
+        def one(own: dict[str, Any], *trees: PyTree) -> PyTree:
+            return function(_with_own(group, jax.tree.map(lambda x: x[None], own)), *trees)
+
+        return jax.vmap(one)(group.data.own, *trees)
+
+
+def _with_own(group: Group, own: dict[str, Any]) -> Group:
+    return dataclasses.replace(group, data=group.data._replace(own=own))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def begin(task: Task, data: Data, first: Array, budget: Budget, earlier: Record | None) -> Progress:
+    """The state of each group before its first evaluation."""
+    group, start = task.lay_out(data, first)
+    if not task.grouping.joint:
+        start = jax.tree.map(lambda x: x[:, None], start)
+    return task.each(
+        lambda group, start, earlier: loop.begin(
+            task.rule, group, start, budget, task.history, earlier
+        ),
+        group,
+        start,
+        earlier,
+    )
+
+
+def _crew_size(task: Task, groups: int) -> int:
+    """How many groups advance together: enough to hide the optimiser's overhead."""
+    if jax.default_backend() != "cpu":
+        return max(groups // 4, min(groups, 4096))
+    layout = task.grouping.blueprint.layout
+    work = layout.length * step_work(layout)
+    return min(groups, 128 if work < 2e4 else 32 if work < 3e5 else 16)
+
+
+def _round(task: Task, progress: Progress, group: Group) -> Progress:
+    def several(progress: Progress, group: Group) -> Progress:
+        def once(carry: tuple[Array, Progress]) -> tuple[Array, Progress]:
+            advance = lambda group, progress: loop.iterate(task.rule, progress, group)  # noqa: E731
+            return carry[0] + 1, task.each(advance, group, carry[1])
+
+        return lax.while_loop(
+            lambda carry: (carry[0] < _ROUND) & running(carry[1]).any(),
+            once,
+            (jnp.int32(0), progress),
+        )[1]
+
+    crew = _crew_size(task, group.size)
+    if task.grouping.joint or crew == group.size:
+        return several(progress, group)
+
+    # Unfinished series first, and by length, since a tile runs as long as its longest.
+    order = jnp.argsort(jnp.where(running(progress), -progress.length, 1))
+
+    def one_crew(index: Array, progress: Progress) -> Progress:
+        members = lax.dynamic_slice_in_dim(order, index * crew, crew)
+        own, part = jax.tree.map(
+            lambda x: x.at[members].get(mode="promise_in_bounds"), (group.data.own, progress)
+        )
+        return jax.tree.map(
+            lambda whole, x: whole.at[members].set(
+                x, mode="promise_in_bounds", unique_indices=True
+            ),
+            progress,
+            several(part, _with_own(group, own)),
+        )
+
+    return lax.fori_loop(0, (running(progress).sum() + crew - 1) // crew, one_crew, progress)
+
+
+def running(progress: Progress) -> Array:
+    """Which groups have not stopped."""
+    return progress.record.status == RUNNING
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def run_rounds(task: Task, data: Data, first: Array, progress: Progress, rounds: Array) -> Progress:
+    """Advance every unfinished group by at most this many rounds."""
+    group, _ = task.lay_out(data, first)
+    return lax.while_loop(
+        lambda carry: (carry[0] < rounds) & running(carry[1]).any(),
+        lambda carry: (carry[0] + 1, _round(task, carry[1], group)),
+        (jnp.int32(0), progress),
+    )[1]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _evaluate_part(task: Task, size: int, data: Data, progress: Progress, wanted: Array) -> Split:
+    group = loop.counted(task.lay_out(data, wanted)[0], progress)
+    request = task.rule.request(progress.rule, group)
+    first = jnp.minimum(wanted, group.size - size)
+    own, asked = jax.tree.map(
+        lambda x: lax.dynamic_slice_in_dim(x, first, size), (group.data.own, request.own)
+    )
+    # The last part overlaps its neighbour, whose series must not count twice.
+    own["usable"] &= first + jnp.arange(size, dtype=jnp.int32) >= wanted
+    return task.rule.evaluate(request._replace(own=asked), _with_own(group, own))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _advance_from_parts(task: Task, data: Data, progress: Progress, parts: list[Split]) -> Progress:
+    group = loop.counted(task.lay_out(data, jnp.int32(0))[0], progress)
+
+    def whole(*pieces: Array) -> Array:
+        overlap = len(pieces) * len(pieces[0]) - group.size
+        return jnp.concatenate([*pieces[:-1], pieces[-1][overlap:]])
+
+    found = Split(
+        jax.tree.map(whole, *(part.own for part in parts)),
+        jax.tree.map(lambda *terms: sum(terms), *(part.common for part in parts)),
+    )
+    return loop.advance(task.rule, progress, found, group)
+
+
+def iterate_on_all_cores(task: Task, data: Data, progress: Progress) -> Progress:
+    """One evaluation of a joint fit, its series shared among host threads."""
+    total = task.grouping.size
+    size = threads.part_size(total, total)
+    parts = threads.map_threads(
+        lambda first: _evaluate_part(task, size, data, progress, np.int32(first)),
+        range(0, total, size),
+    )
+    return _advance_from_parts(task, data, progress, list(parts))
