@@ -1,5 +1,6 @@
 """A differentiable Kalman filter and smoother in JAX, for many series at once."""
 
+from kfjax import datasets
 from kfjax._exports_analysis import *  # noqa: F403
 from kfjax._exports_sequential import *  # noqa: F403
 from kfjax._exports_tables import *  # noqa: F403
@@ -34,6 +35,7 @@ __all__ = [
     "StateSpaceModel",
     "Stationary",
     "Status",
+    "datasets",
     "filter",
     "fit",
     "forecast",

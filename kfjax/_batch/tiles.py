@@ -19,6 +19,7 @@ from kfjax._kernels.system import Plan, System
 
 # A tile's stored steps stay below this, so long series get narrower tiles.
 _TILE_BYTES = 2**26
+_FIRST_UNTESTED_JAX = (0, 13)
 
 
 def batch_first(results: PyTree, lanes: int) -> PyTree:
@@ -57,13 +58,21 @@ def _tile(system: System, first: Index, width: int) -> System:
     return system.replace(**{name: cut(name, x) for name, x in system.arrays().items()})
 
 
+def _zero_reading(system: System) -> Array:
+    """Zero, from every array: XLA aborts on a one-function call with an unused argument."""
+    corners = [x[(0,) * x.ndim] for x in jax.tree.leaves(system) if x.size]
+    return jnp.minimum(sum((x > 0).astype(jnp.int32) for x in corners), 0)
+
+
 def _as_one_function(function: Callable[[System], PyTree], system: System) -> PyTree:
     """Ask XLA to compile all of `function` into one native loop nest.
 
     Its runtime otherwise dispatches each small operation, which costs more than the
-    arithmetic. The hint is the one XLA puts on its own small loops.
+    arithmetic. The hint is the one XLA puts on its own small loops. It is no stable
+    interface, so it is given only to the versions of JAX that it was tested with.
     """
-    if os.environ.get("KFJAX_ONE_FUNCTION") == "0":
+    is_tested = "1" if jax.__version_info__ < _FIRST_UNTESTED_JAX else "0"
+    if os.environ.get("KFJAX_ONE_FUNCTION", is_tested) == "0":
         return function(system)
     with la.without_library_calls():
         leaves, structure = jax.tree.flatten(jax.jit(function)(system))
@@ -82,8 +91,6 @@ def run_tiles(kernel: Kernel, system: System, plan: Plan) -> PyTree:
         one = jax.jit(
             lambda first: batch_first(kernel(_tile(system, first, width), plan), width), inline=True
         )
-        if size == width:
-            return one(jnp.int32(0))
 
         def fill(index: Array, results: PyTree) -> PyTree:
             first = jnp.minimum(index * width, size - width).astype(jnp.int32)
@@ -95,6 +102,6 @@ def run_tiles(kernel: Kernel, system: System, plan: Plan) -> PyTree:
 
         shapes = one.eval_shape(jnp.int32(0))
         empty = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
-        return lax.fori_loop(0, -(-size // width), fill, empty)
+        return lax.fori_loop(_zero_reading(system), jnp.int32(-(-size // width)), fill, empty)
 
     return _as_one_function(all_tiles, system) if _is_small(system) else all_tiles(system)

@@ -94,7 +94,8 @@ class EM(Rule):
             term = terms[parameter.name]
             reason = _why_no_step(parameter, term, stationary)
             if reason is None and not isinstance(term.value, jax.core.Tracer):
-                reason = _REASON if _fixed_correlations(parameter, np.asarray(term.value)) else None
+                correlated = np.all(_fixed_correlations(parameter, np.asarray(term.value)))
+                reason = _REASON if correlated else None
             if reason:
                 raise ValueError(f"EM has no M-step for {parameter.name}: {reason}. {advice}")
 
@@ -105,7 +106,7 @@ class EM(Rule):
             fault = jnp.where(tied, faults.code(parameter.name, faults.NO_EM_STEP), fault)
         return fault
 
-    def init(self, group: Group, start: Split) -> _State:
+    def init(self, group: Group, start: Split, may_move: Array) -> _State:
         lowest = jnp.array(-jnp.inf, group.blueprint.layout.dtype)
         cycle = None
         if self.accelerate:

@@ -18,7 +18,12 @@ from kfjax._learning.em import EM
 from kfjax._learning.gradient import Gradient
 from kfjax._learning.group import Parameter
 from kfjax._learning.loop import Budget, Record
-from kfjax._learning.parameters import Grouping, read_model
+from kfjax._learning.parameters import (
+    Grouping,
+    has_own_likelihood,
+    prepare_own_likelihood,
+    read_model,
+)
 from kfjax._learning.progress_bar import ProgressBar
 from kfjax._learning.rule import Rule
 from kfjax._learning.schedule import Data, Task
@@ -77,12 +82,34 @@ _Stages = list[tuple[Task, Budget]]
 def _stages(method: Rule, budget: Budget, task: Task) -> _Stages:
     if not isinstance(method, EM) or method.finish is None:
         return [(task, budget)]
-    handover = Budget(_HANDOVER_TOL, min(_HANDOVER_STEPS, budget.max_steps // 2))
+    handover = budget._replace(
+        tol=_HANDOVER_TOL, max_steps=min(_HANDOVER_STEPS, budget.max_steps // 2)
+    )
     return [(task, handover), (dataclasses.replace(task, rule=method.finish), budget)]
 
 
-def _run(stages: _Stages, data: Data, first: int, bar: ProgressBar | None, cores: bool) -> Record:
-    """Fit one part of the batch. With a bar, return to the host now and then."""
+def _run(
+    stages: _Stages, starts: int, data: Data, first: int, bar: ProgressBar | None, cores: bool
+) -> Record:
+    """Fit one part of the batch from each start."""
+    if starts == 1:
+        return _attempt(stages, data, first, bar, cores)
+
+    def attempt(index: Any) -> Record:
+        numbered = [(task, budget._replace(attempt=index)) for task, budget in stages]
+        return _attempt(numbered, data, first, bar, cores)
+
+    if bar is not None:
+        return functools.reduce(loop.better, map(attempt, np.arange(starts, dtype=np.int32)))
+    return jax.lax.fori_loop(
+        1, starts, lambda i, best: loop.better(best, attempt(jnp.int32(i))), attempt(np.int32(0))
+    )
+
+
+def _attempt(
+    stages: _Stages, data: Data, first: int, bar: ProgressBar | None, cores: bool
+) -> Record:
+    """Fit from one start. With a bar, return to the host now and then."""
     record, start = None, np.int32(first)
     for task, budget in stages:
         progress = schedule.begin(task, data, start, budget, record)
@@ -184,6 +211,7 @@ def fit(
     max_steps: int | None = None,
     tol: float | None = None,
     history: bool = False,
+    starts: int = 1,
     progress: bool | None = None,
 ) -> FitResult:
     """Learn the terms marked `Free` by maximum likelihood.
@@ -202,6 +230,8 @@ def fit(
         tol: Stop when the log-likelihood per observed value has less than this to gain.
             Zero runs exactly `max_steps` steps. The default is near rounding error.
         history: Keep the log-likelihood at each step.
+        starts: Fit from this many starts and keep each series' best, for likelihoods with
+            several peaks. The others are scattered around values drawn from the data.
         progress: Show a progress bar; by default, on a terminal after one second.
 
     Example:
@@ -222,7 +252,11 @@ def fit(
     max_steps = last_rule.default_steps if max_steps is None else max_steps
     max_steps = positive_count(max_steps, "max_steps", least=0)
     kept_steps = max_steps + 1 if history else 0
-    job = prepare("fit", model, y, inputs, form, kept=lambda layout: kept_steps)
+    starts = positive_count(starts, "starts")
+    if has_own_likelihood(model):
+        job = prepare_own_likelihood(model, y, inputs, form)
+    else:
+        job = prepare("fit", model, y, inputs, form, kept=lambda layout: kept_steps)
     tol = last_rule.default_tol(job.layout.dtype) if tol is None else tol
     if not isinstance(tol, jax.core.Tracer):
         tol = float(tol)
@@ -235,21 +269,24 @@ def fit(
     data = Data(leaves, job.y, job.inputs)
     task, budget = Task(method, grouping, kept_steps), Budget(tol, max_steps)
     if threads.is_traced((data, tol)):
-        record = _run(_stages(method, budget, task), _not_differentiable(data), 0, None, False)
+        data = _not_differentiable(data)
+        record = _run(_stages(method, budget, task), starts, data, 0, None, False)
     else:
         by_steps = grouping.joint or grouping.size == 1
         total, unit = (max_steps, "steps") if by_steps else (grouping.size, "series")
         with ProgressBar(total, unit, progress) as bar:
             if grouping.joint or not worth_threads(job, passes=30):
                 cores = grouping.joint and worth_threads(job)
-                record = _run(_stages(method, budget, task), data, 0, bar, cores)
+                record = _run(_stages(method, budget, task), starts, data, 0, bar, cores)
             else:
                 each = job.y.nbytes // grouping.size + 8 * kept_steps + 1
                 largest = max(min(_LARGEST_PART, _PART_BYTES // each), 1)
                 size = threads.part_size(grouping.size, largest)
                 stages = _stages(method, budget, dataclasses.replace(task, part_size=size))
                 record = threads.in_parts(
-                    lambda first: _run(stages, data, first, bar, False), (grouping.size,), size
+                    lambda first: _run(stages, starts, data, first, bar, False),
+                    (grouping.size,),
+                    size,
                 )
 
     fields, fault = _concluded(grouping, pool, record)

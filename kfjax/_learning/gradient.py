@@ -13,7 +13,6 @@ from jaxtyping import Array
 from kfjax._learning import coordinates, lbfgs, scales
 from kfjax._learning.group import Group, Split, select
 from kfjax._learning.rule import Limits, Rule, Verdict
-from kfjax._verbs.inference import problem_log_likelihood
 
 # The start is evaluated as given, then moved off zero, then as the data suggest.
 _GIVEN, _OFF_ZERO, _GUESSED, _CLIMBING = range(4)
@@ -86,11 +85,11 @@ class Gradient(Rule):
             return 1e-7
         return 1e-12 if self.optimizer is None else 1e-10
 
-    def init(self, group: Group, start: Split) -> _State:
+    def init(self, group: Group, start: Split, may_move: Array) -> _State:
         guess, scale = scales.guess(group, start)
         given, guessed = (
             _each(coordinates.to_coordinates, group, values, start, scale)
-            for values in (start, guess)
+            for values in (start, select(may_move, guess, start))
         )
         off_zero, guessed = (_each(coordinates.off_zero, group, x) for x in (given, guessed))
         if self.optimizer is None:
@@ -114,7 +113,7 @@ class Gradient(Rule):
 
         def objective(x: Split) -> tuple[Array, Array]:
             values = _each(coordinates.to_value, group, x, start, scale)
-            each = problem_log_likelihood(group.problem(values), group.blueprint.plan)
+            each = group.log_likelihood(values)
             return group.total(each), each
 
         gradient, each = jax.grad(objective, has_aux=True)(x)

@@ -20,6 +20,7 @@ from kfjax._model.lowering import Problem, lower
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.shapes import Layout, Term, read_terms
 from kfjax._model.terms import Constraint
+from kfjax._verbs.inference import problem_log_likelihood
 
 
 class Split(NamedTuple):
@@ -65,6 +66,7 @@ class Blueprint:
     plan: Plan
     pattern: Pattern | None
     is_module: bool
+    is_linear: bool  # otherwise the module has its own `log_likelihood`, and builds no model
 
     def assemble(self, arrays: dict[str, Any]) -> Any:
         """The user's model or module, with these arrays as its leaves."""
@@ -138,6 +140,15 @@ class Group(eqx.Module):
         layout = dataclasses.replace(self.blueprint.layout, batch=(self.size,))
         y, pattern = self._get("y"), self.blueprint.pattern
         return lower(self.model(values), y, self.inputs, layout, pattern)
+
+    def log_likelihood(self, values: Split) -> Array:
+        """The log-likelihood of each series, with `values` as the parameters."""
+        plan = self.blueprint.plan
+        if self.blueprint.is_linear:
+            return problem_log_likelihood(self.problem(values), plan)
+        return self.per_series(
+            lambda model, y, inputs: model.log_likelihood(y, inputs=inputs, form=plan.form), values
+        )
 
     def only_usable(self, x: Array) -> Array:
         """A per-series array, zero for the series that do not count."""

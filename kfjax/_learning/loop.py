@@ -11,6 +11,7 @@ from jaxtyping import Array
 from kfjax._algebra.rounding import epsilon
 from kfjax._learning import scales
 from kfjax._learning.group import Group, Split, select
+from kfjax._learning.restarts import scattered
 from kfjax._learning.rule import Limits, Rule
 from kfjax._model.status import Status, first_failure
 
@@ -43,10 +44,11 @@ class Progress(NamedTuple):
 
 
 class Budget(NamedTuple):
-    """When to stop."""
+    """Where to start and when to stop."""
 
     tol: Any
     max_steps: Any
+    attempt: Any = None  # which of several starts this is
 
 
 def with_usable(group: Group, usable: Array) -> Group:
@@ -62,12 +64,16 @@ def begin(
     """Set up a fit, or go on from the `earlier` record of another rule."""
     y, dtype = group.y, group.blueprint.layout.dtype
     start = start if earlier is None else earlier.best
-    problem, seen = group.problem(start), ~jnp.isnan(y)
-    fault = jnp.where(problem.fault > 0, problem.fault, rule.faults(group, start))
-    diffuse = 0 if problem.system.diffuse is None else problem.system.diffuse.shape[-1]
+    seen, fault = ~jnp.isnan(y), rule.faults(group, start)
+    model_status, diffuse = jnp.zeros_like(fault), 0
+    if group.blueprint.is_linear:
+        problem = group.problem(start)
+        model_status = problem.model_status
+        fault = jnp.where(problem.fault > 0, problem.fault, fault)
+        diffuse = 0 if problem.system.diffuse is None else problem.system.diffuse.shape[-1]
     counts = seen.sum(1, dtype=jnp.int32)
     refusal = first_failure(
-        (problem.model_status > 0, problem.model_status),
+        (model_status > 0, model_status),
         (fault > 0, Status.NO_EM_STEP),
         (jnp.isinf(y).any((1, 2)), Status.INFINITE_DATA),
         (counts.sum(1) <= diffuse, Status.TOO_FEW_OBSERVATIONS),
@@ -78,6 +84,11 @@ def begin(
     resolution = 16 * epsilon(y) * jax.vmap(scales.magnitude)(y)
     ceiling = -(counts * jnp.log(resolution)).sum()
     t = lax.broadcasted_iota(jnp.int32, y.shape, 1)
+
+    may_move = jnp.bool(True)
+    if budget.attempt is not None:
+        may_move = budget.attempt == 0
+        start = scattered(group, start, budget.attempt) if earlier is None else start
 
     lowest = jnp.array(-jnp.inf, dtype)
     record = Record(
@@ -94,7 +105,7 @@ def begin(
         record = record._replace(history=earlier.history)
     return Progress(
         record=record,
-        rule=rule.init(group, start),
+        rule=rule.init(group, start, may_move),
         started=jnp.bool(False),
         limits=Limits(jnp.maximum(counts.sum(), 1), jnp.asarray(budget.tol, dtype)),
         last_step=jnp.asarray(budget.max_steps, jnp.int32),
@@ -145,6 +156,17 @@ def iterate(rule: Rule, progress: Progress, group: Group) -> Progress:
     """One evaluation and what follows from it."""
     group = counted(group, progress)
     return advance(rule, progress, rule.evaluate(rule.request(progress.rule, group), group), group)
+
+
+@jax.jit
+def better(first: Record, second: Record) -> Record:
+    """Group by group, the record with the higher objective; the first, within rounding."""
+    margin = epsilon(first.objective) ** 0.7 * jnp.abs(first.objective)
+    bar = jnp.where(jnp.isfinite(first.objective), first.objective + margin, -jnp.inf)
+    wins = second.objective > bar
+    return jax.tree.map(
+        lambda a, b: jnp.where(jnp.expand_dims(wins, range(wins.ndim, a.ndim)), b, a), first, second
+    )
 
 
 def conclude(record: Record) -> Record:

@@ -14,9 +14,28 @@ from kfjax._learning.group import Blueprint, Group, Parameter, Split
 from kfjax._model.builders import batch_shapes, term_name
 from kfjax._model.lowering import Part, flatten_batch
 from kfjax._model.model import StateSpaceModel
-from kfjax._model.shapes import Term, read_terms
-from kfjax._model.terms import Free, is_free
-from kfjax._verbs.job import Job
+from kfjax._model.shapes import Layout, Term, as_series, read_terms, working_dtype
+from kfjax._model.terms import Free, as_numbers, is_free
+from kfjax._verbs.job import Job, choose_plan
+
+
+def has_own_likelihood(model: Any) -> bool:
+    """Whether a module offers `log_likelihood(y, *, inputs, form)` for one series, not `build`."""
+    offers = callable(getattr(model, "log_likelihood", None))
+    return isinstance(model, eqx.Module) and offers and not hasattr(model, "build")
+
+
+def prepare_own_likelihood(model: Any, y: Any, inputs: Any, form: str) -> Job:
+    """Check a call with such a module, which is left to check its own shapes."""
+    y = as_numbers(y, "y")
+    y = as_series(y, y.shape[-1] if y.ndim > 1 else 1)
+    inputs = None if inputs is None else as_numbers(inputs, "inputs")
+    inputs = inputs[:, None] if inputs is not None and inputs.ndim == 1 else inputs
+    data = [x for x in (y, inputs) if x is not None]
+    batch = np.broadcast_shapes(*(x.shape[:-2] for x in data), *batch_shapes(model))
+    dtype = working_dtype([*data, *filter(eqx.is_array, jax.tree.leaves(model))])
+    layout = Layout(batch, y.shape[-2], 1, y.shape[-1], dtype)
+    return Job(eqx.filter(model, eqx.is_array), y, inputs, layout, choose_plan(form, dtype), None)
 
 
 def leaf_names(model: Any, paths: list[Any]) -> list[str]:
@@ -142,6 +161,7 @@ def read_model(model: Any, job: Job, pool: bool) -> tuple[Grouping, dict[str, Ar
         plan=job.plan,
         pattern=job.pattern,
         is_module=is_module,
+        is_linear=not has_own_likelihood(model),
     )
     joint = any(parameter.shared for parameter in parameters)
     return Grouping(blueprint, job.layout.batch, tuple(ranks), joint), arrays

@@ -48,8 +48,8 @@ class Rule(abc.ABC):
         return jnp.zeros(group.size, jnp.int32)
 
     @abc.abstractmethod
-    def init(self, group: Group, start: Split) -> Any:
-        """The rule's state. Its first request is the start itself."""
+    def init(self, group: Group, start: Split, may_move: Array) -> Any:
+        """The rule's state. Its first request is the start; `may_move` allows a better one."""
 
     @abc.abstractmethod
     def request(self, state: Any, group: Group) -> Split:

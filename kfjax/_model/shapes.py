@@ -197,9 +197,13 @@ def as_inputs(inputs: Any, terms: dict[str, Term], length: int, rows: str) -> An
     return inputs
 
 
-def read_layout(
-    terms: dict[str, Term], y: Any, inputs: Any, length: int, rows: str, others: Any = ()
-) -> Layout:
+def working_dtype(arrays: list[Any]) -> Any:
+    """The precision of the floating-point arrays, and at least float32."""
+    dtype = jnp.result_type(float, *(x for x in arrays if jnp.issubdtype(x.dtype, jnp.floating)))
+    return jnp.promote_types(dtype, jnp.float32)
+
+
+def read_layout(terms: dict[str, Term], y: Any, inputs: Any, length: int, rows: str) -> Layout:
     """Check the time and batch axes. `rows` says in words what `length` counts."""
     for term in terms.values():
         if term.per_step and (entries := term.value.shape[len(term.batch)]) != length:
@@ -220,7 +224,6 @@ def read_layout(
         ) from None
     if 0 in batch:
         raise ValueError(f"The batch is empty: it has shape {batch}. Give at least one series.")
-    arrays = [*data.values(), *(term.value for term in terms.values()), *others]
-    dtype = jnp.result_type(float, *(x for x in arrays if jnp.issubdtype(x.dtype, jnp.floating)))
+    dtype = working_dtype([*data.values(), *(term.value for term in terms.values())])
     outputs, states = terms["observation"].shape
-    return Layout(batch, length, states, outputs, jnp.promote_types(dtype, jnp.float32))
+    return Layout(batch, length, states, outputs, dtype)

@@ -86,14 +86,14 @@ def log_likelihood(
         -3.0965
     """
     value = execute(problem_log_likelihood, prepare("log_likelihood", model, y, inputs, form))
-    if not isinstance(value, jax.core.Tracer) and value.is_fully_addressable:
-        if failed := np.count_nonzero(~np.isfinite(value)):
-            warnings.warn(
-                f"The log-likelihood of {failed} of {value.size} series is not finite. "
-                "kf.filter(model, y).message gives the reason.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
+    is_readable = not isinstance(value, jax.core.Tracer) and value.is_fully_addressable
+    if is_readable and (failed := np.count_nonzero(~np.isfinite(value))):
+        warnings.warn(
+            f"The log-likelihood of {failed} of {value.size} series is not finite. "
+            "kf.filter(model, y).message gives the reason.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     return value
 
 
