@@ -1,7 +1,5 @@
 """Shared by the tests and by the examples in docstrings."""
 
-# ruff: noqa: ANN
-
 import os
 
 # The suite's time goes on compiling, so LLVM's optimiser is off unless asked for. XLA's
