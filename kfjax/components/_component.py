@@ -1,0 +1,204 @@
+"""What a component is, and how components add up."""
+
+import abc
+import collections
+import re
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from kfjax._algebra.transitions import ANY, ZERO, Pattern
+from kfjax._model.builders import batch_shapes, build_batch, built
+from kfjax._model.model import StateSpaceModel
+from kfjax._model.shapes import read_terms
+from kfjax.components._stacking import Piece, in_precision_of, stack
+
+Data = Float[Array, "steps outputs"]
+Guesses = dict[str, tuple[Any, Any]]
+
+
+def as_pattern(codes: np.ndarray) -> Pattern:
+    """An array of ZERO, ONE and ANY as a hashable pattern."""
+    return tuple(map(tuple, codes.astype(int).tolist()))
+
+
+class Component(eqx.Module):
+    """A part of a model. Subclass it, and write `build`, to make your own.
+
+    Fields that hold a `kf.Free` are learned. Declare a field with
+    `eqx.field(metadata={"ndim": d})` to let it carry batch axes before its own d axes, so
+    that a model fitted to many series works in every verb.
+
+    Example:
+        >>> import equinox as eqx
+        >>> from kfjax.components import Component, Noise
+        >>> class Decay(Component):
+        ...     rate: kf.Free = eqx.field(metadata={"ndim": 0})
+        ...     def build(self):
+        ...         return kf.StateSpaceModel(
+        ...             transition=self.rate, process_cov=0.0, observation=1.0,
+        ...             observation_cov=0.0, initial=kf.Diffuse(),
+        ...         )
+        >>> list((Decay(kf.Free(0.5, constraint=(0.0, 1.0))) + Noise()).parts_by_name)
+        ['decay', 'noise']
+    """
+
+    learns_unmarked: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def build(self) -> StateSpaceModel:
+        """The model of one series. Each `Free` field has been replaced by a plain array."""
+
+    def starting_values(self, y: Data) -> Guesses:
+        """By field name, a start drawn from one series and the size of a change that matters.
+
+        `y` has shape (T, m) and may hold NaN. Fields left out keep the start they were given.
+        """
+        return {}
+
+    def named_states(self) -> dict[str, slice]:
+        """The states that `kf.decompose` reports beside the component itself."""
+        return {}
+
+    def __add__(self, other: "Component") -> "Sum":
+        if not isinstance(other, Component):
+            return NotImplemented
+        return Sum((self, other))
+
+    def __radd__(self, other: Any) -> "Component":
+        # Python's sum() begins with zero.
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    @property
+    def parts_by_name(self) -> dict[str, "Component"]:
+        """The parts, in the order of their states. Parts of the same name are numbered."""
+        return {_name_of(self): self}
+
+    def with_regressors(self, x: Any, name: str | None = None) -> "Component":
+        """The same model with other regressors, such as past and future ones for a forecast.
+
+        `name` picks the `Regression` in a sum that has several.
+        """
+        parts = self.parts_by_name
+        names = [key for key, part in parts.items() if hasattr(part, "_on_regressors")]
+        chosen = [key for key in names if name in (None, key)]
+        if len(chosen) != 1:
+            raise ValueError(
+                f"name must pick one Regression of the model, which has {names}; got {name!r}."
+            )
+        parts[chosen[0]] = parts[chosen[0]]._on_regressors(x)  # type: ignore[attr-defined]
+        return Sum(parts.values()) if isinstance(self, Sum) else parts[chosen[0]]
+
+    @property
+    def transition_pattern(self) -> Pattern | None:
+        """Which entries of the transition are always 0, always 1, or anything (2)."""
+        return None
+
+    def parameter_name(self, path: str) -> str:
+        """The name in a fit's `params` of the field at `path`."""
+        return f"{_name_of(self)}.{path}"
+
+    def guess(self, y: Data) -> Guesses:
+        """The starting values of all parts, by parameter name."""
+        parts, found = self.parts_by_name, {}
+        # Seasonal patterns and regressors would otherwise be taken for noise.
+        rest = {}
+        for label, part in sorted(parts.items(), key=lambda item: item[1]._explains_first):
+            rest[label], y = y, part._unexplained(y)
+        for label, part in parts.items():
+            own = part.starting_values(rest[label] if part._explains_first < 0 else y)
+            found |= {f"{label}.{field}": pair for field, pair in own.items()}
+        return found
+
+    # Parts take their fixed pattern out of the data in this order.
+    _explains_first: ClassVar[int] = 0
+
+    def _unexplained(self, y: Data) -> Data:
+        """The data less a rough estimate of this part's fixed pattern."""
+        return y
+
+    @property
+    def _state_count(self) -> int:
+        if (pattern := self.transition_pattern) is not None:
+            return len(pattern)
+        model = eqx.filter_eval_shape(lambda part: build_batch(part, batch_shapes(part)), self)
+        return read_terms(model)["transition"].shape[0]
+
+
+def _name_of(part: Component) -> str:
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(part).__name__).lower()
+    return getattr(part, "name", None) or words
+
+
+def state_ranges(model: Component) -> dict[str, range]:
+    """Where each part's states lie in the state of the whole."""
+    ranges, first = {}, 0
+    for label, part in model.parts_by_name.items():
+        ranges[label] = range(first, first + part._state_count)
+        first = ranges[label].stop
+    return ranges
+
+
+class Sum(Component):
+    """Independent components whose outputs add up; `+` makes one.
+
+    The state is that of each part in turn. Index it by name to get a part.
+
+    Example:
+        >>> from kfjax.components import Noise, Seasonal, Trend
+        >>> model = Trend() + Seasonal(12) + Noise(2.0)
+        >>> list(model.parts_by_name), float(model["noise"].variance)
+        (['trend', 'seasonal', 'noise'], 2.0)
+    """
+
+    parts: tuple[Component, ...]
+
+    def __init__(self, parts: Iterable[Component]):
+        given = tuple(parts)
+        if not given or not all(isinstance(part, Component) for part in given):
+            raise TypeError(f"A sum needs one or more components; got {given!r}.")
+        self.parts = tuple(leaf for part in given for leaf in part.parts_by_name.values())
+
+    @property
+    def parts_by_name(self) -> dict[str, Component]:
+        names = [_name_of(part) for part in self.parts]
+        counts = collections.Counter(names)
+        labels = [
+            f"{name}_{names[: i + 1].count(name)}" if counts[name] > 1 else name
+            for i, name in enumerate(names)
+        ]
+        if len(set(labels)) < len(labels):
+            raise ValueError(f"Two parts have the same name: {labels}. Give each its own name=.")
+        return dict(zip(labels, self.parts, strict=True))
+
+    def __getitem__(self, name: str) -> Component:
+        parts = self.parts_by_name
+        if name not in parts:
+            raise KeyError(f"The sum has no part {name!r}; its parts are {list(parts)}.")
+        return parts[name]
+
+    def build(self) -> StateSpaceModel:
+        parts = self.parts_by_name.items()
+        pieces = [Piece(label, built(part), part._state_count) for label, part in parts]
+        return in_precision_of(self, stack(pieces))
+
+    @property
+    def transition_pattern(self) -> Pattern | None:
+        ranges = list(state_ranges(self).values())
+        codes = np.full((ranges[-1].stop,) * 2, ZERO)
+        for part, own in zip(self.parts, ranges, strict=True):
+            codes[np.ix_(own, own)] = part.transition_pattern or ANY
+        return None if (codes == ANY).all() else as_pattern(codes)
+
+    def parameter_name(self, path: str) -> str:
+        index, field = path.removeprefix("parts[").split("].", 1)
+        return f"{list(self.parts_by_name)[int(index)]}.{field}"
+
+
+def model_of(owner: Component, **terms: Any) -> StateSpaceModel:
+    """The model of a ready-made component, which has no output noise unless it says so."""
+    model = StateSpaceModel(**{"observation_cov": 0.0} | terms)
+    return in_precision_of(owner, model)

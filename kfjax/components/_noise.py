@@ -1,0 +1,77 @@
+"""Observation noise."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from kfjax._model.model import StateSpaceModel
+from kfjax._model.terms import Diagonal, at_start
+from kfjax.components import _moments as moments
+from kfjax.components._component import Component, Data, Guesses
+from kfjax.components._parameters import array_field, parameter, variance_parameter
+from kfjax.components._stacking import without_states
+
+
+def _output_count(value: Any, name: str, example: str) -> int:
+    shape = np.shape(at_start(value))
+    if not shape:
+        raise ValueError(f"Noise's {name} must have an axis over the outputs, as in {example}.")
+    return shape[-1]
+
+
+class Noise(Component):
+    """White noise on the outputs (the "irregular"). Give at most one of the three forms.
+
+    Args:
+        variance: One variance, shared by all outputs.
+        variances: A variance for each output, shape (..., m).
+        cov: A full covariance, shape (..., m, m).
+        name: The component's name in results.
+
+    Example:
+        >>> from kfjax.components import Noise
+        >>> learned, known = Noise(), Noise(0.25)
+        >>> one_for_each = Noise(variances=kf.Free(np.ones(3)))
+    """
+
+    variance: Any = array_field(0)
+    variances: Any = array_field(1)
+    cov: Any = array_field(2)
+    name: str = eqx.field(static=True)
+
+    def __init__(
+        self, variance: Any = None, *, variances: Any = None, cov: Any = None, name: str = "noise"
+    ):
+        if sum(x is not None for x in (variance, variances, cov)) > 1:
+            raise ValueError("Give Noise only one of variance, variances and cov.")
+        self.variance = self.variances = self.cov = None
+        if variances is not None:
+            size = _output_count(variances, "variances", "kf.Free(np.ones(m))")
+            self.variances = variance_parameter(variances, "Noise's variances", (size,))
+        elif cov is not None:
+            size = _output_count(cov, "cov", "kf.Free(np.eye(m))")
+            self.cov = parameter(cov, "Noise's cov", None, (size, size), "covariance")
+        else:
+            self.variance = variance_parameter(variance, "Noise's variance")
+        self.name = name
+
+    def build(self) -> StateSpaceModel:
+        if self.variances is not None:
+            return without_states(len(self.variances), observation_cov=Diagonal(self.variances))
+        if self.cov is not None:
+            return without_states(len(self.cov), observation_cov=self.cov)
+        return without_states(1, observation_cov=self.variance)
+
+    @property
+    def _state_count(self) -> int:
+        return 0
+
+    def starting_values(self, y: Data) -> Guesses:
+        sizes = moments.step_variance(y) / 4
+        return {
+            "variance": (sizes.mean(), sizes.mean()),
+            "variances": (sizes, sizes),
+            "cov": (jnp.diag(sizes), sizes),
+        }

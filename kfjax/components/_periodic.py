@@ -1,0 +1,217 @@
+"""Seasonal patterns and cycles."""
+
+import math
+import numbers
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from kfjax._algebra.transitions import ANY, ONE, Pattern
+from kfjax._model.model import StateSpaceModel
+from kfjax._model.starts import Diffuse, Stationary
+from kfjax._model.terms import Diagonal, Free
+from kfjax._verbs.job import positive_count
+from kfjax.components import _moments as moments
+from kfjax.components._component import Component, Data, Guesses, as_pattern, model_of
+from kfjax.components._parameters import array_field, optional, parameter, variance_parameter
+
+# How many periods are tried for a cycle's start.
+_TRIAL_PERIODS = 64
+
+
+def _rotation(angle: Any) -> Array:
+    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    return jnp.array([[cos, sin], [-sin, cos]])
+
+
+class Seasonal(Component):
+    """A seasonal pattern that drifts, with a diffuse start.
+
+    By default it is in dummy form, with `period - 1` states: any `period` effects in a row
+    sum to N(0, variance). With `harmonics` it is a sum of sinusoids whose two coefficients
+    each drift with that variance. Add several for several periods.
+
+    Args:
+        period: Steps in one season. With `harmonics` it need not be whole.
+        variance: Zero gives a fixed pattern.
+        harmonics: How many sinusoids, at most `period / 2`.
+        name: The component's name in results.
+
+    Example:
+        >>> from kfjax.components import Seasonal
+        >>> daily = Seasonal(7, name="week") + Seasonal(365.25, harmonics=3, name="year")
+    """
+
+    variance: Any = array_field(0)
+    period: float = eqx.field(static=True)
+    harmonics: int | None = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+    _explains_first: ClassVar[int] = -1
+
+    def __init__(
+        self,
+        period: float,
+        variance: Any = None,
+        *,
+        harmonics: int | None = None,
+        name: str = "seasonal",
+    ):
+        if not isinstance(period, numbers.Real) or not 2 <= float(period) < math.inf:
+            raise ValueError(f"Seasonal's period must be a number, at least 2; got {period!r}.")
+        self.period = int(period) if period == int(period) else float(period)
+        if harmonics is None and not isinstance(self.period, int):
+            raise ValueError(
+                f"A period of {period} is not whole, so it needs the trigonometric form: write "
+                f"Seasonal({period}, harmonics=k)."
+            )
+        self.harmonics = None if harmonics is None else positive_count(harmonics, "harmonics")
+        if self.harmonics is not None and 2 * self.harmonics > self.period:
+            raise ValueError(
+                f"A period of {period} has at most {int(period // 2)} harmonics; got {harmonics}."
+            )
+        self.variance = variance_parameter(variance, "Seasonal's variance")
+        self.name = name
+
+    @property
+    def _state_count(self) -> int:
+        if self.harmonics is None:
+            return int(self.period) - 1
+        # At two steps a cycle the sine is always zero, and its state could never be seen.
+        return 2 * self.harmonics - (2 * self.harmonics == self.period)
+
+    def _transition(self) -> np.ndarray:
+        size = self._state_count
+        if self.harmonics is None:
+            return np.vstack([-np.ones(size), np.eye(size)[:-1]])
+        whole = np.zeros((2 * self.harmonics,) * 2)
+        for j in range(self.harmonics):
+            angle = 2 * np.pi * (j + 1) / self.period
+            # A quarter turn must give a true zero, or the diffuse start would see its residue.
+            cos = 0.0 if 4 * (j + 1) == self.period else np.cos(angle)
+            own = slice(2 * j, 2 * j + 2)
+            whole[own, own] = [[cos, np.sin(angle)], [-np.sin(angle), cos]]
+        return whole[:size, :size]
+
+    def build(self) -> StateSpaceModel:
+        index = np.arange(self._state_count)
+        dummy = self.harmonics is None
+        return model_of(
+            self,
+            transition=self._transition(),
+            process_cov=Diagonal(jnp.where(index == 0, self.variance, 0))
+            if dummy
+            else self.variance,
+            observation=index == 0 if dummy else index % 2 == 0,
+            initial=Diffuse(),
+        )
+
+    @property
+    def transition_pattern(self) -> Pattern:
+        matrix = self._transition()
+        return as_pattern(np.where(matrix == 1, ONE, ANY * (matrix != 0)))
+
+    def _unexplained(self, y: Data) -> Data:
+        changes = moments.difference(y[:, 0])
+        if self.harmonics is None:
+            period = int(self.period)
+            table = jnp.pad(changes, (0, -len(y) % period), constant_values=jnp.nan)
+            steps = moments.mean(table.reshape(-1, period))
+            pattern = jnp.resize(jnp.cumsum(steps - steps.mean()), len(y))
+        else:
+            angles = np.outer(np.arange(len(y)), np.arange(1, self.harmonics + 1)) / self.period
+            waves = np.hstack([np.cos(2 * np.pi * angles), np.sin(2 * np.pi * angles)])
+            x = jnp.asarray(waves[:, : self._state_count], y.dtype)
+            pattern = moments.product(x, moments.least_squares(moments.difference(x), changes))
+        seen = (~jnp.isnan(changes)).sum()
+        # With under two seasons of data the pattern would take the noise with it.
+        return jnp.where(seen >= 2 * self._state_count, y - pattern[:, None], y)
+
+    def starting_values(self, y: Data) -> Guesses:
+        size = moments.step_variance(self._unexplained(y))[0] / 50
+        size = size if self.harmonics is None else size / self._state_count**2
+        return {"variance": (size, size)}
+
+
+class Cycle(Component):
+    """A stochastic cycle: two states that turn by 2 pi / period, shrink and get noise.
+
+    The likelihood often has several peaks in the period, so consider `kf.fit(..., starts=)`.
+
+    Args:
+        period: In steps.
+        variance: Of each state's noise.
+        damped: With False the cycle does not shrink.
+        damping: The factor by which it shrinks at each step, between 0 and 1.
+        period_bounds: The range in which the period is learned.
+        stationary: Start a damped cycle from its stationary law. The default is diffuse, as
+            in statsmodels, though that likelihood favours low damping and long periods.
+        name: The component's name in results.
+
+    Example:
+        >>> from kfjax.components import Cycle
+        >>> business_cycle = Cycle(period_bounds=(6, 48), stationary=True)
+    """
+
+    period: Any = array_field(0)
+    variance: Any = array_field(0)
+    damping: Any = array_field(0)
+    damped: bool = eqx.field(static=True)
+    period_bounds: tuple[float, float] = eqx.field(static=True)
+    stationary: bool = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        period: Any = None,
+        variance: Any = None,
+        *,
+        damped: bool = True,
+        damping: Any = None,
+        period_bounds: tuple[float, float] = (2.0, 1000.0),
+        stationary: bool = False,
+        name: str = "cycle",
+    ):
+        if isinstance(period, Free) and isinstance(period.constraint, tuple):
+            period_bounds = period.constraint
+        low, high = map(float, period_bounds)
+        if not 0 < low < high < math.inf:
+            raise ValueError(f"period_bounds must be finite, 0 < low < high; got {period_bounds}.")
+        if not damped and (stationary or damping is not None):
+            raise ValueError("A cycle with damped=False has no damping and no stationary law.")
+        bounds = (low, high) if period is None or isinstance(period, Free) else (0.0, math.inf)
+        self.period = parameter(period, "Cycle's period", math.sqrt(low * high), (), bounds)
+        self.variance = variance_parameter(variance, "Cycle's variance")
+        self.damping = optional(damped, damping, "Cycle's damping", 0.9, constraint=(0.0, 1.0))
+        self.damped, self.stationary = bool(damped), bool(stationary)
+        self.period_bounds, self.name = (low, high), name
+
+    def build(self) -> StateSpaceModel:
+        turn = _rotation(2 * math.pi / self.period)
+        return model_of(
+            self,
+            transition=self.damping * turn if self.damped else turn,
+            process_cov=self.variance,
+            observation=[1.0, 0.0],
+            initial=Stationary() if self.stationary else Diffuse(),
+        )
+
+    @property
+    def _state_count(self) -> int:
+        return 2
+
+    def starting_values(self, y: Data) -> Guesses:
+        # The peak of the spectrum of the changes, in which a trend does not drown the cycle.
+        low, high = self.period_bounds
+        longest = min(high, max(len(y) / 2, 2 * low))
+        periods = jnp.asarray(np.geomspace(low, longest, _TRIAL_PERIODS + 2)[1:-1], y.dtype)
+        lags = np.arange(1, max(min(len(y) // 2, 2 * int(longest)), 2))
+        changes = moments.centred(moments.difference(y[:, 0]))
+        power = jnp.abs(jnp.fft.rfft(changes, 2 * len(y))) ** 2
+        covs = jnp.fft.irfft(power)[lags] * jnp.asarray(1 - lags / (lags[-1] + 1), y.dtype)
+        waves = jnp.cos(2 * math.pi * jnp.asarray(lags, y.dtype)[None] / periods[:, None])
+        size = moments.step_variance(y)[0] / 4
+        peak = periods[jnp.argmax(moments.product(waves, covs))]
+        return {"period": (peak, 1.0), "variance": (size, size)}

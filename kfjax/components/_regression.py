@@ -1,0 +1,137 @@
+"""Regression on known series."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from kfjax._algebra.transitions import ONE, Pattern
+from kfjax._learning.scales import magnitude
+from kfjax._model.model import StateSpaceModel
+from kfjax._model.starts import Diffuse
+from kfjax._model.terms import Diagonal, PerStep, as_array
+from kfjax.components import _moments as moments
+from kfjax.components._component import Component, Data, Guesses, as_pattern, model_of
+from kfjax.components._parameters import array_field, parameter, variance_parameter
+from kfjax.components._stacking import without_states
+
+
+def _as_regressors(x: Any) -> Array:
+    x = as_array(x, "Regression's x")
+    x = x[:, None] if x.ndim == 1 else x
+    if x.ndim < 2 or 0 in x.shape:
+        raise ValueError(f"Regression's x must have shape (..., T, k), but has shape {x.shape}.")
+    if not isinstance(x, jax.core.Tracer) and not np.isfinite(x).all((-2, -1)).any():
+        raise ValueError(
+            "Regression's x holds NaN or infinity. Where a regressor is missing, write zero in x "
+            "and NaN in y."
+        )
+    return x
+
+
+class Regression(Component):
+    """The effect x_t' coefficients of k known series.
+
+    Fixed coefficients are parameters, with standard errors. Drifting ones are states: random
+    walks with a diffuse start. To forecast, give the past and future rows of `x` to
+    `with_regressors`.
+
+    Args:
+        x: Shape (..., T, k), or (T,) for one regressor.
+        coefficients: The fixed coefficients, shape (k,).
+        drifting: Let the coefficients drift.
+        variance: Of each coefficient's steps, shape (k,); giving it implies `drifting`. Zero
+            gives a constant coefficient whose uncertainty enters the bands.
+        name: The component's name in results.
+
+    Example:
+        >>> from kfjax.components import Level, Noise, Regression
+        >>> after_the_dam = np.arange(100) >= 28
+        >>> model = Level() + Regression(after_the_dam) + Noise()
+    """
+
+    x: Array = array_field(2)
+    coefficients: Any = array_field(1)
+    variance: Any = array_field(1)
+    name: str = eqx.field(static=True)
+    _explains_first: ClassVar[int] = -2
+
+    def __init__(
+        self,
+        x: Any,
+        coefficients: Any = None,
+        *,
+        drifting: bool = False,
+        variance: Any = None,
+        name: str = "regression",
+    ):
+        self.x, self.name = _as_regressors(x), name
+        self.coefficients = self.variance = None
+        shape = self.x.shape[-1:]
+        if not drifting and variance is None:
+            self.coefficients = parameter(coefficients, "Regression's coefficients", 0.0, shape)
+        elif coefficients is None:
+            self.variance = variance_parameter(variance, "Regression's variance", shape)
+        else:
+            raise ValueError("Drifting coefficients are states, so coefficients cannot be given.")
+
+    def _on_regressors(self, x: Any) -> "Regression":
+        x = _as_regressors(x)
+        if x.shape[-1] != self.x.shape[-1]:
+            raise ValueError(
+                f"x must have shape (..., rows, {self.x.shape[-1]}), but has shape {x.shape}."
+            )
+        return eqx.tree_at(lambda part: part.x, self, x)
+
+    def build(self) -> StateSpaceModel:
+        if self.variance is None:
+            effect = (self.x * self.coefficients[None]).sum(1, keepdims=True)
+            return without_states(1, observation_offset=PerStep(effect))
+        return model_of(
+            self,
+            transition=np.eye(self._state_count),
+            process_cov=Diagonal(self.variance),
+            observation=PerStep(self.x[:, None]),
+            initial=Diffuse(),
+        )
+
+    @property
+    def _state_count(self) -> int:
+        return 0 if self.variance is None else self.x.shape[-1]
+
+    @property
+    def transition_pattern(self) -> Pattern | None:
+        return as_pattern(ONE * np.eye(self._state_count)) or None
+
+    def named_states(self) -> dict[str, slice]:
+        return {} if self.variance is None else {"coefficients": slice(None)}
+
+    def _rough_coefficients(self, y: Data) -> Array:
+        """Least squares after removing the residuals' lag-one correlation (Cochrane-Orcutt).
+
+        That is a regression in levels for white errors, and in changes beside a trend.
+        """
+        x, target = self.x.astype(y.dtype), y[:, 0]
+        x = jnp.concatenate([x, jnp.ones_like(y)], 1)
+        found = moments.least_squares(x, target)
+        for _ in range(2):
+            residual = target - moments.product(x, found)
+            lag = moments.yule_walker(residual[:, None], 1)[0][0, 0, 0]
+            found = moments.least_squares(
+                *((1 - lag) * z + lag * moments.difference(z) for z in (x, target))
+            )
+        return found[:-1]
+
+    def _unexplained(self, y: Data) -> Data:
+        effect = moments.product(self.x.astype(y.dtype), self._rough_coefficients(y))
+        return y - effect[:, None]
+
+    def starting_values(self, y: Data) -> Guesses:
+        size = moments.step_variance(self._unexplained(y))[0] / magnitude(self.x) ** 2
+        return {
+            "coefficients": (self._rough_coefficients(y), jnp.sqrt(size)),
+            "variance": (size / 50, size / 50),
+        }

@@ -1,0 +1,122 @@
+"""Joins independent models of the same outputs into the model of their sum."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from kfjax._model.gaussian import Gaussian
+from kfjax._model.model import StateSpaceModel
+from kfjax._model.shapes import AXES, Term, read_terms
+from kfjax._model.starts import Before, start_blocks
+from kfjax._model.terms import Diagonal, PerStep
+from kfjax.components._parameters import filled
+
+
+class Piece(NamedTuple):
+    """One part's model. A part with no states has a placeholder state, which is left out."""
+
+    label: str
+    model: StateSpaceModel
+    states: int
+
+
+def in_precision_of(owner: Any, model: StateSpaceModel) -> StateSpaceModel:
+    """The model in the precision of its owner's arrays, so that constants do not raise it."""
+    arrays = [x for x in jax.tree.leaves(owner) if isinstance(x, jax.Array)]
+    firm = [x for x in arrays if not x.weak_type]
+    if not firm:
+        return jax.tree.map(lambda x: filled(x.shape, x), model)
+    return jax.tree.map(lambda x: x.astype(jnp.result_type(float, *firm)), model)
+
+
+def output_count(pieces: Sequence[Piece]) -> int:
+    """The number of outputs. Noise with one variance fits any number."""
+    counts = {
+        piece.label: terms["observation"].shape[0]
+        for piece in pieces
+        if not _is_isotropic_noise(piece, terms := read_terms(piece.model))
+    }
+    if len(set(counts.values())) > 1:
+        raise ValueError(
+            f"The parts of a sum must have the same number of outputs, but have {counts}. For "
+            "many separate series use one-output parts, and y of shape (..., T, 1)."
+        )
+    return max(counts.values(), default=1)
+
+
+def _is_isotropic_noise(piece: Piece, terms: dict[str, Term]) -> bool:
+    offsets = "observation_offset" in terms
+    return not piece.states and not terms["observation_cov"].given and not offsets
+
+
+def _starts(piece: Piece, terms: dict[str, Term]) -> list[Any]:
+    if isinstance(piece.model.initial, Before):
+        raise ValueError(
+            f"{piece.label} starts with kf.Before, which a part of a sum cannot. Give the law "
+            "of its first observed state."
+        )
+    starts: list[Any] = []
+    for block in start_blocks(piece.model.initial, piece.states):
+        if isinstance(block.law, Gaussian):
+            mean, cov = (terms[f"{block.name}.{part}"] for part in ("mean", "cov"))
+            starts.append(Gaussian(mean.in_full(mean.value), cov.in_full(cov.value)))
+        else:
+            starts.append(type(block.law)(len(block.states)))
+    return starts
+
+
+def _summed(name: str, placed: list[tuple[Term, range]], states: int, outputs: int) -> Any:
+    """The sum of the parts' terms, each padded with zeros to the whole state."""
+    diagonal = all(term.is_diagonal for term, _ in placed)
+    axes = AXES[name][:1] if diagonal else AXES[name]
+    lengths = {len(term.value) for term, _ in placed if term.per_step}
+    if len(lengths) > 1:
+        raise ValueError(
+            f"The parts of a sum vary over different numbers of steps: {sorted(lengths)}. Give "
+            "all regressors the same number of rows."
+        )
+
+    def padded(term: Term, own: range) -> Array:
+        x = term.variances(term.value) if diagonal else term.in_full(term.value)
+        if name == "observation_cov" and term.shape[0] != outputs:
+            x = x * (jnp.ones(outputs, x.dtype) if diagonal else jnp.eye(outputs, dtype=x.dtype))
+        widths = [(own.start, states - own.stop) if axis == "n" else (0, 0) for axis in axes]
+        x = jnp.pad(x, [(0, 0)] * term.per_step + widths)
+        return x[None] if lengths and not term.per_step else x
+
+    value: Any = functools.reduce(jnp.add, [padded(*item) for item in placed])
+    value = PerStep(value) if lengths else value
+    return Diagonal(value) if diagonal else value
+
+
+def stack(pieces: Sequence[Piece]) -> StateSpaceModel:
+    """The model whose state is that of each piece in turn, and whose outputs are their sum."""
+    outputs, states = output_count(pieces), sum(piece.states for piece in pieces)
+    found: dict[str, list[tuple[Term, range]]] = {}
+    initial, first = [], 0
+    for piece in pieces:
+        terms, own = read_terms(piece.model), range(first, first + piece.states)
+        first = own.stop
+        initial += _starts(piece, terms) if piece.states else []
+        for name, term in terms.items():
+            if name in AXES and (piece.states or "n" not in AXES[name]):
+                found.setdefault(name, []).append((term, own))
+    summed = {name: _summed(name, placed, states, outputs) for name, placed in found.items()}
+    if not states:
+        return without_states(outputs, **summed)
+    return StateSpaceModel(**summed, initial=initial)
+
+
+def without_states(outputs: int, **terms: Any) -> StateSpaceModel:
+    """A model of output terms alone; its one state is always zero."""
+    return StateSpaceModel(
+        transition=0.0,
+        process_cov=0.0,
+        observation=filled((outputs, 1), 0.0),
+        initial=Gaussian(0.0, 0.0),
+        **{"observation_cov": 0.0} | terms,
+    )

@@ -1,0 +1,112 @@
+"""The local level and the local linear trend."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from kfjax._algebra.transitions import ANY, ONE, ZERO, Pattern
+from kfjax._model.model import StateSpaceModel
+from kfjax._model.starts import Diffuse, Stationary
+from kfjax._model.terms import Diagonal
+from kfjax.components import _moments as moments
+from kfjax.components._component import Component, Data, Guesses, model_of
+from kfjax.components._parameters import array_field, optional, variance_parameter
+
+
+class Level(Component):
+    """A random walk with a diffuse start: level_t = level_{t-1} + N(0, variance).
+
+    Args:
+        variance: Of the level's steps. Zero gives a constant.
+        name: The component's name in results.
+
+    Example:
+        >>> from kfjax.components import Level, Noise
+        >>> local_level = Level() + Noise()
+    """
+
+    variance: Any = array_field(0)
+    name: str = eqx.field(static=True)
+
+    def __init__(self, variance: Any = None, *, name: str = "level"):
+        self.variance = variance_parameter(variance, "Level's variance")
+        self.name = name
+
+    def build(self) -> StateSpaceModel:
+        return model_of(
+            self, transition=1.0, process_cov=self.variance, observation=1.0, initial=Diffuse()
+        )
+
+    @property
+    def transition_pattern(self) -> Pattern:
+        return ((ONE,),)
+
+    def starting_values(self, y: Data) -> Guesses:
+        size = moments.step_variance(y)[0]
+        return {"variance": (size / 4, size / 4)}
+
+
+class Trend(Component):
+    """The local linear trend, with states (level, slope) and a diffuse start::
+
+        level_t = level_{t-1} + slope_{t-1} + N(0, level_variance)
+        slope_t = damping slope_{t-1}       + N(0, slope_variance)
+
+    Args:
+        level_variance: Of the level's own steps.
+        slope_variance: Of the slope's steps. Zero gives a random walk with drift.
+        smooth: Fix `level_variance` at zero, which gives an integrated random walk.
+        damped: Let the slope decay towards zero. It then starts from its stationary law.
+        damping: Between 0 and 1; giving it makes the trend damped.
+        name: The component's name in results.
+
+    Example:
+        >>> from kfjax.components import Noise, Trend
+        >>> hodrick_prescott = Trend(smooth=True, slope_variance=1.0) + Noise(1600.0)
+        >>> damped = Trend(damped=True) + Noise()
+    """
+
+    level_variance: Any = array_field(0)
+    slope_variance: Any = array_field(0)
+    damping: Any = array_field(0)
+    name: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        level_variance: Any = None,
+        slope_variance: Any = None,
+        *,
+        smooth: bool = False,
+        damped: bool = False,
+        damping: Any = None,
+        name: str = "trend",
+    ):
+        if smooth and level_variance is not None:
+            raise ValueError("A smooth trend has no level_variance. Drop one of the two.")
+        level_variance = 0.0 if smooth else level_variance
+        self.level_variance = variance_parameter(level_variance, "Trend's level_variance")
+        self.slope_variance = variance_parameter(slope_variance, "Trend's slope_variance")
+        self.damping = optional(damped, damping, "Trend's damping", 0.9, constraint=(0.0, 1.0))
+        self.name = name
+
+    def build(self) -> StateSpaceModel:
+        damped = self.damping is not None
+        return model_of(
+            self,
+            transition=jnp.array([[1.0, 1.0], [0.0, self.damping if damped else 1.0]]),
+            process_cov=Diagonal(jnp.stack([self.level_variance, self.slope_variance])),
+            observation=[1.0, 0.0],
+            initial=[Diffuse(), Stationary()] if damped else Diffuse(),
+        )
+
+    @property
+    def transition_pattern(self) -> Pattern:
+        return ((ONE, ONE), (ZERO, ONE if self.damping is None else ANY))
+
+    def named_states(self) -> dict[str, slice]:
+        return {"slope": slice(1, 2)}
+
+    def starting_values(self, y: Data) -> Guesses:
+        size = moments.step_variance(y)[0]
+        return {"level_variance": (size / 4, size / 4), "slope_variance": (size / 1e3, size / 1e3)}
