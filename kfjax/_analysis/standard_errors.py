@@ -1,0 +1,203 @@
+"""Standard errors from the observed information."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from kfjax._algebra.rounding import epsilon, inverse_where, root
+from kfjax._analysis.arrays import apply, diagonal, pairs, sandwich
+from kfjax._analysis.curvature import Curvature, curvature, refit_job
+from kfjax._analysis.entries import Entries, boundary_flags, spans
+from kfjax._kernels.augment import as_matrix
+from kfjax._learning.fit import FitResult
+from kfjax._learning.group import Parameter
+from kfjax._model.status import HasStatus, Status
+from kfjax._verbs.job import FormName
+
+# However far a fit is from its optimum, a direction this curved counts as identified.
+_SURELY_CURVED = 1e-3
+
+
+class StandardErrors(eqx.Module, HasStatus):
+    """What `standard_errors` returns. The dicts have the names and shapes of `fit.params`.
+
+    Attributes:
+        std: The standard errors: zero for an entry that a mask keeps fixed, and NaN for one
+            that is flagged or whose fit failed.
+        at_boundary: Entries on the edge of their range, such as a variance of zero, where
+            the usual theory fails. The other errors take them as known.
+        unidentified: Entries along which the likelihood is flat, or not at a peak.
+        cov: The covariance of the learned entries, (..., k, k).
+        labels: The names of those k entries.
+        status: The fit's status per series; `message` has it in words.
+    """
+
+    std: dict[str, Float[Array, "..."]]
+    at_boundary: dict[str, Bool[Array, "..."]]
+    unidentified: dict[str, Bool[Array, "..."]]
+    cov: Float[Array, "..."]
+    labels: tuple[str, ...] = eqx.field(static=True)
+    status: Int[Array, "..."]
+
+
+def has_estimates(status: Array) -> Array:
+    """Which series ended at a point worth describing."""
+    return (status == Status.OK) | (status == Status.MAX_STEPS) | (status == Status.STALLED)
+
+
+def _invert(
+    information: Array, gradient: Array, active: Array, reference: Array
+) -> tuple[Array, Array]:
+    """A generalised inverse over the active entries, and those that a flat direction moves.
+
+    Curvature is judged relative to the `reference` diagonal.
+    """
+    scale = inverse_where(active & (reference != 0), root(jnp.abs(reference)))
+    scaled = information * scale[..., :, None] * scale[..., None, :]
+    values, vectors = jnp.linalg.eigh(scaled + as_matrix((~active).astype(scale.dtype)))
+    # Just off a curved ridge, the curvature along it is of the order of the slope.
+    slope = jnp.sqrt(((gradient * scale) ** 2).sum(-1, keepdims=True))
+    floor = epsilon(values) ** 0.5 + jnp.minimum(slope, _SURELY_CURVED)
+    curved = values > floor
+    lost = jnp.where(curved[..., None, :], 0, vectors**2).sum(-1) > floor
+    weights = as_matrix(inverse_where(curved, values))
+    return sandwich(vectors * scale[..., None], weights), lost & active
+
+
+def _flags(
+    layout: list[Entries], params: dict[str, Array], gradient: Array, information: Array
+) -> tuple[Array, Array]:
+    """`boundary_flags` of all entries, by series; shared ones are judged on the totals."""
+    found, size = [], len(gradient)
+    for entries, span in zip(layout, spans(layout), strict=True):
+        own = (gradient[:, span], information[:, span, span])
+        if entries.parameter.shared:
+            own = (own[0].sum(0)[None], own[1].sum(0)[None])
+        value = params[entries.parameter.name].reshape(-1, *entries.parameter.shape)
+        flags = jax.vmap(functools.partial(boundary_flags, entries))(value, *own)
+        found.append([jnp.broadcast_to(x, (size, entries.count)) for x in flags])
+    reached, idle = (jnp.concatenate(parts, 1) for parts in zip(*found, strict=True))
+    return reached, idle
+
+
+def _covariance(
+    gradient: Array, information: Array, active: Array, shared: np.ndarray
+) -> tuple[Array, Array]:
+    """Each series' block of the inverse of the whole batch's information, and what is lost.
+
+    Series meet only through the shared entries, so those come from a Schur complement.
+    """
+    if shared.all():
+        gradient, information, active = gradient.sum(0)[None], information.sum(0)[None], active[:1]
+        return _invert(information, gradient, active, diagonal(information))
+    own, lost = _invert(information, gradient, active & ~shared[None], diagonal(information))
+    if not shared.any():
+        return own, lost
+    # How each series' entries follow the shared ones.
+    follow = -jnp.matmul(own, information, precision=lax.Precision.HIGHEST)
+    follow = (follow + jnp.eye(len(shared), dtype=own.dtype)[None]) * shared[None, None]
+    back, reference = jnp.swapaxes(follow, 1, 2), diagonal(information)
+    common, common_lost = _invert(
+        sandwich(back, information).sum(0)[None],
+        apply(back, gradient).sum(0)[None],
+        active[:1] & shared[None],
+        reference.sum(0)[None],
+    )
+    size = root(jnp.abs(reference))
+    dragged = jnp.abs(follow) * size[:, :, None] > _SURELY_CURVED * size[:, None]
+    lost |= common_lost | (dragged & common_lost[:, None]).any(-1)
+    return own + sandwich(follow, common), lost
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _errors(
+    learned: tuple[Parameter, ...], params: dict[str, Array], status: Array, found: Curvature
+) -> StandardErrors:
+    layout = [Entries(parameter) for parameter in learned]
+    shared = np.concatenate([np.full(e.count, e.parameter.shared) for e in layout])
+    usable = has_estimates(status).reshape(-1, 1)
+    finite = jnp.isfinite(found.information).all(2) & jnp.isfinite(found.gradient)
+    finite = finite.all(1, keepdims=True)
+    gradient = jnp.where(usable & finite, found.gradient, 0)
+    information = jnp.where((usable & finite)[..., None], found.information, 0)
+    overflowed = usable & ~finite
+    sound = jnp.where(shared[None], usable.any() & ~overflowed.any(), usable & finite)
+
+    reached, idle = _flags(layout, params, gradient, information)
+    cov, lost = _covariance(gradient, information, ~reached & ~idle, shared)
+    reached, lost = reached & sound, (lost | idle) & sound
+    good = sound & ~reached & ~lost
+    cov = jnp.where(pairs(good[: len(cov)]), cov, jnp.nan)
+
+    def by_name(vector: Array, fixed: Any) -> dict[str, Array]:
+        named = {}
+        for entries, span in zip(layout, spans(layout), strict=True):
+            own = vector[:1, span] if entries.parameter.shared else vector[:, span]
+            name = entries.parameter.name
+            named[name] = entries.unflatten(own, fixed).reshape(params[name].shape)
+        return named
+
+    return StandardErrors(
+        std=by_name(jnp.sqrt(diagonal(cov)), 0),
+        at_boundary=by_name(reached, False),
+        unidentified=by_name(lost, False),
+        cov=cov[0] if shared.all() else cov.reshape(status.shape + cov.shape[1:]),
+        labels=tuple(label for entries in layout for label in entries.labels),
+        status=jnp.where(overflowed.reshape(status.shape), jnp.int32(Status.OVERFLOW), status),
+    )
+
+
+def _check_same_data(fit: FitResult, found: Array) -> None:
+    if isinstance(found, jax.core.Tracer) or not found.is_fully_addressable:
+        return
+    usable = np.asarray(has_estimates(fit.status)).ravel()
+    now, then = np.asarray(found)[usable], np.asarray(fit.log_likelihood).ravel()
+    now, then = (now, then[usable]) if then.size == usable.size else (now.sum(), then)
+    differs = np.abs(now - then) > epsilon(found) ** 0.25 * (1 + np.abs(then))
+    if usable.any() and differs.mean() > 0.5:
+        raise ValueError(
+            "These data do not give the fit's log-likelihood. Pass the y and inputs that were "
+            "fitted."
+        )
+
+
+def standard_errors(
+    fit: FitResult,
+    y: Any,
+    *,
+    inputs: Any = None,
+    form: FormName = "auto",
+    log_prior: Callable[[Any], Array] | None = None,
+) -> StandardErrors:
+    """Standard errors of a fit's estimates, from the exact Hessian of the log-likelihood.
+
+    They are on the scale of `fit.params`, whichever method found those. When series share
+    parameters, each series' errors allow for the uncertainty of the shared ones.
+
+    Args:
+        fit: The result of `fit`.
+        y: The data that were fitted, and `inputs` likewise.
+        form: As for `log_likelihood`.
+        log_prior: The one given to `Gradient`, if any; its curvature is then added.
+
+    Example:
+        >>> from kfjax.components import Level, Noise
+        >>> y = kf.datasets.nile()
+        >>> errors = kf.standard_errors(kf.fit(Level() + Noise(), y), y)
+        >>> {name: round(float(std)) for name, std in errors.std.items()}
+        {'level.variance': 1280, 'noise.variance': 3146}
+    """
+    model, job = refit_job("standard_errors", fit, y, inputs, form)
+    weight = jnp.ones((), job.layout.dtype)
+    if any(parameter.shared for parameter in fit._learned):
+        weight /= jnp.maximum(has_estimates(fit.status).sum(), 1).astype(weight.dtype)
+    found = curvature(fit, model, job, log_prior, weight)
+    _check_same_data(fit, found.log_likelihood)
+    return _errors(fit._learned, fit.params, fit.status, found)

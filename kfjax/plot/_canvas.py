@@ -1,0 +1,128 @@
+"""What the pictures share: picking a series, making axes, and drawing a band."""
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from kfjax._learning.fit import FitResult
+from kfjax._model.builders import batch_shapes
+from kfjax._model.gaussian import Gaussian
+from kfjax._model.status import Status
+from kfjax._model.terms import at_start
+from kfjax._verbs.job import prepare
+
+DATA_COLOUR, GUIDE = "0.25", {"color": "0.6", "linewidth": 0.8, "zorder": 0}
+
+
+class One(NamedTuple):
+    """One series with its model."""
+
+    model: Any
+    y: np.ndarray
+    inputs: Any
+
+    @property
+    def length(self) -> int:
+        """The number of rows before any trailing padding."""
+        (seen,) = np.nonzero(~np.isnan(self.y).all(1))
+        return int(seen[-1]) + 1 if len(seen) else len(self.y)
+
+
+def series_index(series: Any, batch: tuple[int, ...]) -> tuple[int, ...]:
+    """A checked index into the batch."""
+    if series is None and math.prod(batch) == 1:
+        return (0,) * len(batch)
+    index = series if isinstance(series, tuple) else (series,)
+    if len(index) != len(batch) or not all(
+        isinstance(i, int | np.integer) and -size <= i < size
+        for i, size in zip(index, batch, strict=True)
+    ):
+        raise ValueError(f"series must index one series of a batch of shape {batch}; got {series}.")
+    return index
+
+
+def pick(model: Any, y: Any, inputs: Any, series: Any, output: int, future: int = 0) -> One:
+    """The chosen series, so that the rest of the batch costs nothing."""
+    if isinstance(model, FitResult):
+        raise TypeError("The first argument is a model: pass fit.model, not the fit.")
+    job = prepare("plot", model, y, inputs, "auto", future=future)
+    batch, outputs = job.layout.batch, job.layout.outputs
+    if not -outputs <= output < outputs:
+        raise ValueError(f"output must be below the model's {outputs} outputs; got {output}.")
+    index = series_index(series, batch)
+
+    def cut(x: Any, own: tuple[int, ...]) -> Any:
+        chosen = zip(index[len(index) - len(own) :], own, strict=True)
+        return x[tuple(i if size > 1 else 0 for i, size in chosen)] if own else x
+
+    leaves, structure = jax.tree.flatten(at_start(model))
+    model = jax.tree.unflatten(structure, list(map(cut, leaves, batch_shapes(model))))
+    inputs = None if job.inputs is None else cut(job.inputs, job.inputs.shape[:-2])
+    return One(
+        model, np.asarray(jnp.asarray(cut(job.y, job.y.shape[:-2]), job.layout.dtype)), inputs
+    )
+
+
+def warn_unless_ok(status: Any) -> None:
+    """Say why a picture may be empty."""
+    if code := int(status):
+        warnings.warn(Status(code).message, RuntimeWarning, stacklevel=3)
+
+
+def time_axis(time: Any, rows: int) -> np.ndarray:
+    """A label for each row."""
+    if time is None:
+        return np.arange(rows)
+    labels = np.asarray(time.to_timestamp() if hasattr(time, "to_timestamp") else time)
+    if labels.shape != (rows,):
+        raise ValueError(f"time must have {rows} entries, one per step drawn; got {labels.shape}.")
+    return labels
+
+
+def make_axes(ax: Any, rows: int = 1, columns: int = 1, **options: Any) -> np.ndarray:
+    """A flat array of the caller's axes, or of new ones."""
+    if ax is not None:
+        if np.size(ax) != rows * columns:
+            raise ValueError(f"ax must hold {rows * columns} axes; got {np.size(ax)}.")
+        return np.ravel(ax)
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("kfjax.plot needs matplotlib: pip install 'kfjax[plot]'.") from error
+    size = (9, 4) if rows == 1 else (9, 0.8 + (1.7 if columns == 1 else 2.7) * rows)
+    return np.ravel(
+        pyplot.subplots(rows, columns, figsize=size, layout="constrained", **options)[1]
+    )
+
+
+def draw_data(ax: Any, time: np.ndarray, values: np.ndarray) -> None:
+    """Points, so that a value between two gaps shows."""
+    ax.plot(time, values, ".", color=DATA_COLOUR, markersize=4, label="data", zorder=3)
+
+
+def draw_law(
+    ax: Any,
+    time: np.ndarray,
+    law: Gaussian,
+    entry: int,
+    levels: tuple[float, ...],
+    colour: str,
+    label: str | None = None,
+) -> list[Any]:
+    """One entry's mean and bands, left out while it is diffuse. Returns the bands."""
+    known = np.isfinite(np.asarray(law.std)[: len(time), entry])
+
+    def shown(x: Any) -> np.ndarray:
+        return np.where(known, np.asarray(x)[: len(time), entry], np.nan)
+
+    ax.plot(time, shown(law.mean), color=colour, linewidth=1.5, label=label)
+    return [
+        ax.fill_between(
+            time, *map(shown, law.interval(level)), color=colour, alpha=0.2, linewidth=0
+        )
+        for level in levels
+    ]
