@@ -67,7 +67,8 @@ class _Diagnoser:
 
     def __call__(self, problem: Problem, plan: Plan) -> DiagnoseResult:
         found = transforms.run(Innovations(), problem.system, plan)
-        e, value = found["standardized"], problem.voided(found["log_likelihood"])
+        value = problem.voided(found["log_likelihood"])
+        e = jnp.where(jnp.isfinite(value)[:, None, None], found["standardized"], jnp.nan)
         seen = ~jnp.isnan(e)
         ljung_box, autocorrelation = residual_tests.ljung_box(e, self.lags)
         jarque_bera, skewness, kurtosis = residual_tests.jarque_bera(e)
