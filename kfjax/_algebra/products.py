@@ -39,6 +39,11 @@ def without_library_calls() -> Iterator[None]:
         _library_allowed.reset(token)
 
 
+def library_allowed() -> bool:
+    """Whether the code being traced may call out to a library."""
+    return _library_allowed.get()
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _sum(x: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
     # Spelled so that XLA sees no plain sum: it hands those to a library that is three
@@ -95,7 +100,7 @@ def transpose(a: Matrix) -> Matrix:
 
 def matmul(a: Matrix, b: Matrix) -> Matrix:
     """A B."""
-    if _library_allowed.get() and max(*a.shape[:2], b.shape[1]) > SMALL:
+    if library_allowed() and max(*a.shape[:2], b.shape[1]) > SMALL:
         a, b = jnp.moveaxis(a, -1, 0), jnp.moveaxis(b, -1, 0)
         return jnp.moveaxis(jnp.matmul(a, b, precision=lax.Precision.HIGHEST), 0, -1)
     return total(a[:, :, None] * b[None], 1)

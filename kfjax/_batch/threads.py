@@ -5,6 +5,7 @@ single CPU device; traced calls and other platforms take the batch whole.
 """
 
 import contextlib
+import functools
 import math
 import os
 import threading
@@ -60,6 +61,12 @@ def part_size(total: int, largest: int) -> int:
     return math.ceil(total / (cores * math.ceil(total / (cores * largest))))
 
 
+@functools.cache
+def _pool(cores: int, process: int) -> ThreadPoolExecutor:
+    """Threads that last between calls; a forked process needs its own."""
+    return ThreadPoolExecutor(cores, thread_name_prefix="kfjax")
+
+
 def map_threads(function: Callable[[Any], _Result], items: Iterable[Any]) -> Iterator[_Result]:
     """Apply a function on all cores, under the caller's JAX settings."""
     settings = {enter: getattr(jax.config, name) for name, enter in _SETTINGS.items()}
@@ -70,11 +77,7 @@ def map_threads(function: Callable[[Any], _Result], items: Iterable[Any]) -> Ite
                 stack.enter_context(enter(value))
             return jax.block_until_ready(function(item))
 
-    pool = ThreadPoolExecutor(core_count(), thread_name_prefix="kfjax")
-    try:
-        yield from pool.map(work, items)
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+    return _pool(core_count(), os.getpid()).map(work, items)
 
 
 def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

@@ -19,6 +19,8 @@ from kfjax._kernels.system import Plan, System
 
 # A tile's stored steps stay below this, so long series get narrower tiles.
 _TILE_BYTES = 2**26
+# Beyond this size a matrix library is worth its calls, which one function cannot make.
+_LARGEST_IN_ONE_FUNCTION = 32
 _FIRST_UNTESTED_JAX = (0, 13)
 
 
@@ -33,14 +35,13 @@ def run_whole(kernel: Kernel, system: System, plan: Plan) -> PyTree:
     return batch_first(kernel(lanes_last, plan), system.batch_size)
 
 
-def _is_small(system: System) -> bool:
-    states, outputs = system.mean.shape[-1], system.y.shape[-1]
-    return max(states, 1 if system.diagonal else outputs) <= la.SMALL
+def _matrix_size(system: System) -> int:
+    return max(system.mean.shape[-1], 1 if system.diagonal else system.y.shape[-1])
 
 
 def tile_width(system: System) -> int:
     """How many series keep one step's matrices in the processor's nearest cache."""
-    if not _is_small(system):
+    if _matrix_size(system) > la.SMALL:
         return 1
     states, length = system.mean.shape[-1], system.y.shape[1]
     stored = length * (states + system.y.shape[-1]) * (states + 1) * system.y.dtype.itemsize
@@ -85,7 +86,8 @@ def _as_one_function(function: Callable[[System], PyTree], system: System) -> Py
 def run_tiles(kernel: Kernel, system: System, plan: Plan) -> PyTree:
     """Run a kernel tile by tile. The last tile overlaps its neighbour, so nothing is padded."""
     plan = dataclasses.replace(plan, early_exit=True)
-    size, width = system.batch_size, tile_width(system)
+    size = system.batch_size
+    width = min(size, kernel.tile_scale * tile_width(system))
 
     def all_tiles(system: System) -> PyTree:
         one = jax.jit(
@@ -104,4 +106,6 @@ def run_tiles(kernel: Kernel, system: System, plan: Plan) -> PyTree:
         empty = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
         return lax.fori_loop(_zero_reading(system), jnp.int32(-(-size // width)), fill, empty)
 
-    return _as_one_function(all_tiles, system) if _is_small(system) else all_tiles(system)
+    if _matrix_size(system) > _LARGEST_IN_ONE_FUNCTION:
+        return all_tiles(system)
+    return _as_one_function(all_tiles, system)

@@ -17,19 +17,25 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, PyTree
 
 from kfjax._batch.tiles import run_tiles, run_whole
-from kfjax._kernels.forward import LogLikelihood
 from kfjax._kernels.kernel import Kernel
+from kfjax._kernels.likelihood import LogLikelihood
 from kfjax._kernels.score import Score
 from kfjax._kernels.system import Plan, System
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
 def _on_platform(kernel: Kernel, system: System, plan: Plan) -> PyTree:
-    return lax.platform_dependent(
-        system,
-        cpu=lambda system: run_tiles(kernel, system, plan),
-        default=lambda system: run_whole(kernel, system, plan),
-    )
+    def launch(kernel: Kernel) -> PyTree:
+        return lax.platform_dependent(
+            system,
+            cpu=lambda system: run_tiles(kernel, system, plan),
+            default=lambda system: run_whole(kernel, system, plan),
+        )
+
+    if (shortcut := kernel.shortcut(system)) is None:
+        return launch(kernel)
+    quick = launch(shortcut)
+    return lax.cond(jnp.isfinite(quick).all(), lambda: quick, lambda: launch(kernel))
 
 
 def _joining_vmap(kernel: Kernel, system: System, plan: Plan) -> PyTree:
@@ -84,7 +90,7 @@ def log_likelihood(system: System, plan: Plan) -> Float[Array, " batch"]:
 def _log_likelihood_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (system,), live = primals, _live(tangents[0])
     # A factor only restates the covariance, whose gradient accounts for it.
-    wanted = frozenset(live) - {"factor", "diffuse", "observed"}
+    wanted = frozenset(live) - {"factor", "diffuse"}
     answer = run(Score(wanted), system, plan)
     value = answer["log_likelihood"]
     tangent = jnp.zeros_like(value)

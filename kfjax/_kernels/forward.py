@@ -1,4 +1,4 @@
-"""The forward pass, and the kernels that need no more: likelihood, filter and forecast."""
+"""The forward pass, and the kernels that need no more: filter and forecast."""
 
 import dataclasses
 from collections.abc import Callable
@@ -58,6 +58,17 @@ class Pass(NamedTuple):
     tape: Tape
 
 
+def filter_step(
+    stepper: Stepper, state: State, t: Array, now: System, lengths: Array | None = None
+) -> tuple[Step, Lanes]:
+    """Predict into step t and update; also gives the log-density of the step's outputs."""
+    form = stepper.form
+    predicted, scale = stepper.predict(state, now, stepper.moves(t, lengths))
+    filtered, gains, log_density = steps.update(form, predicted, stepper.outputs(now)[0], scale)
+    filtered = filtered._replace(spread=form.close(filtered.spread))
+    return Step(now, state, predicted, filtered, gains), log_density
+
+
 def forward_pass(
     stepper: Stepper,
     keep: Callable[[Step], tuple[PyTree, PyTree]] = lambda step: (None, None),
@@ -67,14 +78,10 @@ def forward_pass(
 
     With `lengths`, each series stands still once it has run that many steps.
     """
-    form = stepper.form
 
     def step(state: State, summed: RunningSum, t: Array, now: System) -> Any:
-        predicted, scale = stepper.predict(state, now, stepper.moves(t, lengths))
-        filtered, gains, log_density = steps.update(form, predicted, stepper.outputs(now)[0], scale)
-        filtered = filtered._replace(spread=form.close(filtered.spread))
-        kept = keep(Step(now, state, predicted, filtered, gains))
-        return filtered, summed.add(log_density), *kept
+        done, log_density = filter_step(stepper, state, t, now, lengths)
+        return done.filtered, summed.add(log_density), *keep(done)
 
     start = stepper.start()
     last, summed, results, tape = sweep_forward(
@@ -102,14 +109,6 @@ def output_moments(form: Form, state: State, now: System) -> Moments:
     cov: Matrix = form.image(state.spread, c) + (la.diagonal_matrix(r) if now.diagonal else r)
     factor = None if state.diffuse is None else diffuse.transform(c, state.diffuse)
     return Moments(mean, diffuse.with_infinities(cov, factor))
-
-
-@dataclasses.dataclass(frozen=True)
-class LogLikelihood(Kernel):
-    """The log-likelihood alone."""
-
-    def __call__(self, system: System, plan: Plan) -> Lanes:
-        return forward_pass(Stepper(system, plan), lengths=observed_lengths(system)).log_likelihood
 
 
 @dataclasses.dataclass(frozen=True)

@@ -20,9 +20,15 @@ class Moments(NamedTuple):
 class Kernel(abc.ABC):
     """A hashable function of a system whose series are on the last axis, as are its results."""
 
+    tile_scale = 1  # how many times the usual number of series fit in the cache
+
     @abc.abstractmethod
     def __call__(self, system: System, plan: Plan) -> Any:
         """Compute the results."""
+
+    def shortcut(self, system: System) -> "Kernel | None":
+        """A faster kernel to try first on a batch-first system; it gives NaN where it fails."""
+        return None
 
     def smoothly(self, run: Callable[["Kernel", System], Any], system: System) -> Any:
         """The results of `run(self, system)`, batch first, by a route that autodiff gets right.

@@ -95,7 +95,7 @@ def smooth_factors(stepper: Stepper) -> dict[str, Any]:
         return State(la.pad(z.mean, q), la.pad(z.spread, q, q), still_diffuse)
 
     _, summed, _, tape = sweep_forward(forward, start, RunningSum.zero(start.mean[0]), system, plan)
-    eye = la.spread_over(la.identity(n, start.mean), system.cov_lanes)
+    eye = la.spread_over(la.identity(n, start.mean), system.lanes)
     last = State(jnp.zeros_like(start.mean), eye)
     _, results = sweep_backward(backward, last, widen, tape, system, plan)
     return results | {

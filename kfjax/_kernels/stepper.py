@@ -37,7 +37,7 @@ def output_offset(now: System) -> Vector | None:
 
 def observed_entries(now: System) -> Bool[Array, "_outputs _lanes"]:
     """Which outputs are not missing."""
-    return ~jnp.isnan(now.y) if now.observed is None else now.observed
+    return ~jnp.isnan(now.y)
 
 
 class Stepper:
@@ -58,8 +58,8 @@ class Stepper:
         """The initial law, with every lane filled."""
         system = self.system
         spread = self.form.from_cov(system.cov, system.factor)
-        rest = jax.tree.map(lambda x: la.spread_over(x, system.cov_lanes), (spread, system.diffuse))
-        return State(la.spread_over(system.mean, system.lanes), *rest)
+        state = State(system.mean, spread, system.diffuse)
+        return jax.tree.map(lambda x: la.spread_over(x, system.lanes), state)
 
     def moves(self, t: Array, lengths: Array | None = None) -> Moves:
         """Which lanes make a transition into step t; None if all do."""
@@ -117,7 +117,7 @@ class Stepper:
 
     def _decorrelate(self, cov: Matrix) -> tuple[Matrix, Vector]:
         transform, noise = decorrelate(cov)
-        lanes = self.system.cov_lanes
+        lanes = self.system.lanes
         return la.spread_over(transform, lanes), la.spread_over(noise, lanes)
 
     def _decorrelation(self, now: System, observed: Array) -> tuple[Matrix, Vector]:

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from kfjax._algebra import products as la
+from kfjax._algebra.logarithm import log
 from kfjax._algebra.products import Flags, Index, Lanes, Matrix, Vector
 from kfjax._algebra.rounding import epsilon, inverse_where
 from kfjax._algebra.transitions import Transition
@@ -17,7 +18,6 @@ from kfjax._kernels import diffuse
 from kfjax._kernels.forms import Form, Spread
 
 _Carry = TypeVar("_Carry")
-_MOST_UNROLLED = 2
 
 
 class State(NamedTuple):
@@ -52,14 +52,16 @@ def over_outputs(
     items: Any,
     reverse: bool = False,
 ) -> tuple[_Carry, Any]:
-    """Scan `step(carry, index, item)` over the outputs of one time step."""
+    """Scan `step(carry, index, item)` over the outputs of one time step.
+
+    Unrolling would be slower: XLA then recomputes each output's terms in every use.
+    """
     count = jax.tree.leaves(items)[0].shape[0]
     return lax.scan(
         lambda carry, indexed: step(carry, *indexed),
         carry,
         (jnp.arange(count, dtype=jnp.int32), items),
         reverse=reverse,
-        unroll=count <= _MOST_UNROLLED,
     )
 
 
@@ -116,7 +118,7 @@ def condition(
         scale = jnp.maximum(scale, form.variances(spread))
 
     weighted = innovation * precision
-    normaliser = jnp.log(jnp.where(counted, counted_variance, 1))
+    normaliser = log(jnp.where(counted, counted_variance, 1))
     normaliser += counted.astype(c.dtype) * math.log(2 * math.pi)
     log_density = -0.5 * (normaliser + innovation * weighted)
     if impossible is not None:

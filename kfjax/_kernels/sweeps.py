@@ -66,7 +66,7 @@ def observed_lengths(system: System) -> Int[Array, " _lanes"]:
         seen = observed_entries(at_step(system, t - 1)).any(0)
         return t - 1, jnp.where(seen & (lengths == 0), t, lengths)
 
-    start = (jnp.int32(system.y.shape[0]), jnp.zeros(system.cov_lanes, jnp.int32))
+    start = (jnp.int32(system.y.shape[0]), jnp.zeros(system.lanes, jnp.int32))
     return lax.while_loop(lambda c: (c[0] > 0) & (c[1] == 0).any(), look, start)[1]
 
 

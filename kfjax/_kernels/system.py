@@ -41,7 +41,6 @@ class System:
     inputs: Array | None = None
     factor: Array | None = None  # a square root of `cov`, when one is already known
     diffuse: Array | None = None  # U: the start's covariance is cov + k U U' as k grows
-    observed: Array | None = None  # the pattern of gaps, when all series share it
     varying: frozenset[str] = static(frozenset({"y"}))
     diagonal: bool = static(False)
     before: bool = static(False)  # whether the start is one step before the first row
@@ -69,11 +68,6 @@ class System:
     def lanes(self) -> int:
         """The number of series, inside a kernel."""
         return max(value.shape[-1] for value in self.arrays().values())
-
-    @property
-    def cov_lanes(self) -> int:
-        """The number of distinct covariance recursions, inside a kernel."""
-        return self.lanes if self.observed is None else 1
 
 
 _ARRAYS = tuple(field.name for field in dataclasses.fields(System) if not field.metadata)

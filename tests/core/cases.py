@@ -1,0 +1,33 @@
+"""Models that several test files use."""
+
+import pathlib
+
+import numpy as np
+import pytest
+
+import kfjax as kf
+
+DATA = pathlib.Path(__file__).parent.parent / "data"
+both_forms = pytest.mark.parametrize("form", ["joseph", "sqrt"])
+
+
+def model_of(a=1.0, q=1.0, c=1.0, r=1.0, initial=None, **terms):
+    """A model by its letters; by default the local level with a diffuse start."""
+    initial = kf.Diffuse() if initial is None else initial
+    return kf.StateSpaceModel(
+        transition=a, process_cov=q, observation=c, observation_cov=r, initial=initial, **terms
+    )
+
+
+def free_level(q=1.0, r=1.0):
+    return model_of(q=kf.Free(q), r=kf.Free(r))
+
+
+def random_walks(seed, series, length, step=0.5):
+    rng = np.random.default_rng(seed)
+    walk = step * rng.normal(size=(series, length, 1)).cumsum(1)
+    return walk + rng.normal(size=walk.shape)
+
+
+def stack_cases(cases):
+    return {name: np.stack([case[name] for case in cases]) for name in cases[0]}
