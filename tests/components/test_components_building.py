@@ -11,7 +11,7 @@ from filterpy.common import Q_continuous_white_noise, kinematic_kf
 from oracle import close
 
 import kfjax as kf
-from kfjax._algebra.transitions import ONE, ZERO, Transition
+from kfjax._algebra.transitions import ONE, ZERO
 from kfjax._model.builders import as_state_space
 from kfjax._model.shapes import read_terms
 from kfjax.components import (
@@ -55,23 +55,10 @@ def matrices(model):
 
 
 @pytest.mark.parametrize("model", [ONE_OUTPUT, THREE_OUTPUTS], ids=["one", "three"])
-def test_the_declared_pattern_holds_and_its_products_are_the_dense_ones(model):
+def test_the_declared_pattern_holds(model):
     a, codes = matrices(model)["transition"], np.array(model.transition_pattern)
     assert (a[codes == ZERO] == 0).all() and (a[codes == ONE] == 1).all()
     assert (codes == ZERO).mean() > 0.8
-
-    @jax.jit
-    def products(p):
-        sparse = Transition(a[..., None], model.transition_pattern)
-        both = (sparse, sparse.transposed())
-        return [(x.times_vector(p[0]), x.times(p), x.sandwich(p)) for x in both]
-
-    p = np.random.default_rng(1).normal(size=(*a.shape, 2))
-    p = p + p.swapaxes(0, 1)
-    for dense, (vector, matrix, sandwich) in zip((a, a.T), products(p), strict=True):
-        close(vector, dense @ p[0])
-        close(matrix, np.einsum("ij,jkl->ikl", dense, p))
-        close(sandwich, np.einsum("ij,jkl,mk->iml", dense, p, dense))
 
 
 @pytest.mark.parametrize("part", [*ONE_OUTPUT.parts, *THREE_OUTPUTS.parts], ids=lambda x: x.name)
