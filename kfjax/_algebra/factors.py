@@ -48,6 +48,25 @@ def solve(cov: Matrix, right: Matrix) -> Matrix:
     return la.matmul(la.transpose(transform), scaled)
 
 
+def solve_general(matrix: Matrix, right: Matrix) -> Matrix:
+    """The X with matrix X = right, for any invertible matrix: Gauss-Jordan with pivoting."""
+    size = matrix.shape[0]
+
+    def eliminate(carry: tuple[Matrix, Array], j: Array) -> tuple[tuple[Matrix, Array], Vector]:
+        rows, unused = carry
+        column = la.row(la.transpose(rows), j)
+        height = jnp.where(unused, jnp.abs(column), 0)
+        is_pivot = la.first_true(height == la.largest(height)[None])
+        chosen = is_pivot.astype(rows.dtype)
+        pivot_row = la.vecmat(chosen, rows) / la.dot(chosen, column)[None]
+        rows = jnp.where(is_pivot[:, None], pivot_row[None], rows - la.outer(column, pivot_row))
+        return (rows, unused & ~is_pivot), chosen
+
+    rows = la.join([matrix, right], 1)
+    (rows, _), order = lax.scan(eliminate, (rows, jnp.ones_like(rows[:, 0], bool)), _indices(size))
+    return la.matmul(order, rows[:, size:])
+
+
 def square_root(cov: Matrix) -> Matrix:
     """A square S with S S' = cov: Cholesky's, pivoting only when a row is nearly spent."""
     size = cov.shape[0]

@@ -39,14 +39,16 @@ def _matrix_size(system: System) -> int:
     return max(system.mean.shape[-1], 1 if system.diagonal else system.y.shape[-1])
 
 
-def tile_width(system: System) -> int:
+def tile_width(kernel: Kernel, system: System) -> int:
     """How many series keep one step's matrices in the processor's nearest cache."""
     if _matrix_size(system) > la.SMALL:
         return 1
-    states, length = system.mean.shape[-1], system.y.shape[1]
-    stored = length * (states + system.y.shape[-1]) * (states + 1) * system.y.dtype.itemsize
-    widest = max(1, min(32 if states <= 8 else 16, _TILE_BYTES // stored))
-    return min(widest, system.batch_size)
+    states, (length, outputs) = system.mean.shape[-1], system.y.shape[1:]
+    width = kernel.tile_scale * (32 if states <= 8 else 16)
+    if kernel.stores_steps:
+        stored = length * (states + outputs) * (states + 1) * system.y.dtype.itemsize
+        width = max(1, min(width, _TILE_BYTES // stored))
+    return min(width, system.batch_size)
 
 
 def _tile(system: System, first: Index, width: int) -> System:
@@ -86,8 +88,7 @@ def _as_one_function(function: Callable[[System], PyTree], system: System) -> Py
 def run_tiles(kernel: Kernel, system: System, plan: Plan) -> PyTree:
     """Run a kernel tile by tile. The last tile overlaps its neighbour, so nothing is padded."""
     plan = dataclasses.replace(plan, early_exit=True)
-    size = system.batch_size
-    width = min(size, kernel.tile_scale * tile_width(system))
+    size, width = system.batch_size, tile_width(kernel, system)
 
     def all_tiles(system: System) -> PyTree:
         one = jax.jit(

@@ -16,9 +16,11 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, PyTree
 
+from kfjax._batch.memory import require_memory
 from kfjax._batch.tiles import run_tiles, run_whole
 from kfjax._kernels.kernel import Kernel
 from kfjax._kernels.likelihood import LogLikelihood
+from kfjax._kernels.parallel import Parallel
 from kfjax._kernels.score import Score
 from kfjax._kernels.system import Plan, System
 
@@ -32,6 +34,15 @@ def _on_platform(kernel: Kernel, system: System, plan: Plan) -> PyTree:
             default=lambda system: run_whole(kernel, system, plan),
         )
 
+    if plan.parallel and system.y.shape[1] > 1:
+        quick, trusted = run_whole(Parallel(kernel), system, plan)
+
+        def mend(quick: Array, plain: Array) -> Array:
+            return jnp.where(jnp.expand_dims(trusted, range(1, quick.ndim)), quick, plain)
+
+        return lax.cond(
+            trusted.all(), lambda: quick, lambda: jax.tree.map(mend, quick, launch(kernel))
+        )
     if (shortcut := kernel.shortcut(system)) is None:
         return launch(kernel)
     quick = launch(shortcut)
@@ -52,6 +63,8 @@ def _joining_vmap(kernel: Kernel, system: System, plan: Plan) -> PyTree:
             return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])
 
         results = run(kernel, jax.tree.map(flatten, system), plan)
+        kept = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(results))
+        require_memory("A vmapped call", outer * inner, kept // (outer * inner))
         results = jax.tree.map(lambda x: x.reshape(outer, inner, *x.shape[1:]), results)
         return results, jax.tree.map(lambda _: True, results)
 
@@ -91,7 +104,7 @@ def _log_likelihood_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Array,
     (system,), live = primals, _live(tangents[0])
     # A factor only restates the covariance, whose gradient accounts for it.
     wanted = frozenset(live) - {"factor", "diffuse"}
-    answer = run(Score(wanted), system, plan)
+    answer = run(Score(wanted), system, dataclasses.replace(plan, parallel=False))
     value = answer["log_likelihood"]
     tangent = jnp.zeros_like(value)
     for name, gradient in answer["gradients"].items():

@@ -112,7 +112,8 @@ def undo_predict(
     def anchored() -> Crossing:
         return _cross_anchored(stepper, adjoint, previous, now)
 
-    if previous.diffuse is not None:
+    # JAX cannot reverse a vmapped cond; with no coordinate to anchor on, the two agree.
+    if previous.diffuse is not None or (stepper.plan.differentiable and adjoint.cov is not None):
         crossing = anchored()
     elif adjoint.cov is None:
         crossing = plain()

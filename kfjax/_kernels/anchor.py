@@ -31,8 +31,9 @@ class Regression(NamedTuple):
     diffuse: Matrix | None  # diffuse directions that the transition forgets
 
 
-def _pinned_down(predicted: Array, smoothed: Array) -> Array:
-    # The plain formulas err by about epsilon times the square of this ratio.
+def pinned_down(predicted: Array, smoothed: Array) -> Array:
+    """Whether a variance shrinks so much that the plain formulas would lose digits."""
+    # They err by about epsilon times the square of the ratio.
     return predicted > epsilon(predicted) ** -0.15 * smoothed
 
 
@@ -47,7 +48,7 @@ def needed(stepper: Stepper, previous: State, now: System, next_cov: Matrix) -> 
     # Only the variance that the transition carries over can cancel, not fresh noise.
     squared = stepper.transition(now).squared_entries()
     carried = squared.times_vector(stepper.form.variances(previous.spread))
-    return _pinned_down(carried, la.diagonal(next_cov)).any()
+    return pinned_down(carried, la.diagonal(next_cov)).any()
 
 
 def regress(stepper: Stepper, previous: State, now: System, next_cov: Matrix | None) -> Regression:
@@ -67,7 +68,7 @@ def regress(stepper: Stepper, previous: State, now: System, next_cov: Matrix | N
             wanted = diffuse.remains(la.row(pair.diffuse, j)[None])
         if next_cov is not None:
             variance = la.row(form.variances(pair.spread), j)
-            wanted = wanted | _pinned_down(variance, la.row(la.diagonal(next_cov), j))
+            wanted = wanted | pinned_down(variance, la.row(la.diagonal(next_cov), j))
         # A noise-free output fills no new column, so the slot lies outside the factor.
         pair, scale, taken, _ = steps.condition(
             form, pair, Outputs(c, zero, zero, wanted, zero), scale, -1

@@ -1,10 +1,12 @@
 """The forward pass, and the kernels that need no more: filter and forecast."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, PyTree
 
 from kfjax._algebra import products as la
@@ -64,7 +66,15 @@ def filter_step(
     """Predict into step t and update; also gives the log-density of the step's outputs."""
     form = stepper.form
     predicted, scale = stepper.predict(state, now, stepper.moves(t, lengths))
-    filtered, gains, log_density = steps.update(form, predicted, stepper.outputs(now)[0], scale)
+    outputs = stepper.outputs(now)[0]
+    guarded, bare = (
+        functools.partial(steps.update, form, predicted, outputs, s) for s in (scale, None)
+    )
+    if stepper.plan.early_exit and scale is not None:
+        # The tests against rounding cost a quarter of a step, and only zero noise needs them.
+        filtered, gains, log_density = lax.cond((outputs.noise == 0).any(), guarded, bare)
+    else:
+        filtered, gains, log_density = guarded()
     filtered = filtered._replace(spread=form.close(filtered.spread))
     return Step(now, state, predicted, filtered, gains), log_density
 
@@ -111,22 +121,22 @@ def output_moments(form: Form, state: State, now: System) -> Moments:
     return Moments(mean, diffuse.with_infinities(cov, factor))
 
 
+def step_laws(form: Form, step: Step) -> dict[str, Moments]:
+    """What the filter reports of one step."""
+    return {
+        "predicted": state_moments(form, step.predicted),
+        "filtered": state_moments(form, step.filtered),
+        "outputs": output_moments(form, step.predicted, step.now),
+    }
+
+
 @dataclasses.dataclass(frozen=True)
 class Filter(Kernel):
     """The predicted and filtered laws, and the law of the outputs, at each step."""
 
     def __call__(self, system: System, plan: Plan) -> dict[str, Any]:
         stepper = Stepper(system, plan)
-        form = stepper.form
-
-        def keep(step: Step) -> tuple[PyTree, None]:
-            return {
-                "predicted": state_moments(form, step.predicted),
-                "filtered": state_moments(form, step.filtered),
-                "outputs": output_moments(form, step.predicted, step.now),
-            }, None
-
-        done = forward_pass(stepper, keep)
+        done = forward_pass(stepper, lambda step: (step_laws(stepper.form, step), None))
         return done.results | {
             "log_likelihood": done.log_likelihood,
             "unidentified": unidentified(done.last),
@@ -138,6 +148,7 @@ class LastState(Kernel):
     """The filtered law after the last row, or after each series' last observation."""
 
     last_observed: bool = False
+    stores_steps = False
 
     def __call__(self, system: System, plan: Plan) -> dict[str, Any]:
         stepper = Stepper(system, plan)

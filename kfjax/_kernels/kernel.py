@@ -20,6 +20,7 @@ class Moments(NamedTuple):
 class Kernel(abc.ABC):
     """A hashable function of a system whose series are on the last axis, as are its results."""
 
+    stores_steps = True
     tile_scale = 1  # how many times the usual number of series fit in the cache
 
     @abc.abstractmethod

@@ -126,6 +126,8 @@ def _may_settle(system: System, plan: Plan) -> bool:
 class LogLikelihood(Kernel):
     """The log-likelihood alone."""
 
+    stores_steps = False
+
     def __call__(self, system: System, plan: Plan) -> Lanes:
         stepper = Stepper(system, plan)
         if _may_settle(system, plan):
@@ -143,6 +145,7 @@ class LogLikelihood(Kernel):
 class SharedLogLikelihood(Kernel):
     """The log-likelihood under one model; NaN where there is a gap or a redundant output."""
 
+    stores_steps = False
     tile_scale = 16
 
     def __call__(self, system: System, plan: Plan) -> Lanes:

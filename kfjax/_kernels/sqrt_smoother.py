@@ -49,8 +49,8 @@ def _with_riders(predicted: State) -> State:
     )
 
 
-def smooth_factors(stepper: Stepper) -> dict[str, Any]:
-    """The results of `Smoother`, in square-root form."""
+def smooth_factors(stepper: Stepper) -> tuple[Any, ...]:
+    """The log-likelihood; and per step the law, Cov(x_t, x_{t-1}) and whether any is diffuse."""
     system, plan, start = stepper.system, stepper.plan, stepper.start()
     n = len(start.mean)
 
@@ -82,11 +82,9 @@ def smooth_factors(stepper: Stepper) -> dict[str, Any]:
             triangularize(la.join([carried, link.noise], 1))[0],
             None if z.diffuse is None else la.matmul(link.slope, z.diffuse),
         )
-        return earlier, {
-            "smoothed": Moments(filtered.mean + la.matvec(loadings, z.mean), cov),
-            "lag_one_cov": la.matmul(factor, la.transpose(la.matmul(before, carried))),
-            "unidentified": lost,
-        }
+        smoothed = Moments(filtered.mean + la.matvec(loadings, z.mean), cov)
+        with_previous = la.matmul(factor, la.transpose(la.matmul(before, carried)))
+        return earlier, (smoothed, with_previous, lost)
 
     def widen(z: State) -> State:
         assert start.diffuse is not None
@@ -98,8 +96,4 @@ def smooth_factors(stepper: Stepper) -> dict[str, Any]:
     eye = la.spread_over(la.identity(n, start.mean), system.lanes)
     last = State(jnp.zeros_like(start.mean), eye)
     _, results = sweep_backward(backward, last, widen, tape, system, plan)
-    return results | {
-        "log_likelihood": summed.value,
-        "lag_one_cov": results["lag_one_cov"][1:],
-        "unidentified": jnp.any(results["unidentified"], 0),
-    }
+    return summed.value, *results

@@ -82,5 +82,6 @@ class Plan:
     # such loops, and a GPU would wait on each test, so otherwise one scan does it all.
     early_exit: bool = False
     differentiable: bool = False
+    parallel: bool = False  # try an associative scan over time
     # Whether some output may have no noise, which calls for tests against rounding.
     noise_free: bool = True

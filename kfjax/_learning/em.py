@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from kfjax._algebra.rounding import epsilon
 from kfjax._learning import e_step, scales
 from kfjax._learning.coordinates import free_blocks
 from kfjax._learning.gradient import Gradient
@@ -21,6 +22,9 @@ from kfjax._model.starts import Stationary, start_blocks
 
 # An accelerated cycle: two plain steps, then a leap along the curve through them.
 _FIRST, _SECOND, _LEAP = range(3)
+_CORRELATED = "fixed entries correlate its free blocks with the rest"
+# A fall within this many rounding errors is no fall.
+_ROUNDING_MARGIN = 100
 
 
 class _Cycle(NamedTuple):
@@ -34,7 +38,7 @@ class _Cycle(NamedTuple):
 class _State(NamedTuple):
     trial: Split
     objective: Array  # of the last iterate
-    gain: Array  # that it made
+    gain: Array  # of the step from it
     cycle: _Cycle | None
 
 
@@ -95,7 +99,7 @@ class EM(Rule):
             reason = _why_no_step(parameter, term, stationary)
             if reason is None and not isinstance(term.value, jax.core.Tracer):
                 correlated = np.all(_fixed_correlations(parameter, np.asarray(term.value)))
-                reason = _REASON if correlated else None
+                reason = _CORRELATED if correlated else None
             if reason:
                 raise ValueError(f"EM has no M-step for {parameter.name}: {reason}. {advice}")
 
@@ -123,30 +127,24 @@ class EM(Rule):
     def advance(
         self, state: _State, found: Split, group: Group, limits: Limits
     ) -> tuple[_State, Verdict]:
-        values, new = state.trial, {}
-        for regression in e_step.regressions(group.terms(values), set(values.merged())):
-            new |= m_step(regression, found.own[regression.noise], values, group)
-        stepped = values.like(new)
-
         objective = group.total(found.own["log_likelihood"])
-        finite, noise = jnp.isfinite(objective), limits.noise(objective)
-        gain = jnp.where(finite, objective, 0) - state.objective
+        values, new, gain = state.trial, {}, jnp.zeros_like(objective)
+        for regression in e_step.regressions(group.terms(values), set(values.merged())):
+            changed, more = m_step(regression, found.own[regression.noise], values, group)
+            new, gain = new | changed, gain + more
+
+        # The gain comes from the gradient, as a difference of likelihoods drowns in rounding.
         # Gains shrink geometrically, so about gain / (1 - rate) is still to come.
-        rate = gain / jnp.where(jnp.isfinite(state.gain) & (state.gain > 0), state.gain, jnp.inf)
-        small = jnp.maximum(limits.tol * limits.count * (1 - rate), noise)
-        fell = gain < -_ROUNDING_MARGIN * noise
-        verdict = Verdict(
-            values, objective, finite, finite & ~fell & (gain <= small), ~finite | fell
-        )
-        following = _State(stepped, objective, gain, None)
+        rate = gain / jnp.where(state.gain > 0, state.gain, jnp.inf)
+        small = limits.count * jnp.maximum(limits.tol * (1 - rate), epsilon(gain) ** 1.5)
+        finite = jnp.isfinite(objective)
+        fell = objective < state.objective - _ROUNDING_MARGIN * limits.noise(objective)
+        converged = finite & ~fell & (jnp.abs(gain) <= small)
+        verdict = Verdict(values, objective, finite, converged, ~finite | fell)
+        following = _State(values.like(new), objective, gain, None)
         if state.cycle is None:
             return following, verdict
         return _accelerated(state, following, verdict, group)
-
-
-_REASON = "fixed entries correlate its free blocks with the rest"
-# A fall within this many rounding errors is no fall.
-_ROUNDING_MARGIN = 100
 
 
 def _fixed_correlations(parameter: Parameter, value: Any) -> Any:

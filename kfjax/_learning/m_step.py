@@ -8,7 +8,9 @@ likelihood, whose maximum is therefore, with M = sum E[f f'] and N terms,
     W + E,  E = V G_W M^-1        V + (2 V G_V V - V G_W E' - E G_W' V + E M E') / N.
 
 Written so, the step needs no V^-1, keeps a singular V singular, and treats a partly
-missing row exactly, because the gradients already do. Arrays here have a leading series axis.
+missing row exactly, because the gradients already do. Where a mask or sharing makes E depend on
+V, E is best for the old V and then V for that E, which also cannot lower the likelihood.
+Arrays here have a leading series axis.
 """
 
 import dataclasses
@@ -142,9 +144,10 @@ def _new_noise(
 ) -> Array:
     """The M-step of V, in the form in which it was given."""
     v = stats.noise
-    excess = 2 * einsum("sij,sjk,skl->sil", v, stats.noise_gradient, v)
+    # V G first: V V alone can overflow in float32.
+    excess = 2 * einsum("sik,skl->sil", einsum("sij,sjk->sik", v, stats.noise_gradient), v)
     if change is not None:
-        residual = einsum("sij,sjk,slk->sil", v, stats.gradient, change)
+        residual = einsum("sik,slk->sil", einsum("sij,sjk->sik", v, stats.gradient), change)
         explained = einsum("sik,slk->sil", (change[..., None] * stats.moments).sum(2), change)
         excess = excess - residual - jnp.swapaxes(residual, 1, 2) + explained
     count = stats.count
@@ -161,11 +164,13 @@ def _new_noise(
     return jnp.where(jnp.broadcast_to(parameter.free, old.shape), new, old)
 
 
-def m_step(regression: Regression, stats: Any, values: Split, group: Group) -> dict[str, Array]:
-    """The new values of one regression's learned terms."""
+def m_step(
+    regression: Regression, stats: Any, values: Split, group: Group
+) -> tuple[dict[str, Array], Array]:
+    """The new values of one regression's learned terms, and the gain to first order."""
     parameters = {p.name: p for p in group.blueprint.parameters}
     terms, old, new = group.terms(values), values.merged(), {}
-    change = None
+    change, gain = None, jnp.zeros((), stats.count.dtype)
     if regression.coefficients:
         quadratic, gradient = _Quadratic(regression, stats, group), stats.gradient
         labels = [_labels(parameters[name], terms[name]) for name in regression.coefficients]
@@ -183,6 +188,7 @@ def m_step(regression: Regression, stats: Any, values: Split, group: Group) -> d
             step = quadratic.best_change(gradient, own_basis, shared, not (shared and noise_is_own))
             step = jnp.broadcast_to(step, change.shape)
             gradient, change = gradient - quadratic.curvature_times(step), change + step
+        gain += group.total(stats.gradient * change).sum()
         for name, step in zip(
             regression.coefficients, jnp.split(change, np.cumsum(widths)[:-1], 2), strict=True
         ):
@@ -192,4 +198,8 @@ def m_step(regression: Regression, stats: Any, values: Split, group: Group) -> d
             new[name] = jnp.where(jnp.broadcast_to(parameter.free, moved.shape), moved, old[name])
     if (name := regression.noise) in parameters:
         new[name] = _new_noise(parameters[name], terms[name], old[name], stats, change, group)
-    return new
+        moved = terms[name].in_full(new[name] - old[name])
+        gain += group.total(
+            stats.noise_gradient * (moved[None] if moved.ndim == 2 else moved)
+        ).sum()
+    return new, gain

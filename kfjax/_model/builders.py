@@ -2,8 +2,8 @@
 
 Such a module has a `build()` that returns a `StateSpaceModel` for one series. A field
 declared with `eqx.field(metadata={"ndim": d})` has d axes of its own, and any further
-leading axes are a batch. An optional `transition_pattern` tells the kernels which entries
-of the transition are always zero or one.
+leading axes are a batch; or `leaf_ranks` gives that number for each leaf. An optional
+`transition_pattern` tells the kernels which entries of the transition are always zero or one.
 """
 
 import dataclasses
@@ -51,6 +51,10 @@ def batch_shapes(model: Any) -> list[tuple[int, ...]]:
     if isinstance(model, StateSpaceModel):
         terms = read_terms(model)
         return [terms[term_name(path)].batch for path, _ in leaves]
+
+    if (ranks := getattr(model, "leaf_ranks", None)) is not None:
+        shapes = [np.shape(at_start(leaf)) for _, leaf in leaves]
+        return [s[: max(len(s) - rank, 0)] for s, rank in zip(shapes, ranks, strict=True)]
 
     def batch(path: tuple[Any, ...], leaf: Any) -> tuple[int, ...]:
         node, own = model, None

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,7 +14,7 @@ from kfjax._algebra import lyapunov
 from kfjax._algebra import products as la
 from kfjax._algebra.transitions import Pattern
 from kfjax._kernels.augment import as_matrix, joint_cov, noise_in_state
-from kfjax._kernels.system import TRANSITION_TERMS, System
+from kfjax._kernels.system import TRANSITION_TERMS, System, static
 from kfjax._model import faults
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.model import StateSpaceModel
@@ -22,12 +23,14 @@ from kfjax._model.starts import Before, Block, Diffuse, Stationary, start_blocks
 from kfjax._model.status import Status, first_failure
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Part:
     """A run of consecutive series of the flattened batch."""
 
-    first: Int[Array, ""]
-    size: int
+    first: Any
+    size: int = static(1)
+    has_own_y: bool = static(False)  # whether the data come already cut to the part
 
 
 @dataclasses.dataclass(frozen=True)
@@ -177,7 +180,7 @@ def lower(
     invalid = status > 0
     system = System(
         **arrays,
-        y=flat(y, 2),
+        y=jnp.asarray(y, dtype) if part is not None and part.has_own_y else flat(y, 2),
         mean=jnp.where(invalid[:, None], jnp.nan, _placed(means, (n,), dtype)),
         cov=jnp.where(invalid[:, None, None], jnp.nan, _placed(covs, (n, n), dtype)),
         diffuse=jnp.asarray(np.eye(n)[None][:, :, diffuse], dtype) if len(diffuse) else None,

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -199,8 +200,9 @@ def as_inputs(inputs: Any, terms: dict[str, Term], length: int, rows: str) -> An
 
 def working_dtype(arrays: list[Any]) -> Any:
     """The precision of the floating-point arrays, and at least float32."""
-    dtype = jnp.result_type(float, *(x for x in arrays if jnp.issubdtype(x.dtype, jnp.floating)))
-    return jnp.promote_types(dtype, jnp.float32)
+    kinds = {x.dtype for x in arrays if not getattr(x, "weak_type", False)}
+    sizes = [kind.itemsize for kind in kinds if jnp.issubdtype(kind, jnp.floating)]
+    return jax.dtypes.canonicalize_dtype(np.float64 if max(sizes, default=8) >= 8 else np.float32)
 
 
 def read_layout(terms: dict[str, Term], y: Any, inputs: Any, length: int, rows: str) -> Layout:

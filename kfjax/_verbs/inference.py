@@ -62,7 +62,7 @@ def problem_log_likelihood(problem: Problem, plan: Plan) -> Float[Array, " size"
 
 
 def log_likelihood(
-    model: Any, y: Any, *, inputs: Any = None, form: FormName = "auto"
+    model: Any, y: Any, *, inputs: Any = None, form: FormName = "auto", parallel: bool = False
 ) -> Float[Array, "..."]:
     """The exact log-likelihood of each series, in memory that does not grow with T.
 
@@ -76,6 +76,8 @@ def log_likelihood(
         y: Data of shape (..., T, m), or (T,) when m = 1. NaN marks a missing entry.
         inputs: u, shape (..., T, k), for a model with `control` or `feedthrough`.
         form: "joseph", "sqrt", or "auto": square-root in float32, Joseph in float64.
+        parallel: Scan over time in logarithmic depth, for long series on a GPU. It gives
+            the same results, but its memory grows with T and derivatives stay sequential.
 
     Example:
         >>> model = kf.StateSpaceModel(
@@ -85,7 +87,8 @@ def log_likelihood(
         >>> round(float(kf.log_likelihood(model, [0.5, np.nan, 1.5])), 4)
         -3.0965
     """
-    value = execute(problem_log_likelihood, prepare("log_likelihood", model, y, inputs, form))
+    job = prepare("log_likelihood", model, y, inputs, form, parallel=parallel)
+    value = execute(problem_log_likelihood, job)
     is_readable = not isinstance(value, jax.core.Tracer) and value.is_fully_addressable
     if is_readable and (failed := np.count_nonzero(~np.isfinite(value))):
         warnings.warn(
@@ -117,7 +120,9 @@ def _filter_size(layout: Layout) -> int:
     return layout.length * (2 * n * (n + 1) + m * (m + 1))
 
 
-def filter(model: Any, y: Any, *, inputs: Any = None, form: FormName = "auto") -> FilterResult:
+def filter(
+    model: Any, y: Any, *, inputs: Any = None, form: FormName = "auto", parallel: bool = False
+) -> FilterResult:
     """The law of each state given the data so far.
 
     Arguments are as for `log_likelihood`.
@@ -130,7 +135,7 @@ def filter(model: Any, y: Any, *, inputs: Any = None, form: FormName = "auto") -
         >>> kf.filter(model, [1.0, 2.0, 6.0]).filtered.mean[:, 0].round(3).tolist()
         [1.0, 1.5, 3.0]
     """
-    job = prepare("filter", model, y, inputs, form, kept=_filter_size)
+    job = prepare("filter", model, y, inputs, form, parallel=parallel, kept=_filter_size)
     return execute(_filter, job, kept=_filter_size(job.layout))
 
 
@@ -150,7 +155,9 @@ def smoother_size(layout: Layout) -> int:
     return layout.length * layout.states * (2 * layout.states + 1)
 
 
-def smooth(model: Any, y: Any, *, inputs: Any = None, form: FormName = "auto") -> SmoothResult:
+def smooth(
+    model: Any, y: Any, *, inputs: Any = None, form: FormName = "auto", parallel: bool = False
+) -> SmoothResult:
     """The law of each state given all the data (the Rauch-Tung-Striebel moments).
 
     Arguments are as for `log_likelihood`.
@@ -163,5 +170,5 @@ def smooth(model: Any, y: Any, *, inputs: Any = None, form: FormName = "auto") -
         >>> kf.smooth(model, [1.0, np.nan, 5.0]).smoothed.mean[:, 0].round(3).tolist()
         [1.0, 3.0, 5.0]
     """
-    job = prepare("smooth", model, y, inputs, form, kept=smoother_size)
+    job = prepare("smooth", model, y, inputs, form, parallel=parallel, kept=smoother_size)
     return execute(_smooth, job, kept=smoother_size(job.layout))

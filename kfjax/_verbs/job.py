@@ -1,5 +1,6 @@
 """What every verb does around its kernel: check the call, compile it, use the cores."""
 
+import dataclasses
 import functools
 import operator
 import warnings
@@ -92,6 +93,7 @@ def prepare(
     form: str,
     *,
     future: int = 0,
+    parallel: bool = False,
     kept: Callable[[Layout], int] = lambda layout: 0,
 ) -> Job:
     """Check a call. `kept` counts the numbers that the verb returns for one series."""
@@ -109,17 +111,17 @@ def prepare(
     numbers = kept(layout) + (past * outputs if y is not None and y.ndim > 2 else 0)
     require_memory(f"kf.{name}", layout.size, numbers * layout.dtype.itemsize)
     _warn_if_cast_loses_variation(y, layout.dtype)
-    return Job(state_space, y, inputs, layout, choose_plan(form, layout.dtype), pattern_of(model))
+    plan = dataclasses.replace(choose_plan(form, layout.dtype), parallel=bool(parallel))
+    return Job(state_space, y, inputs, layout, plan, pattern_of(model))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _compiled(
     verb: Verb,
     layout: Layout,
     plan: Plan,
     pattern: Pattern | None,
-    size: int | None,
-    first: Array | None,
+    part: Part | None,
     model: StateSpaceModel,
     y: Array | None,
     inputs: Array | None,
@@ -127,7 +129,6 @@ def _compiled(
 ) -> tuple[PyTree, Array]:
     if y is None:
         y = jnp.zeros((layout.length, layout.outputs), layout.dtype)
-    part = None if first is None or size is None else Part(first, size)
     problem: Problem = lower(model, y, inputs, layout, pattern, part)
     results = verb(problem, plan, *arguments), problem.fault
     leading = layout.batch if part is None else (part.size,)
@@ -158,6 +159,22 @@ def on_device(job: Job) -> Job:
     return job._replace(y=y, inputs=inputs)
 
 
+def _in_parts(call: Callable[..., PyTree], job: Job, kept: int) -> PyTree:
+    layout = job.layout
+    each = (kept + layout.length * layout.outputs) * layout.dtype.itemsize
+    size = threads.part_size(layout.size, max(_PART_BYTES // each, 32))
+    # A NumPy view hands a part its rows without a copy, but would forget a chosen device.
+    is_cut = job.y.shape[:-2] == layout.batch and not getattr(job.y, "committed", False)
+    rows = np.asarray(job.y).reshape(-1, *job.y.shape[-2:]) if is_cut else jnp.asarray(job.y)
+    inputs = None if job.inputs is None else jnp.asarray(job.inputs)
+
+    def run(first: int) -> PyTree:
+        y = rows[first : first + size] if is_cut else rows
+        return call(Part(np.int32(first), size, is_cut), job.model, y, inputs)
+
+    return threads.in_parts(run, layout.batch, size)
+
+
 def execute(verb: Verb, job: Job, *arguments: Any, kept: int = 0) -> PyTree:
     """Run `verb(problem, plan, *arguments)`, whose results are batch first.
 
@@ -166,15 +183,8 @@ def execute(verb: Verb, job: Job, *arguments: Any, kept: int = 0) -> PyTree:
     layout = job.layout
     call = functools.partial(_compiled, verb, layout, job.plan, job.pattern)
     if not arguments and worth_threads(job):
-        job = on_device(job)
-        each = (kept + layout.length * layout.outputs) * layout.dtype.itemsize
-        size = threads.part_size(layout.size, max(_PART_BYTES // each, 32))
-        results, fault = threads.in_parts(
-            lambda first: call(size, np.int32(first), job.model, job.y, job.inputs),
-            layout.batch,
-            size,
-        )
+        results, fault = _in_parts(call, job, kept)
     else:
-        results, fault = call(None, None, job.model, job.y, job.inputs, *arguments)
+        results, fault = call(None, job.model, job.y, job.inputs, *arguments)
     raise_if_general(fault)
     return results

@@ -104,7 +104,7 @@ def _job(model: Any, initial: Any, y: Any, inputs: Any, step: Any, form: str) ->
         changes[unused] = None
     if inputs is not None:
         inputs = _one_row(inputs, "inputs", terms[driven[0]].shape[1]) if driven else inputs
-    y = jnp.full((1, outputs), jnp.nan) if y is None else _one_row(y, "y", outputs)
+    y = np.zeros((1, outputs), bool) if y is None else _one_row(y, "y", outputs)
     model = dataclasses.replace(model, initial=initial, **changes)
     return prepare("update", model, y, inputs, form)
 
@@ -116,6 +116,8 @@ class _Advance:
     def __call__(self, problem: Problem, plan: Plan, belief: Belief | None) -> Belief:
         system, n = problem.system, problem.states
         extra = system.mean.shape[1] - n
+        if system.before:
+            system = system.replace(y=jnp.full_like(system.y, jnp.nan))
         moved, so_far = jnp.ones((1, n), bool), jnp.zeros(1, system.y.dtype)
 
         def flat(x: Any, own: int) -> Any:

@@ -27,7 +27,3 @@ def random_walks(seed, series, length, step=0.5):
     rng = np.random.default_rng(seed)
     walk = step * rng.normal(size=(series, length, 1)).cumsum(1)
     return walk + rng.normal(size=walk.shape)
-
-
-def stack_cases(cases):
-    return {name: np.stack([case[name] for case in cases]) for name in cases[0]}

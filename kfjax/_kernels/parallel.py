@@ -1,0 +1,198 @@
+"""The filter and smoother in logarithmic depth, by associative scan (Sarkka and Garcia-Fernandez).
+
+A few first steps run in sequence, which gets past a diffuse start or a huge prior. A prefix
+scan gives the later filtered laws; then the ordinary step runs from all of them at once, with
+time as lanes. That yields every other result, and checks the scan: a series whose laws it
+does not reproduce is reported, for the sequential kernel to redo.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from kfjax._algebra import products as la
+from kfjax._algebra.factors import solve_general
+from kfjax._algebra.products import Flags, Matrix, Vector
+from kfjax._algebra.rounding import long_cancellation, root
+from kfjax._kernels.adjoint import Adjoint
+from kfjax._kernels.anchor import pinned_down
+from kfjax._kernels.forward import Filter, Step, filter_step, forward_pass, step_laws, unidentified
+from kfjax._kernels.kernel import Kernel, Moments
+from kfjax._kernels.smoother import Smoother, record_for_smoother, smooth_backward
+from kfjax._kernels.stepper import Stepper
+from kfjax._kernels.steps import State, over_outputs
+from kfjax._kernels.system import Plan, System
+
+
+class _Effect(NamedTuple):
+    """How some steps depend on the state x before them."""
+
+    slope: Matrix  # of the filtered mean after them
+    score: Vector  # their log-likelihood is score' x - x' information x / 2
+    information: Matrix
+
+
+class _Span(NamedTuple):
+    """Some steps, given x: the state after them is N(slope x + shift, cov)."""
+
+    effect: _Effect
+    shift: Vector
+    cov: Matrix
+
+
+def _effect(stepper: Stepper, step: Step) -> _Effect:
+    def one(effect: _Effect, _: Any, item: Any) -> tuple[_Effect, None]:
+        c, (k, precision, weighted) = item
+        seen = la.vecmat(c, effect.slope)
+        return _Effect(
+            effect.slope - la.outer(k, seen),
+            effect.score + seen * weighted[None],
+            effect.information + la.outer(seen, seen * precision[None]),
+        ), None
+
+    a = la.spread_over(step.now.transition, step.filtered.mean.shape[-1])
+    start = _Effect(a, jnp.zeros_like(a[0]), jnp.zeros_like(a))
+    return over_outputs(one, start, (stepper.outputs(step.now)[0].row, step.gains))[0]
+
+
+def _chain_effects(later: _Effect, earlier: _Effect) -> _Effect:
+    back = la.transpose(earlier.slope)
+    return _Effect(
+        la.matmul(later.slope, earlier.slope),
+        earlier.score + la.matvec(back, later.score),
+        earlier.information
+        + la.symmetrize(la.matmul(back, la.matmul(later.information, earlier.slope))),
+    )
+
+
+def _chain_spans(earlier: _Span, later: _Span) -> _Span:
+    first, second = earlier.effect, later.effect
+    eye = la.identity(len(earlier.cov), earlier.cov)
+    damping = solve_general(eye + la.matmul(earlier.cov, second.information), eye)
+    onward, back = la.matmul(second.slope, damping), la.transpose(la.matmul(damping, first.slope))
+    surprise = second.score - la.matvec(second.information, earlier.shift)
+    information = la.matmul(back, la.matmul(second.information, first.slope))
+    cov = la.matmul(onward, la.matmul(earlier.cov, la.transpose(second.slope)))
+    return _Span(
+        _Effect(
+            la.matmul(onward, first.slope),
+            first.score + la.matvec(back, surprise),
+            first.information + la.symmetrize(information),
+        ),
+        later.shift + la.matvec(onward, earlier.shift + la.matvec(earlier.cov, second.score)),
+        later.cov + la.symmetrize(cov),
+    )
+
+
+def _as_lanes(tree: PyTree) -> PyTree:
+    """(T, ..., lanes) to (..., T * lanes)."""
+    return jax.tree.map(
+        lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], len(x) * x.shape[-1]), tree
+    )
+
+
+def _as_steps(tree: PyTree, lanes: int) -> PyTree:
+    """The inverse of `_as_lanes`."""
+    return jax.tree.map(
+        lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], x.shape[-1] // lanes, lanes), -2, 0), tree
+    )
+
+
+def _scan(chain: Callable[..., Any], items: PyTree, lanes: int, reverse: bool = False) -> PyTree:
+    def combine(a: PyTree, b: PyTree) -> PyTree:
+        is_empty = not len(jax.tree.leaves(a)[0])
+        return a if is_empty else _as_steps(chain(_as_lanes(a), _as_lanes(b)), lanes)
+
+    return lax.associative_scan(combine, items, reverse)
+
+
+def _joined(first: PyTree, second: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: la.join([a, b], 0), first, second)
+
+
+def _all_at_once(system: System, first: int) -> System:
+    """The steps from `first` on as one step, with a lane for each step of each series."""
+    lanes, count = system.lanes, len(system.y) - first
+
+    def spread(name: str, x: Array) -> Array:
+        if name in system.varying:
+            return _as_lanes(la.spread_over(x[first:], lanes))
+        return x if x.shape[-1] == 1 else jnp.tile(x, count)
+
+    arrays = {name: spread(name, x) for name, x in system.arrays().items()}
+    return system.replace(**arrays | {"diffuse": None}, before=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class Parallel(Kernel):
+    """The results of `LogLikelihood`, `Filter` or `Smoother`, and whether to trust them."""
+
+    kernel: Kernel
+
+    def __call__(self, system: System, plan: Plan) -> tuple[Any, Flags]:
+        lanes, n = system.lanes, len(system.mean)
+        first = min(len(system.y) // 2, 2 * n + 16)
+        head = Stepper(system.replace(**{k: x[:first] for k, x in system.streams().items()}), plan)
+        form, now = head.form, _all_at_once(system, first)
+        tail, any_step = Stepper(now, plan), jnp.int32(first)
+
+        def keep(step: Step) -> tuple[PyTree, PyTree]:
+            laws = step_laws(form, step) if isinstance(self.kernel, Filter) else None
+            return laws, record_for_smoother(step) if isinstance(self.kernel, Smoother) else None
+
+        def step_from(law: Moments) -> tuple[Step, Array, Moments]:
+            state = State(law.mean, form.from_cov(law.cov))
+            step, log_density = filter_step(tail, state, any_step, now)
+            return step, log_density, Moments(step.filtered.mean, form.cov(step.filtered.spread))
+
+        done = forward_pass(head, keep)
+        zeros = jnp.zeros((n, n, now.lanes), system.mean.dtype)
+        step, _, from_zero = step_from(Moments(zeros[0], zeros))
+        spans = _as_steps(_Span(_effect(tail, step), *from_zero), lanes)
+        nothing = jax.tree.map(lambda x: jnp.zeros_like(x[:1]), spans.effect)
+        opening = _Span(nothing, done.last.mean[None], form.cov(done.last.spread)[None])
+        laws = Moments(*_scan(_chain_spans, _joined(opening, spans), lanes)[1:])
+
+        step, log_density, again = step_from(_as_lanes(jax.tree.map(lambda x: x[:-1], laws)))
+        scanned = _as_lanes(jax.tree.map(lambda x: x[1:], laws))
+        size = root(form.variances(step.predicted.spread))
+        slack = long_cancellation(size)
+        agrees = (jnp.abs(again.cov - scanned.cov) <= slack * la.outer(size, size)).all((0, 1))
+        agrees &= (jnp.abs(again.mean - scanned.mean) <= slack * (size + jnp.abs(again.mean))).all(
+            0
+        )
+        trusted = _as_steps(agrees, lanes).all(0) & ~unidentified(done.last)
+        value = done.log_likelihood + _as_steps(log_density, lanes).sum(0)
+
+        if isinstance(self.kernel, Filter):
+            results = _joined(done.results, _as_steps(step_laws(form, step), lanes))
+            return results | {"log_likelihood": value, "unidentified": ~trusted}, trusted
+        if not isinstance(self.kernel, Smoother):
+            return value, trusted
+        effects = _as_steps(_effect(tail, step), lanes)
+        after = _scan(_chain_effects, _joined(effects, nothing), lanes, reverse=True)
+        adjoints = _as_steps(_adjoint(_as_lanes(laws), _as_lanes(after)), lanes)
+        results = smooth_backward(head, done, jax.tree.map(lambda x: x[0], adjoints))
+        later = _as_lanes(jax.tree.map(lambda x: x[1:], adjoints))
+        carried = la.matmul(_as_lanes(effects.slope), _as_lanes(laws.cov[:-1]))
+        rest = {
+            "smoothed": Moments(later.mean, later.cov),
+            "lag_one_cov": la.matmul(la.transpose(later.z), carried),
+        }
+        results |= _joined({name: results[name] for name in rest}, _as_steps(rest, lanes))
+        cancels = pinned_down(*(jnp.diagonal(x.cov, axis1=1, axis2=2) for x in (laws, adjoints)))
+        return results | {"log_likelihood": value}, trusted & ~cancels.any((0, 2))
+
+
+def _adjoint(filtered: Moments, after: _Effect) -> Adjoint:
+    """The backward state at each step, from the effect of all the later steps."""
+    z = la.identity(len(filtered.cov), filtered.cov) - la.matmul(after.information, filtered.cov)
+    mean = filtered.mean + la.matvec(filtered.cov, after.score)
+    return Adjoint(
+        after.score, after.information, z, mean, la.symmetrize(la.matmul(filtered.cov, z))
+    )

@@ -1,0 +1,46 @@
+"""The programs in examples/ recover what they should."""
+
+import pathlib
+import runpy
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+
+import kfjax as kf
+
+
+def example(name):
+    path = pathlib.Path(__file__).parents[2] / "examples" / f"{name}.py"
+    return SimpleNamespace(**runpy.run_path(str(path)))
+
+
+def test_a_network_learns_the_noise_through_the_filter():
+    program = example("learned_noise")
+    with jax.enable_x64(False):
+        grid = np.linspace(-0.8, 0.8, 5, dtype=np.float32)
+        np.testing.assert_allclose(
+            program.variance(program.train(), grid), np.exp(2 * grid), rtol=0.15
+        )
+
+
+def test_nuts_matches_the_posterior_on_a_grid():
+    program = example("bayesian_nile")
+    step, noise = np.meshgrid(np.linspace(1, 130, 40), np.linspace(60, 190, 40))
+    model = program.local_level(step[..., None, None], noise[..., None, None])
+    density = (
+        kf.log_likelihood(model, kf.datasets.nile())
+        - (step / 100) ** 2 / 2
+        - (noise / 300) ** 2 / 2
+    )
+    weights, draws = np.exp(density - density.max()), program.sample()
+    for name, grid in (("step_sd", step), ("noise_sd", noise)):
+        assert (
+            abs(draws[name].mean() - np.average(grid, weights=weights)) < 0.25 * draws[name].std()
+        )
+
+
+def test_minibatches_recover_the_pooled_model():
+    model = example("minibatch").train()
+    found = [model.transition, model.process_cov, model.observation_cov]
+    np.testing.assert_allclose(found, [0.8, 1.0, 0.5], atol=0.04)

@@ -1,0 +1,126 @@
+"""Every fast path against the plain scan, or against an independent answer."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import both_forms, model_of
+from oracle import close, posterior, random_case, to_model
+
+import kfjax as kf
+from kfjax._algebra.logarithm import log
+from kfjax._algebra.products import without_library_calls
+from kfjax._batch import tiles
+from kfjax._kernels.forward import Filter
+from kfjax._kernels.likelihood import LogLikelihood, SharedLogLikelihood
+from kfjax._kernels.parallel import Parallel
+from kfjax._kernels.smoother import Smoother
+from kfjax._kernels.system import Plan
+from kfjax._model.lowering import lower
+from kfjax._verbs.job import prepare
+
+whole = jax.jit(tiles.run_whole, static_argnums=(0, 2))  # also the path that a GPU takes
+
+
+def system_of(model, y, inputs=None):
+    job = prepare("test", model, y, inputs, "auto")
+    return jax.jit(lambda *call: lower(*call, job.layout).system)(job.model, job.y, job.inputs)
+
+
+def test_logarithm():
+    x = np.concatenate(
+        [np.geomspace(1e-300, 1e300, 10_000), np.linspace(0.5, 2, 10_001), [np.inf, np.nan]]
+    )
+    with without_library_calls():
+        np.testing.assert_allclose(jax.jit(lambda x: log(x))(x), np.log(x), rtol=1e-15)
+
+
+@both_forms
+def test_shared_covariances(form):
+    case = random_case(0, length=12)
+    model, y = to_model(case, diffuse=1), np.random.default_rng(0).normal(size=(70, 12, 2))
+    system = system_of(model, y, case["u"])
+    assert LogLikelihood().shortcut(system) == SharedLogLikelihood()
+    exact = [posterior(case | {"y": one}, diffuse=1).log_likelihood for one in y]
+    close(whole(SharedLogLikelihood(), system, Plan(form)), exact)
+    close(kf.log_likelihood(model, y, inputs=case["u"], form=form), exact)
+    y[3, -1, 0] = np.nan
+    exact[3] = posterior(case | {"y": y[3]}, diffuse=1).log_likelihood
+    close(kf.log_likelihood(model, y, inputs=case["u"], form=form), exact)
+
+
+@pytest.mark.parametrize(
+    ("n", "m", "length", "diffuse", "form"),
+    [
+        (3, 2, 3000, 2, "joseph"),
+        (2, 20, 150, 0, "sqrt"),
+        (20, 3, 150, 0, "joseph"),
+        (34, 2, 90, 0, "joseph"),
+    ],
+)
+def test_settled_covariances(n, m, length, diffuse, form):
+    case = random_case(0, n, m, length, varying=False, gaps=0)
+    y = np.stack([case["y"]] * 2)
+    y[0, length // 2, 0] = y[1, -5:] = np.nan
+    for scale in (1.0, 1e-6):
+        scaled = case | {name: case[name] * scale**2 for name in ("Q", "R", "cov")}
+        model = to_model(scaled, diffuse=diffuse)
+        plain = whole(LogLikelihood(), system_of(model, y, case["u"]), Plan(form))
+        close(kf.log_likelihood(model, y, inputs=case["u"], form=form), plain, 1e-12)
+
+
+def test_a_covariance_that_only_shrinks_slowly_never_settles():
+    y = np.random.default_rng(0).normal(size=20_000)
+    exact = -0.5 * (len(y) * np.log(2 * np.pi) + np.log(len(y)) + ((y - y.mean()) ** 2).sum())
+    close(kf.log_likelihood(model_of(q=0.0), y), exact, 1e-13)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "form"), [(LogLikelihood(), "sqrt"), (Filter(), "joseph"), (Smoother(), "joseph")]
+)
+def test_associative_scan(kernel, form):
+    case = random_case(1, length=14)
+    y = np.stack([case["y"], case["y"][::-1]])
+    system = system_of(to_model(case, diffuse=2), y, case["u"])
+    results, trusted = whole(Parallel(kernel), system, Plan(form))
+    assert trusted.all()
+    plain = whole(kernel, system, Plan(form))
+    jax.tree.map(
+        lambda a, b: close(np.asarray(a, float), np.asarray(b, float), 1e-11), results, plain
+    )
+
+
+def test_parallel_falls_back_where_the_scan_cannot_serve():
+    # With no noise, an output of this trend is known given the previous state.
+    y = np.random.default_rng(0).normal(size=8)
+    noise = np.array([0.0, 1.0])[:, None, None]
+    model = model_of([[1, 1], [0, 1]], kf.Diagonal([0, 1]), [1, 0], noise, kf.Gaussian(0, 1))
+    result = kf.smooth(model, y, parallel=True)
+    for i, r in enumerate(noise):
+        case = {"A": model.transition[None], "Q": np.diag([0, 1.0])[None], "C": np.eye(2)[None, :1]}
+        case |= {"R": r[None], "mean": np.zeros(2), "cov": np.eye(2), "y": y[:, None]}
+        exact = posterior(jax.tree.map(np.asarray, case))
+        close(result.log_likelihood[i], exact.log_likelihood)
+        close(result.smoothed.cov[i], exact.cov)
+
+
+def test_threads_tiles_and_one_function_change_nothing(monkeypatch):
+    rng = np.random.default_rng(0)
+    model = model_of(q=rng.random((37, 29, 1, 1)), r=rng.random((29, 1, 1)))
+    y = jnp.asarray(rng.normal(size=(37, 1, 200, 1)))
+    monkeypatch.setenv("KFJAX_THREADS", "3")
+    threaded = kf.smooth(model, y)
+    monkeypatch.setenv("KFJAX_ONE_FUNCTION", "0")
+    traced = jax.jit(kf.smooth)(model, y)
+    plain = whole(Smoother(), system_of(model, y), Plan("joseph"))["smoothed"]
+    for result in (threaded, traced):
+        close(result.smoothed.mean, plain.mean.reshape(37, 29, 200, 1), 1e-12)
+        close(result.smoothed.cov, plain.cov.reshape(37, 29, 200, 1, 1), 1e-12)
+
+
+def test_likelihood_memory_does_not_grow_with_length():
+    def scratch(length):
+        y = jax.ShapeDtypeStruct((8, length, 1), float)
+        return jax.jit(kf.log_likelihood).lower(model_of(), y).compile().memory_analysis()
+
+    assert scratch(1_000_000).temp_size_in_bytes <= scratch(1000).temp_size_in_bytes
