@@ -77,6 +77,9 @@ def map_threads(function: Callable[[Any], _Result], items: Iterable[Any]) -> Ite
                 stack.enter_context(enter(value))
             return jax.block_until_ready(function(item))
 
+    # A worker that waited on the pool could wait on itself.
+    if threading.current_thread().name.startswith("kfjax"):
+        return map(work, items)
     return _pool(core_count(), os.getpid()).map(work, items)
 
 

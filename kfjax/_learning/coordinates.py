@@ -62,7 +62,8 @@ def _from_partial_correlations(partial: Array) -> Array:
 
 
 def _to_partial_correlations(coefficients: Array) -> Array:
-    partial, edge = [], 1 - epsilon(coefficients) ** 0.5
+    partial: list[Array] = []
+    edge = 1 - epsilon(coefficients) ** 0.5
     while coefficients.shape[-1]:
         last, rest = jnp.clip(coefficients[..., -1:], -edge, edge), coefficients[..., :-1]
         partial.insert(0, last)

@@ -164,8 +164,7 @@ def immovable(values: Split, group: Group) -> Array:
         outside = error.max(2) > long_cancellation(noise) ** 0.25
         outside = (outside & _weights(regression, system) if varies else outside).any(1)
         for name in regression.coefficients:
-            free, rows = parameters[name].free, terms[name].shape[0]
-            free_rows = free.reshape(rows, -1).any(1) if free.ndim else np.full(rows, True)
+            free_rows = parameters[name].free_rows(terms[name].shape[0])
             checks.append(
                 ((outside & free_rows[None]).any(1), faults.code(name, faults.NO_EM_STEP))
             )

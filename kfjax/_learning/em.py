@@ -50,7 +50,7 @@ def _why_no_step(parameter: Parameter, term: Term, stationary: np.ndarray) -> st
         return f"it has the constraint {parameter.constraint!r}"
     if parameter.constraint == "covariance" and not free_blocks(free):
         return "its free entries are not whole blocks"
-    rows = free.reshape(term.shape[0], -1).any(1) if free.ndim else np.full(term.shape[0], True)
+    rows = parameter.free_rows(term.shape[0])
     if term.name.startswith(("transition", "control", "process")) and rows[stationary].any():
         return "the stationary start depends on it"
     return None
@@ -128,7 +128,8 @@ class EM(Rule):
         self, state: _State, found: Split, group: Group, limits: Limits
     ) -> tuple[_State, Verdict]:
         objective = group.total(found.own["log_likelihood"])
-        values, new, gain = state.trial, {}, jnp.zeros_like(objective)
+        values, gain = state.trial, jnp.zeros_like(objective)
+        new: dict[str, Array] = {}
         for regression in e_step.regressions(group.terms(values), set(values.merged())):
             changed, more = m_step(regression, found.own[regression.noise], values, group)
             new, gain = new | changed, gain + more
@@ -136,7 +137,7 @@ class EM(Rule):
         # The gain comes from the gradient, as a difference of likelihoods drowns in rounding.
         # Gains shrink geometrically, so about gain / (1 - rate) is still to come.
         rate = gain / jnp.where(state.gain > 0, state.gain, jnp.inf)
-        small = limits.count * jnp.maximum(limits.tol * (1 - rate), epsilon(gain) ** 1.5)
+        small = limits.observations * jnp.maximum(limits.tol * (1 - rate), epsilon(gain) ** 1.5)
         finite = jnp.isfinite(objective)
         fell = objective < state.objective - _ROUNDING_MARGIN * limits.noise(objective)
         converged = finite & ~fell & (jnp.abs(gain) <= small)
@@ -152,7 +153,7 @@ def _fixed_correlations(parameter: Parameter, value: Any) -> Any:
     if parameter.constraint != "covariance":
         return False
     free = parameter.free
-    beside = np.broadcast_to(~free & free.any(1)[:, None], value.shape)
+    beside = np.broadcast_to(~free & free.any(1, keepdims=True), value.shape)
     return ((value != 0) & beside).any((-2, -1))
 
 

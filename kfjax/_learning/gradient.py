@@ -174,11 +174,11 @@ class Gradient(Rule):
         search, outcome = lbfgs.advance(
             state.optimizer,
             x,
-            -point.objective / limits.count,
-            -ravel_pytree(stretch(point.gradient, 0.5))[0] / limits.count,
+            -point.objective / limits.observations,
+            -ravel_pytree(stretch(point.gradient, 0.5))[0] / limits.observations,
             restart=opening,
             tol=limits.tol,
-            noise=limits.noise(point.objective) / limits.count,
+            noise=limits.noise(point.objective) / limits.observations,
         )
         return state._replace(trial=stretch(unravel(search.trial), 0.5), optimizer=search), outcome
 
@@ -188,21 +188,23 @@ class Gradient(Rule):
         def loss(x: dict[str, Array]) -> Array:
             trial = state._replace(trial=point.x.like(x))
             found = self.evaluate(self.request(trial, group), group)
-            return -self._point(state, trial.trial, found, group).objective / limits.count
+            return -self._point(state, trial.trial, found, group).objective / limits.observations
 
         x = point.x.merged()
-        gradient = jax.tree.map(lambda g: -g / limits.count, point.gradient.merged())
+        gradient = jax.tree.map(lambda g: -g / limits.observations, point.gradient.merged())
         updates, optimizer = optax.with_extra_args_support(self.optimizer).update(
             gradient,
             state.optimizer,
             x,
-            value=-point.objective / limits.count,
+            value=-point.objective / limits.observations,
             grad=gradient,
             value_fn=loss,
         )
         optimizer = jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), optimizer, state.optimizer)
         change = jnp.abs(point.objective - state.kept.objective)
-        is_quiet = change <= jnp.maximum(limits.tol * limits.count, limits.noise(point.objective))
+        is_quiet = change <= jnp.maximum(
+            limits.tol * limits.observations, limits.noise(point.objective)
+        )
         # Tiny steps are quiet too, far from any optimum, so the slope must also be small.
         is_quiet &= (ravel_pytree(gradient)[0] ** 2).sum() <= 1e4 * limits.tol
         quiet = jnp.where(is_quiet & ~opening, state.quiet + 1, 0)

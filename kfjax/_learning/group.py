@@ -53,6 +53,11 @@ class Parameter:
         """Which entries are learned."""
         return np.broadcast_to(True if self.mask is None else np.array(self.mask), self.shape)
 
+    def free_rows(self, rows: int) -> np.ndarray:
+        """Which rows of the term hold a learned entry; a scalar stands for all of them."""
+        entries = self.free.reshape(rows if self.shape else 1, -1)
+        return np.broadcast_to(entries.any(1), rows)
+
 
 @dataclasses.dataclass(frozen=True)
 class Blueprint:
@@ -123,7 +128,9 @@ class Group(eqx.Module):
         """The state-space model of the group, with `values` as the parameters."""
         blueprint, leaves = self.blueprint, self.leaves(values)
         if blueprint.is_module:
-            batches = [(self.size,) if name in leaves.own else () for name in blueprint.names]
+            batches: list[tuple[int, ...]] = [
+                (self.size,) if name in leaves.own else () for name in blueprint.names
+            ]
             return build_batch(blueprint.assemble(leaves.merged()), batches)
         terms = self.terms(values)
         own = {name: terms[name].written_out(x) for name, x in leaves.own.items()}

@@ -42,7 +42,7 @@ class Statistics(NamedTuple):
     noise: Array | None  # V, unless it varies in time
     gradient: Array | None  # G_W
     noise_gradient: Array | None  # G_V
-    count: Array  # N, for each row
+    terms: Array  # N, for each row
     moments: Array | None  # M, for each row or once for all
     information: Array | None  # sum of V_t^-1 (x) E[f f'] if V varies: (i, j, i', j') or (i, j, j')
 
@@ -150,7 +150,7 @@ def _new_noise(
         residual = einsum("sik,slk->sil", einsum("sij,sjk->sik", v, stats.gradient), change)
         explained = einsum("sik,slk->sil", (change[..., None] * stats.moments).sum(2), change)
         excess = excess - residual - jnp.swapaxes(residual, 1, 2) + explained
-    count = stats.count
+    count = stats.terms
     if term.is_diagonal:
         excess = jnp.diagonal(excess, axis1=1, axis2=2)
         if not term.given:
@@ -170,7 +170,7 @@ def m_step(
     """The new values of one regression's learned terms, and the gain to first order."""
     parameters = {p.name: p for p in group.blueprint.parameters}
     terms, old, new = group.terms(values), values.merged(), {}
-    change, gain = None, jnp.zeros((), stats.count.dtype)
+    change, gain = None, jnp.zeros((), stats.terms.dtype)
     if regression.coefficients:
         quadratic, gradient = _Quadratic(regression, stats, group), stats.gradient
         labels = [_labels(parameters[name], terms[name]) for name in regression.coefficients]

@@ -23,12 +23,12 @@ class Verdict(NamedTuple):
 class Limits(NamedTuple):
     """What a rule needs in order to judge a gain."""
 
-    count: Float[Array, ""]  # of observed values
+    observations: Float[Array, ""]
     tol: Float[Array, ""]  # per observed value; zero means never stop
 
     def noise(self, objective: Array) -> Array:
         """The rounding error of an objective."""
-        return 4 * epsilon(objective) * (jnp.abs(objective) + self.count)
+        return 4 * epsilon(objective) * (jnp.abs(objective) + self.observations)
 
 
 class Rule(abc.ABC):

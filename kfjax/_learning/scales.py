@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -76,7 +77,7 @@ def _model_guesses(
     known_c = c
     if "observation" in masks:
         free = masks["observation"]
-        free = free.any(0) if terms["observation"].per_step else free
+        free = np.asarray(free.any(0)) if terms["observation"].per_step else free
         known_c = jnp.where(free.reshape(c.shape), 0, c)
     outputs = output_scales(y)
     noise = jnp.sqrt(jnp.diagonal(typical("process_cov")))

@@ -72,8 +72,11 @@ def _warn_if_cast_loses_variation(y: Any, dtype: Any) -> None:
         block = series[first : first + 4096].astype(float, copy=False)
         with np.errstate(invalid="ignore", over="ignore"):
             spread = np.fmax.reduce(block, 1) - np.fmin.reduce(block, 1)
+            moves = np.abs(np.diff(block, axis=1))
+            count = (moves > 0).sum(1)
+            typical = np.where(count, np.nansum(moves, 1) / np.maximum(count, 1), spread)
             error = np.fmax.reduce(np.abs(block.astype(dtype) - block), 1)
-            lossy = ((spread > 0) & (error > 0.01 * spread)).any()
+            lossy = ((spread > 0) & (error > 0.05 * typical)).any()
         if lossy:
             warnings.warn(
                 f"Casting y from {y.dtype} to {np.dtype(dtype)} wipes out much of its variation: "
