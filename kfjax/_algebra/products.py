@@ -23,8 +23,9 @@ Index = int | Int[Array, ""]
 
 # Above this size an ordinary matrix product beats vectorising across series.
 SMALL = 16
-# XLA rewrites longer reductions into windowed ones, which do not vectorise.
-_LONGEST_REDUCTION = 32
+# A long sum is folded in half first: its additions would wait on one another, and beyond 32
+# terms XLA rewrites it into a form that does not vectorise.
+_LONGEST_REDUCTION = 16
 
 _library_allowed = contextvars.ContextVar("library_allowed", default=True)
 
@@ -60,10 +61,11 @@ def total(x: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."]:
     size = x.shape[axis]
     if size == 1:
         return lax.squeeze(x, (axis,))
-    if size > _LONGEST_REDUCTION:
+    if size >= _LONGEST_REDUCTION:
         half = size // 2
-        first, second = (lax.slice_in_dim(x, a, b, axis=axis) for a, b in ((0, half), (half, size)))
-        return total(first, axis) + total(second, axis)
+        first, second = (lax.slice_in_dim(x, a, a + half, axis=axis) for a in (0, half))
+        folded = total(first + second, axis)
+        return folded + lax.index_in_dim(x, size - 1, axis, False) if size % 2 else folded
     return _sum(x, axis)
 
 

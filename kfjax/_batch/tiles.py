@@ -44,7 +44,7 @@ def tile_width(kernel: Kernel, system: System) -> int:
     if _matrix_size(system) > la.SMALL:
         return 1
     states, (length, outputs) = system.mean.shape[-1], system.y.shape[1:]
-    width = kernel.tile_scale * (32 if states <= 8 else 16)
+    width = 32 if states <= 8 else 16
     if kernel.stores_steps:
         stored = length * (states + outputs) * (states + 1) * system.y.dtype.itemsize
         width = max(1, min(width, _TILE_BYTES // stored))

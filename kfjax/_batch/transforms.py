@@ -27,7 +27,7 @@ from kfjax._kernels.system import Plan, System
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
 def _on_platform(kernel: Kernel, system: System, plan: Plan) -> PyTree:
-    def launch(kernel: Kernel) -> PyTree:
+    def launch(kernel: Kernel, system: System = system) -> PyTree:
         return lax.platform_dependent(
             system,
             cpu=lambda system: run_tiles(kernel, system, plan),
@@ -43,9 +43,8 @@ def _on_platform(kernel: Kernel, system: System, plan: Plan) -> PyTree:
         return lax.cond(
             trusted.all(), lambda: quick, lambda: jax.tree.map(mend, quick, launch(kernel))
         )
-    if (shortcut := kernel.shortcut(system)) is None:
+    if (quick := kernel.shortcut(system, launch)) is None:
         return launch(kernel)
-    quick = launch(shortcut)
     return lax.cond(jnp.isfinite(quick).all(), lambda: quick, lambda: launch(kernel))
 
 

@@ -111,15 +111,15 @@ class Joseph(Form):
         return spread
 
     def project(self, spread: Matrix, c: Vector) -> Projection:
-        cross = la.matvec(spread, c)
+        cross = la.vecmat(c, spread)
         return Projection(cross, la.dot(c, cross))
 
     def correct(
         self, spread: Matrix, seen: Projection, c: Vector, r: Lanes, k: Vector, slot: Index
     ) -> Matrix:
         # Two rank-one stages cost n^2; the second removes the first one's rounding along c.
-        left = spread - la.outer(k, seen.cross)
-        return left - la.outer(la.matvec(left, c) - k * r[None], k)
+        right = spread - la.outer(seen.cross, k)
+        return right - la.outer(k, la.vecmat(c, right) - k * r[None])
 
     def clear(self, spread: Matrix, known: _Rows) -> Matrix:
         return flush(spread, known[:, None] | known[None])

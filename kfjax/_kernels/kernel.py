@@ -21,14 +21,13 @@ class Kernel(abc.ABC):
     """A hashable function of a system whose series are on the last axis, as are its results."""
 
     stores_steps = True
-    tile_scale = 1  # how many times the usual number of series fit in the cache
 
     @abc.abstractmethod
     def __call__(self, system: System, plan: Plan) -> Any:
         """Compute the results."""
 
-    def shortcut(self, system: System) -> "Kernel | None":
-        """A faster kernel to try first on a batch-first system; it gives NaN where it fails."""
+    def shortcut(self, system: System, launch: Callable[["Kernel", System], Any]) -> Any:
+        """The results for a batch-first system by a faster way, if any; NaN where it fails."""
         return None
 
     def smoothly(self, run: Callable[["Kernel", System], Any], system: System) -> Any:

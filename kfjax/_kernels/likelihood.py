@@ -1,11 +1,8 @@
-"""The log-likelihood, and two shortcuts that skip covariance work which would be repeated.
-
-Covariances do not depend on the data, only on its gaps. So series with one model and no
-gaps share them, and under a constant model they settle, leaving only the means to update.
-"""
+"""The log-likelihood, which skips the covariances of a constant model once they have settled."""
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,44 +11,21 @@ from jaxtyping import Array
 
 from kfjax._algebra import products as la
 from kfjax._algebra.logarithm import log
-from kfjax._algebra.products import Lanes, Matrix, Vector
+from kfjax._algebra.products import Lanes
 from kfjax._algebra.rounding import epsilon
 from kfjax._kernels import diffuse
-from kfjax._kernels.forward import RunningSum, filter_step, forward_pass
+from kfjax._kernels.forward import filter_step, forward_pass
 from kfjax._kernels.kernel import Kernel
+from kfjax._kernels.shared import shared_log_likelihood
 from kfjax._kernels.stepper import Stepper, drift, output_offset
-from kfjax._kernels.steps import Gains, State, over_outputs
-from kfjax._kernels.sweeps import at_step, observed_lengths, sweep_forward
+from kfjax._kernels.steps import Gains, State, update_mean
+from kfjax._kernels.sweeps import at_step, observed_lengths
 from kfjax._kernels.system import Plan, System
 
 _COVARIANCE_TERMS = frozenset({"transition", "process_cov", "observation", "observation_cov"})
-_LEAST_SHARED_BATCH = 64
 # Settling pays when the series is long, or when a step is costly beside the test for it.
 _LEAST_SETTLING_LENGTH, _LEAST_SETTLING_SIZE = 1000, 16
 _STEPS_PER_TEST = 4
-
-
-def _update_mean(mean: Vector, rows: Matrix, values: Vector, gains: Gains) -> tuple[Vector, Lanes]:
-    """The update of the mean by known gains, and the sum of v^2 / F."""
-
-    def one(carry: tuple[Vector, Lanes], _: Any, item: Any) -> tuple[tuple[Vector, Lanes], None]:
-        (mean, squares), (c, value, k, precision) = carry, item
-        innovation = value - la.dot(c, mean)
-        return (mean + k * innovation[None], squares + innovation**2 * precision), None
-
-    items = (rows, values, gains.gain, gains.precision)
-    return over_outputs(one, (mean, jnp.zeros_like(mean[0])), items)[0]
-
-
-def _predict_mean(stepper: Stepper, mean: Vector, now: System) -> Vector:
-    mean, offset = stepper.transition(now).times_vector(mean), drift(now)
-    return mean if offset is None else mean + offset
-
-
-def _centred(now: System, transform: Matrix | None) -> Vector:
-    offset = output_offset(now)
-    values = now.y if offset is None else now.y - offset
-    return values if transform is None else la.matvec(transform, values)
 
 
 def _settling(stepper: Stepper) -> Lanes:
@@ -92,9 +66,14 @@ def _settling(stepper: Stepper) -> Lanes:
         def mean_only(carry: Any) -> Any:
             t, mean, summed = carry
             now = at_step(system, t)
-            mean, squares = _update_mean(
-                _predict_mean(stepper, mean, now), outputs.row, _centred(now, transform), gains
-            )
+            mean, values = stepper.transition(now).times_vector(mean), now.y
+            if (offset := drift(now)) is not None:
+                mean = mean + offset
+            if (offset := output_offset(now)) is not None:
+                values = values - offset
+            values = values if transform is None else la.matvec(transform, values)
+            mean, errors = update_mean(mean, outputs.row, values, gains.gain)
+            squares = la.dot(errors**2, gains.precision)
             return t + 1, mean, summed + (constant - 0.5 * squares)
 
         t, mean, summed = lax.while_loop(
@@ -134,43 +113,5 @@ class LogLikelihood(Kernel):
             return _settling(stepper)
         return forward_pass(stepper, lengths=observed_lengths(system)).log_likelihood
 
-    def shortcut(self, system: System) -> Kernel | None:
-        shared = all(len(getattr(system, name)) == 1 for name in (*_COVARIANCE_TERMS, "cov"))
-        return (
-            SharedLogLikelihood() if shared and system.batch_size >= _LEAST_SHARED_BATCH else None
-        )
-
-
-@dataclasses.dataclass(frozen=True)
-class SharedLogLikelihood(Kernel):
-    """The log-likelihood under one model; NaN where there is a gap or a redundant output."""
-
-    stores_steps = False
-    tile_scale = 16
-
-    def __call__(self, system: System, plan: Plan) -> Lanes:
-        def without_data(now: System) -> System:
-            return now.replace(
-                y=jnp.zeros((now.y.shape[-2], 1), system.mean.dtype),
-                mean=jnp.zeros_like(system.mean[:, :1]),
-                **dict.fromkeys(("inputs", "transition_offset", "observation_offset")),
-            )
-
-        # One series of zeros gives the gains, and all of the likelihood but v^2 / F.
-        stepper = Stepper(without_data(at_step(system, 0)), plan)
-
-        def step(state: State, sums: tuple[Vector, RunningSum], t: Array, now: System) -> Any:
-            (mean, summed), blank = sums, without_data(now)
-            done, constant = filter_step(stepper, state, t, blank)
-            gains, (outputs, transform) = done.gains, stepper.outputs(blank)
-            used = (gains.precision > 0) | (gains.gain != 0).any(1)
-            constant = jnp.where(used.all(0), constant, jnp.nan)
-            predicted = _predict_mean(stepper, mean, now)
-            if (moves := stepper.moves(t)) is not None:
-                predicted = jnp.where(moves[None], predicted, mean)
-            mean, squares = _update_mean(predicted, outputs.row, _centred(now, transform), gains)
-            return done.filtered, (mean, summed.add(constant - 0.5 * squares)), None, None
-
-        mean = la.spread_over(system.mean, system.lanes)
-        sums = (mean, RunningSum.zero(mean[0]))
-        return sweep_forward(step, stepper.start(), sums, system, plan)[1][1].value
+    def shortcut(self, system: System, launch: Callable[[Kernel, System], Any]) -> Array | None:
+        return shared_log_likelihood(system, launch)

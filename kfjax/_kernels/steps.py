@@ -127,6 +127,17 @@ def condition(
     return updated, scale, Gains(gain, precision, weighted), log_density
 
 
+def update_mean(mean: Vector, rows: Matrix, values: Vector, gains: Matrix) -> tuple[Vector, Vector]:
+    """The mean's part of `update`, by gains that are already known; and the innovations."""
+
+    def one(mean: Vector, _: Index, item: Any) -> tuple[Vector, Lanes]:
+        c, value, k = item
+        innovation = value - la.dot(c, mean)
+        return mean + k * innovation[None], innovation
+
+    return over_outputs(one, mean, (rows, values, gains))
+
+
 def update(
     form: Form, state: State, outputs: Outputs, scale: Vector | None
 ) -> tuple[State, Gains, Lanes]:

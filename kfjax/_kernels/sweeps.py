@@ -134,29 +134,35 @@ def sweep_forward(
         return state, sums, results, Tape(records, None, length, length)
 
     stop = length if lengths is None else la.largest(lengths)
+
+    def at(state: State, sums: Any, t: Array, y: Array) -> Any:
+        return step(state, sums, t, at_step(system, t).replace(y=y))
+
     # Jitted so that asking for the shapes does not trace it twice.
-    traced = jax.jit(lambda state, sums, t: step(state, sums, t, at_step(system, t)), inline=True)
+    traced = jax.jit(at, inline=True)
 
-    def body(carry: Any) -> Any:
-        t, state, sums, results, records = carry
-        state, sums, result, record = traced(state, sums, t)
-        return t + 1, state, sums, _write(results, result, t), _write(records, record, t)
+    def body(loop: Any) -> Any:
+        state, sums, t, y, results, records = loop
+        state, sums, result, record = traced(state, sums, t, y)
+        # Carrying the next row stops XLA from gathering it again for each of its uses.
+        y = at_step(system, jnp.minimum(t + 1, length - 1)).y
+        return state, sums, t + 1, y, _write(results, result, t), _write(records, record, t)
 
-    def proceed(carry: Any) -> Array:
-        t, factor = carry[0], carry[1].diffuse
+    def proceed(loop: Any) -> Array:
+        factor, t = loop[0].diffuse, loop[2]
         return t < stop if factor is None else (t < stop) & diffuse.remains(factor).any()
 
-    t, early = jnp.int32(0), None
-    results, records = _buffers(traced.eval_shape(state, sums, t)[2:], length)
+    rest, early = [sums, jnp.int32(0), at_step(system, 0).y], None
+    results, records = _buffers(traced.eval_shape(state, *rest)[2:], length)
     if state.diffuse is not None:
-        t, state, sums, results, early = lax.while_loop(
-            proceed, body, (t, state, sums, results, records)
+        state, *rest, results, early = lax.while_loop(
+            proceed, body, (state, *rest, results, records)
         )
-        records = _buffers(traced.eval_shape(state._replace(diffuse=None), sums, t)[3], length)
-    _, last, sums, results, late = lax.while_loop(
-        proceed, body, (t, state._replace(diffuse=None), sums, results, records)
+        records = _buffers(traced.eval_shape(state._replace(diffuse=None), *rest)[3], length)
+    last, sums, _, _, results, late = lax.while_loop(
+        proceed, body, (state._replace(diffuse=None), *rest, results, records)
     )
-    return last._replace(diffuse=state.diffuse), sums, results, Tape(early, late, t, stop)
+    return last._replace(diffuse=state.diffuse), sums, results, Tape(early, late, rest[1], stop)
 
 
 def sweep_backward(

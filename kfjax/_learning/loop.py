@@ -81,8 +81,9 @@ def begin(
     group = with_usable(group, refusal == 0)
     counts = group.only_usable(counts).astype(dtype)
     # The likelihood of data that are predicted to within rounding error.
-    resolution = 16 * epsilon(y) * jax.vmap(scales.magnitude)(y)
-    ceiling = -(counts * jnp.log(resolution)).sum()
+    magnitude = jax.vmap(scales.magnitude)(y)
+    ceiling = -(counts * jnp.log(16 * epsilon(y) * magnitude)).sum()
+    level = jnp.sqrt((counts * (magnitude / jax.vmap(scales.output_scales)(y)) ** 2).sum())
     t = lax.broadcasted_iota(jnp.int32, y.shape, 1)
 
     may_move = jnp.bool(True)
@@ -107,7 +108,7 @@ def begin(
         record=record,
         rule=rule.init(group, start, may_move),
         started=jnp.bool(False),
-        limits=Limits(jnp.maximum(counts.sum(), 1), jnp.asarray(budget.tol, dtype)),
+        limits=Limits(jnp.maximum(counts.sum(), 1), jnp.asarray(budget.tol, dtype), level),
         last_step=jnp.asarray(budget.max_steps, jnp.int32),
         ceiling=ceiling,
         length=jnp.where(seen, t, 0).max(),

@@ -25,10 +25,11 @@ class Limits(NamedTuple):
 
     observations: Float[Array, ""]
     tol: Float[Array, ""]  # per observed value; zero means never stop
+    level: Float[Array, ""]  # the data's size in units of their changes, summed in quadrature
 
     def noise(self, objective: Array) -> Array:
         """The rounding error of an objective."""
-        return 4 * epsilon(objective) * (jnp.abs(objective) + self.observations)
+        return 4 * epsilon(objective) * (jnp.abs(objective) + self.observations + self.level)
 
 
 class Rule(abc.ABC):

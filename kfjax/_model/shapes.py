@@ -155,6 +155,7 @@ class Layout:
     states: int
     outputs: int
     dtype: Any
+    one_model: bool = False  # whether only y has batch axes
 
     @property
     def size(self) -> int:
@@ -228,4 +229,5 @@ def read_layout(terms: dict[str, Term], y: Any, inputs: Any, length: int, rows: 
         raise ValueError(f"The batch is empty: it has shape {batch}. Give at least one series.")
     dtype = working_dtype([*data.values(), *(term.value for term in terms.values())])
     outputs, states = terms["observation"].shape
-    return Layout(batch, length, states, outputs, dtype)
+    one_model = not any(shape for name, shape in batches.items() if name != "y")
+    return Layout(batch, length, states, outputs, dtype, one_model)

@@ -88,9 +88,10 @@ def log_likelihood(
         -3.0965
     """
     job = prepare("log_likelihood", model, y, inputs, form, parallel=parallel)
-    value = execute(problem_log_likelihood, job)
+    # Under one model the series may share their covariances, which are most of the work.
+    value = execute(problem_log_likelihood, job, passes=0.05 if job.layout.one_model else 1)
     is_readable = not isinstance(value, jax.core.Tracer) and value.is_fully_addressable
-    if is_readable and (failed := np.count_nonzero(~np.isfinite(value))):
+    if is_readable and (failed := np.count_nonzero(~np.isfinite(np.asarray(value)))):
         warnings.warn(
             f"The log-likelihood of {failed} of {value.size} series is not finite. "
             "kf.filter(model, y).message gives the reason.",

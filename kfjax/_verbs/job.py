@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import operator
 import warnings
 from collections.abc import Callable
@@ -20,7 +21,7 @@ from kfjax._model.builders import as_state_space, pattern_of
 from kfjax._model.faults import raise_if_general
 from kfjax._model.lowering import Part, Problem, lower
 from kfjax._model.model import StateSpaceModel
-from kfjax._model.shapes import Layout, as_inputs, as_series, read_layout, read_terms
+from kfjax._model.shapes import Layout, as_inputs, as_series, read_layout, read_terms, working_dtype
 from kfjax._model.terms import as_numbers
 
 FormName = Literal["auto", "joseph", "sqrt"]
@@ -88,6 +89,25 @@ def _warn_if_cast_loses_variation(y: Any, dtype: Any) -> None:
             return
 
 
+@functools.lru_cache(maxsize=256)
+def _checked_layout(
+    structure: Any, shapes: tuple[Any, ...], y_shape: Any, inputs_shape: Any, future: int
+) -> Layout:
+    """The checks on shapes, remembered since they take longer than a small kernel does."""
+
+    def blank(shape: Any) -> Any:
+        return None if shape is None else np.broadcast_to(0.0, shape)
+
+    terms = read_terms(jax.tree.unflatten(structure, map(blank, shapes)))
+    y = None if y_shape is None else as_series(blank(y_shape), terms["observation"].shape[0])
+    past = 0 if y is None else y.shape[-2]
+    rows = "one for each step"
+    if past and future:
+        rows = f"one for each of the {past} rows of y and the {future} steps ahead"
+    inputs = as_inputs(blank(inputs_shape), terms, past + future, rows)
+    return read_layout(terms, y, inputs, past + future, rows)
+
+
 def prepare(
     name: str,
     model: Any,
@@ -101,17 +121,15 @@ def prepare(
 ) -> Job:
     """Check a call. `kept` counts the numbers that the verb returns for one series."""
     state_space = as_state_space(model)
-    terms = read_terms(state_space)
-    outputs = terms["observation"].shape[0]
-    y = None if y is None and name == "simulate" else as_series(as_numbers(y, "y"), outputs)
-    past = 0 if y is None else y.shape[-2]
-    rows = "one for each step"
-    if past and future:
-        rows = f"one for each of the {past} rows of y and the {future} steps ahead"
+    y = None if y is None and name == "simulate" else as_numbers(y, "y")
     inputs = None if inputs is None else as_numbers(inputs, "inputs")
-    inputs = as_inputs(inputs, terms, past + future, rows)
-    layout = read_layout(terms, y, inputs, past + future, rows)
-    numbers = kept(layout) + (past * outputs if y is not None and y.ndim > 2 else 0)
+    leaves, structure = jax.tree.flatten(state_space)
+    data_shapes = [None if x is None else x.shape for x in (y, inputs)]
+    layout = _checked_layout(structure, tuple(map(np.shape, leaves)), *data_shapes, future)
+    arrays = [x for x in (*leaves, y, inputs) if hasattr(x, "dtype")]
+    layout = dataclasses.replace(layout, dtype=working_dtype(arrays))
+    y, inputs = (x[:, None] if x is not None and x.ndim == 1 else x for x in (y, inputs))
+    numbers = kept(layout) + (math.prod(y.shape[-2:]) if y is not None and y.ndim > 2 else 0)
     require_memory(f"kf.{name}", layout.size, numbers * layout.dtype.itemsize)
     _warn_if_cast_loses_variation(y, layout.dtype)
     plan = dataclasses.replace(choose_plan(form, layout.dtype), parallel=bool(parallel))
@@ -147,7 +165,7 @@ def step_work(layout: Layout) -> int:
     return 2 * n**3 + 4 * m * n**2 + 20 * m
 
 
-def worth_threads(job: Job, passes: int = 1) -> bool:
+def worth_threads(job: Job, passes: float = 1) -> bool:
     """Whether to share this job among the cores."""
     layout = job.layout
     work = passes * layout.size * layout.length * step_work(layout)
@@ -178,14 +196,15 @@ def _in_parts(call: Callable[..., PyTree], job: Job, kept: int) -> PyTree:
     return threads.in_parts(run, layout.batch, size)
 
 
-def execute(verb: Verb, job: Job, *arguments: Any, kept: int = 0) -> PyTree:
+def execute(verb: Verb, job: Job, *arguments: Any, kept: int = 0, passes: float = 1) -> PyTree:
     """Run `verb(problem, plan, *arguments)`, whose results are batch first.
 
-    A verb with further arguments (a random key) takes the batch whole.
+    A verb with further arguments (a random key) takes the batch whole. `passes` is its cost
+    in full passes of the filter.
     """
     layout = job.layout
     call = functools.partial(_compiled, verb, layout, job.plan, job.pattern)
-    if not arguments and worth_threads(job):
+    if not arguments and worth_threads(job, passes):
         results, fault = _in_parts(call, job, kept)
     else:
         results, fault = call(None, job.model, job.y, job.inputs, *arguments)

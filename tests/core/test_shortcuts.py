@@ -12,7 +12,7 @@ from kfjax._algebra.logarithm import log
 from kfjax._algebra.products import without_library_calls
 from kfjax._batch import tiles
 from kfjax._kernels.forward import Filter
-from kfjax._kernels.likelihood import LogLikelihood, SharedLogLikelihood
+from kfjax._kernels.likelihood import LogLikelihood
 from kfjax._kernels.parallel import Parallel
 from kfjax._kernels.smoother import Smoother
 from kfjax._kernels.system import Plan
@@ -40,9 +40,8 @@ def test_shared_covariances(form):
     case = random_case(0, length=12)
     model, y = to_model(case, diffuse=1), np.random.default_rng(0).normal(size=(70, 12, 2))
     system = system_of(model, y, case["u"])
-    assert LogLikelihood().shortcut(system) == SharedLogLikelihood()
     exact = [posterior(case | {"y": one}, diffuse=1).log_likelihood for one in y]
-    close(whole(SharedLogLikelihood(), system, Plan(form)), exact)
+    close(LogLikelihood().shortcut(system, lambda *job: whole(*job, Plan(form))), exact)
     close(kf.log_likelihood(model, y, inputs=case["u"], form=form), exact)
     y[3, -1, 0] = np.nan
     exact[3] = posterior(case | {"y": y[3]}, diffuse=1).log_likelihood
