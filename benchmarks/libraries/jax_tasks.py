@@ -1,7 +1,6 @@
 """What the JAX libraries share: a function of one series, under jit and vmap."""
 
 import jax
-import jax.numpy as jnp
 
 jax.config.update("jax_enable_x64", True)
 
@@ -9,7 +8,7 @@ jax.config.update("jax_enable_x64", True)
 def on_device(work, data):
     """The model's terms as a dict, and the data."""
     terms = {name: x[0] if work.shared else x for name, x in vars(data).items() if name != "y"}
-    return jax.tree.map(jnp.asarray, (terms, data.y))
+    return jax.device_put((terms, data.y))
 
 
 def vmapped(one, work, data, answer=lambda result: result):

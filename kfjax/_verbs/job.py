@@ -176,7 +176,7 @@ def worth_threads(job: Job, passes: float = 1) -> bool:
 
 def on_device(job: Job) -> Job:
     """The job with its data moved once, rather than by each part."""
-    y, inputs = jax.tree.map(jnp.asarray, (job.y, job.inputs))
+    y, inputs = jax.device_put((job.y, job.inputs))
     return job._replace(y=y, inputs=inputs)
 
 
