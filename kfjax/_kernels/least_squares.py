@@ -1,0 +1,256 @@
+"""Recursive least squares in square-root information form.
+
+A set of rows [x', y] is held as the triangle of its QR factorisation. Adding rows is the
+square-root form's own triangularisation, applied to information rather than covariance.
+Rows are never subtracted: a rolling window is the tail of one block of `window` rows joined
+to the head of the next, which costs the same whatever the window.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from kfjax._algebra import products as la
+from kfjax._algebra.factors import square_root, triangularize
+from kfjax._algebra.products import Flags, Lanes, Matrix, Vector
+from kfjax._algebra.rounding import cancellation, epsilon, inverse_where
+from kfjax._kernels.kernel import Kernel
+from kfjax._kernels.steps import State
+from kfjax._kernels.sweeps import sweep_forward
+from kfjax._kernels.system import Plan, System
+
+
+class _Rows(NamedTuple):
+    """Some weighted rows Z."""
+
+    factor: Matrix  # L, with L L' = Z' Z
+    gram: Matrix | None  # Z' Z, only to carry derivatives: a singular L has none
+    count: Lanes
+    weight: Lanes
+
+    def aged(self, age: Lanes | None) -> "_Rows":
+        """The rows with their entries multiplied by `age`."""
+        if age is None:
+            return self
+        gram = None if self.gram is None else self.gram * age[None, None] ** 2
+        factor = self.factor * lax.stop_gradient(age)[None, None]
+        return _Rows(factor, gram, self.count, self.weight * age**2)
+
+    def plus(self, other: "_Rows") -> "_Rows":
+        """Both sets of rows."""
+        factor = triangularize(la.join([self.factor, other.factor], 1))[0]
+        return _Rows(factor, *jax.tree.map(jnp.add, self[1:], other[1:]))
+
+
+def _inverse_transpose(lower: Matrix) -> Matrix:
+    """By back substitution, so that each column is a stable solve."""
+
+    def substitute(rest: Matrix, j: Array) -> tuple[Matrix, Vector]:
+        entries = la.row(lower, j)
+        solved = la.row(rest, j) / la.row(entries, j)[None]
+        return rest - la.outer(entries, solved), solved
+
+    eye = jnp.broadcast_to(la.identity(len(lower), lower), lower.shape)
+    return lax.scan(substitute, eye, jnp.arange(len(lower), dtype=jnp.int32), reverse=True)[1]
+
+
+@jax.custom_jvp
+def _factored(lower: Matrix, squares: Lanes, gram: Matrix) -> tuple[Matrix, Lanes]:
+    """L and s, differentiated as the solution of L diag(1, ..., 1, s) L' = gram."""
+    return lower, squares
+
+
+@_factored.defjvp
+def _factored_jvp(primals: Any, tangents: Any) -> Any:
+    lower, squares = _factored(*primals)
+    inverse, size = _inverse_transpose(lower), len(lower)
+
+    def product(a: Matrix, b: Matrix) -> Matrix:
+        return (a[:, :, None] * b[None]).sum(1)  # a plain sum, which JAX can transpose
+
+    change = product(la.transpose(inverse), product(tangents[2], inverse))
+    share = np.tril(np.ones((size, size))) - np.diag([0.5] * (size - 1) + [1.0])
+    moved = product(lower, change * share[:, :, None].astype(lower.dtype))
+    return (lower, squares), (moved, change[-1, -1])
+
+
+class _Solution(NamedTuple):
+    inverse: Matrix  # [[R^-1, -coef], [0, 1]], with R' R the information matrix
+    exists: Flags
+
+
+class _Regression:
+    """The steps of one tile. With a prior N(m, S S') it solves for g in coef = m + S g."""
+
+    def __init__(self, system: System, plan: Plan, has_prior: bool):
+        self.system, self.plan, self.size = system, plan, len(system.mean)
+        self.loadings = square_root(system.cov) if has_prior else None
+        self.forgetting = system.arrays().get("setting")
+        self.decay = None if self.forgetting is None else jnp.sqrt(self.forgetting)
+        self.one = jnp.ones(system.lanes, system.mean.dtype)
+
+    def read(self) -> tuple[Array, Array]:
+        """Every row [x', y], zero where it has a gap, and whether it has none."""
+
+        def step(state: State, _: None, t: Array, now: System) -> Any:
+            row = la.spread_over(la.join([now.observation[0], now.y], 0), len(self.one))
+            seen = ~jnp.isnan(row).any(0)
+            row = jnp.where(seen[None], row, 0)
+            if self.loadings is not None:
+                x, y = row[:-1], row[-1:]
+                row = la.join([la.vecmat(x, self.loadings), y - la.dot(x, now.mean)[None]], 0)
+            return state, None, (row, seen.astype(row.dtype)), None
+
+        return sweep_forward(step, State(self.one, None), None, self.system, self.plan)[2]
+
+    def rows(self, factor: Matrix, count: Lanes) -> _Rows:
+        gram = la.gram(factor) if self.plan.differentiable else None
+        return _Rows(lax.stop_gradient(factor), gram, count, count)
+
+    def prior(self, age: Lanes) -> _Rows:
+        """The prior as rows, or no rows."""
+        eye = la.pad(la.identity(self.size, age), 1, 1) * float(self.loadings is not None)
+        return self.rows(eye * age[None, None], jnp.zeros_like(age))
+
+    def first_age(self) -> Lanes:
+        """Cancels the first step's discount, unless the prior comes a step before it."""
+        return self.one if self.decay is None or self.system.before else self.one / self.decay
+
+    def older(self, age: Lanes) -> Lanes:
+        return age if self.decay is None else age * self.decay
+
+    def no_solution(self) -> _Solution:
+        """What stands before the first row."""
+        age = self.first_age()
+        scales = jnp.where(la.positions(self.size + 1) < self.size, 1 / age[None], 1)
+        return _Solution(la.diagonal_matrix(scales), jnp.full(len(age), self.loadings is not None))
+
+    def _solve(self, rows: _Rows) -> tuple[_Solution, Lanes, Flags]:
+        """The solution, the residual sum of squares, and whether the rows overflowed."""
+        k, factor = self.size, rows.factor
+        eye = la.identity(k + 1, factor)
+        overflowed = ~jnp.isfinite(factor).all((0, 1))
+        lower = jnp.where(la.positions(k + 1)[None] == k, eye, factor)
+        inverse = _inverse_transpose(lower)
+        exists = jnp.isfinite(inverse).all((0, 1)) & ~overflowed
+        if self.loadings is None:
+            # Variance inflation factors: a test of rank that ignores each column's units.
+            inflation = la.total(lower[:k] ** 2, 1) * la.total(inverse[:k, :k] ** 2, 1)
+            drift = 4 * epsilon(factor) * jnp.sqrt(lax.stop_gradient(rows.weight))
+            blur = (cancellation(factor) + drift) ** 2
+            exists &= (rows.count >= k) & (inflation * blur[None] < 1).all(0)
+        squares = factor[k, k] ** 2
+        if rows.gram is not None:
+            usable = exists[None, None]
+            lower, squares = _factored(
+                jnp.where(usable, lower, eye),
+                jnp.where(exists, squares, 0),
+                jnp.where(usable, rows.gram, 0),
+            )
+            inverse = _inverse_transpose(lower)
+        return _Solution(inverse, exists), squares, overflowed
+
+    def _degrees_of_freedom(self, rows: _Rows) -> Lanes:
+        """The weight of all the rows but the k oldest, which only fix the coefficients."""
+        if self.loadings is not None:
+            return rows.weight
+        spare = jnp.maximum(rows.count - self.size, 0)
+        if self.forgetting is None:
+            return spare
+        count, rate = jnp.maximum(rows.count, 1), jnp.log(self.forgetting)
+        safe = jnp.where(rate < 0, rate, -1)
+        share = jnp.expm1(spare * safe) / jnp.expm1(count * safe)
+        return rows.weight * jnp.where(rate < 0, share, spare / count * (1 - self.size * rate / 2))
+
+    def report(
+        self, rows: _Rows, previous: _Solution, row: Vector, seen: Lanes
+    ) -> tuple[_Solution, dict[str, Array]]:
+        """One step's results, from the rows now in use and the last step's solution."""
+        k = self.size
+        through = la.vecmat(row, previous.inverse)
+        leverage = la.dot(through[:k], through[:k])
+        leverage = leverage if self.forgetting is None else leverage / self.forgetting
+        residual = through[k] / jnp.sqrt(1 + leverage)
+
+        solution, squares, overflowed = self._solve(rows)
+        freedom = self._degrees_of_freedom(rows)
+        has_variance = solution.exists & (freedom > 0)
+        variance = squares * inverse_where(has_variance, freedom)
+        mean, factor = -solution.inverse[:k, k], solution.inverse[:k, :k]
+        if self.loadings is None:
+            cov, has_cov = la.gram(factor) * variance[None, None], has_variance
+        else:
+            mean = self.system.mean + la.matvec(self.loadings, mean)
+            cov, has_cov = la.gram(la.matmul(self.loadings, factor)), solution.exists
+        return solution, {
+            "mean": jnp.where(solution.exists[None], mean, jnp.nan),
+            "cov": jnp.where(has_cov[None, None], cov, jnp.nan),
+            "noise_variance": jnp.where(has_variance, variance, jnp.nan),
+            "residuals": jnp.where(previous.exists & (seen > 0), residual, jnp.nan),
+            "overflowed": overflowed,
+        }
+
+
+def _expanding(fit: _Regression, data: tuple[Array, Array]) -> dict[str, Array]:
+    def step(carry: tuple[_Rows, _Solution], item: tuple[Vector, Lanes]) -> Any:
+        (rows, solution), (row, seen) = carry, item
+        rows = rows.aged(fit.decay).plus(fit.rows(row[:, None], seen))
+        solution, result = fit.report(rows, solution, row, seen)
+        return (rows, solution), result
+
+    return lax.scan(step, (fit.prior(fit.first_age()), fit.no_solution()), data)[1]
+
+
+def _rolling(fit: _Regression, data: tuple[Array, Array], window: int) -> dict[str, Array]:
+    length = len(data[0])
+    nothing = fit.prior(jnp.zeros_like(fit.one))
+
+    def aged(rows: _Rows, age: Lanes) -> _Rows:
+        return rows.aged(None if fit.decay is None else age)
+
+    def extend_tail(carry: tuple[_Rows, Lanes], item: tuple[Vector, Lanes]) -> Any:
+        (tail, age), (row, seen) = carry, item
+        return (tail.plus(aged(fit.rows(row[:, None], seen), age)), fit.older(age)), tail
+
+    def step(carry: tuple[_Rows, Lanes, _Solution], item: Any) -> Any:
+        (head, age, solution), ((row, seen), tail) = carry, item
+        head, age = head.aged(fit.decay).plus(fit.rows(row[:, None], seen)), fit.older(age)
+        solution, result = fit.report(head.plus(aged(tail, age)), solution, row, seen)
+        return (head, age, solution), result
+
+    def block(carry: Any, own: tuple[Array, Array]) -> Any:
+        earlier, prior_age, solution = carry
+        tails = lax.scan(extend_tail, (nothing, fit.one), earlier, reverse=True)[1]
+        start = (fit.prior(prior_age), fit.one, solution)
+        (_, age, solution), results = lax.scan(step, start, (own, tails))
+        return (own, prior_age * age, solution), results
+
+    blocks = jax.tree.map(
+        lambda x: la.pad(x, -length % window).reshape(-1, window, *x.shape[1:]), data
+    )
+    empty = jax.tree.map(lambda x: jnp.zeros_like(x[0]), blocks)
+    results = lax.scan(block, (empty, fit.first_age(), fit.no_solution()), blocks)[1]
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:length], results)
+
+
+@dataclasses.dataclass(frozen=True)
+class LeastSquares(Kernel):
+    """Regresses `y` on a per-step `observation`; any setting is the forgetting factor."""
+
+    has_prior: bool
+    window: int | None
+
+    def __call__(self, system: System, plan: Plan) -> dict[str, Array]:
+        fit = _Regression(system, plan, self.has_prior)
+        if self.window is None or self.window >= system.y.shape[0]:
+            return _expanding(fit, fit.read())
+        return _rolling(fit, fit.read(), self.window)
+
+    def smoothly(self, run: Callable[[Kernel, System], Any], system: System) -> Any:
+        return run(self, system)

@@ -1,0 +1,1 @@
+"""Sequential estimation: regression, steady states, adaptive filters and banks of filters."""

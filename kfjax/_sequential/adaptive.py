@@ -1,0 +1,138 @@
+"""Filtering while the noise covariances are re-estimated."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from kfjax._batch.tiles import run_whole
+from kfjax._kernels.adaptation import Noise, RecursiveLikelihood, WindowedVariances
+from kfjax._kernels.augment import as_matrix
+from kfjax._kernels.kernel import Kernel
+from kfjax._kernels.system import Plan, System
+from kfjax._kernels.tuned import tuned
+from kfjax._model.lowering import Problem, flatten_batch
+from kfjax._model.shapes import Layout, Term, read_terms
+from kfjax._sequential.calls import as_forgetting, filter_result, filter_size, with_batch
+from kfjax._verbs.inference import FilterResult
+from kfjax._verbs.job import FormName, execute, positive_count, prepare
+
+_NOISES = ("process_cov", "observation_cov")
+_DEFAULT_FORGETTING = 0.998
+
+
+class AdaptiveResult(FilterResult):
+    """What `adaptive_filter` returns: a `FilterResult`, and the noise at each step.
+
+    Attributes:
+        process_cov: Entry t is the estimate after row t, used at t + 1; (..., T, n, n).
+        observation_cov: Likewise, (..., T, m, m).
+    """
+
+    process_cov: Float[Array, "..."]
+    observation_cov: Float[Array, "..."]
+
+
+def _noise(term: Term) -> Noise:
+    size = term.shape[0]
+    if term.per_step:
+        raise ValueError(
+            f"{term.name} is a kf.PerStep, so it cannot also be adapted. Give it one starting "
+            "value, or mark only the other covariance with kf.Free."
+        )
+    if term.free is not None and term.free.shared:
+        raise ValueError(f"Each series adapts its own {term.name}; remove shared=True.")
+    mask = None if term.free is None else term.free.mask
+    if mask is not None and not (term.diagonal and np.shape(mask) == (size,) and any(mask)):
+        raise ValueError(
+            f"To adapt part of {term.name}, write kf.Diagonal(kf.Free(variances, mask=...)) with "
+            f"{size} flags, at least one of them True."
+        )
+    if not term.is_diagonal:
+        return Noise(term.name, size, None)
+    groups = np.eye(size, dtype=bool) if term.given else np.ones((1, size), bool)
+    groups = groups if mask is None else groups[np.array(mask)]
+    return Noise(term.name, size, tuple(map(tuple, groups.tolist())))
+
+
+def _adapted(terms: dict[str, Term]) -> tuple[Noise, ...]:
+    if "cross_cov" in terms:
+        raise ValueError("kf.adaptive_filter takes the two noises as independent; drop cross_cov.")
+    marked = [name for name in _NOISES if terms[name].free is not None]
+    return tuple(_noise(terms[name]) for name in marked or _NOISES)
+
+
+def _as_given(system: System, name: str) -> Array:
+    value = getattr(system, name)
+    value = as_matrix(value) if name == "observation_cov" and system.diagonal else value
+    if name in system.varying:
+        return value
+    return jnp.broadcast_to(value[:, None], (len(value), system.y.shape[1], *value.shape[1:]))
+
+
+@dataclasses.dataclass(frozen=True)
+class _AdaptiveFilter:
+    kernel: Kernel
+    batch: tuple[int, ...]
+
+    def __call__(self, problem: Problem, plan: Plan, forgetting: Array) -> AdaptiveResult:
+        system = problem.system
+        forgetting = flatten_batch(forgetting.astype(system.y.dtype), 0, self.batch)
+        plan = dataclasses.replace(plan, differentiable=True)
+        found = run_whole(self.kernel, tuned(system, forgetting), plan)
+        invalid = (problem.model_status > 0)[:, None, None, None]
+        covs = {
+            name: jnp.where(invalid, jnp.nan, found.get(name, _as_given(system, name)))
+            for name in _NOISES
+        }
+        return AdaptiveResult(**vars(filter_result(problem, found)), **covs)
+
+
+def _size(layout: Layout) -> int:
+    return filter_size(layout) + layout.length * (layout.states**2 + layout.outputs**2)
+
+
+def adaptive_filter(
+    model: Any,
+    y: Any,
+    *,
+    forgetting: Any = None,
+    window: int | None = None,
+    inputs: Any = None,
+    form: FormName = "auto",
+) -> AdaptiveResult:
+    """Filter while re-estimating Q and R, starting from the model's values.
+
+    The default rule is recursive maximum likelihood, which finds the true values where the
+    data identify them, and follows a change. A covariance keeps its form: a scalar stays a
+    multiple of the identity and a `Diagonal` stays diagonal. If just one of the two is marked
+    `Free`, the other is held. Other arguments are as for `log_likelihood`.
+
+    Args:
+        forgetting: The default rule remembers about 1 / (1 - forgetting) steps: 500 unless
+            given, and all of them at 1. It may have batch axes.
+        window: Use the simple rule instead: the sample covariances of y_t - C x_t and
+            x_t - A x_{t-1} over the last `window` steps, x being the filtered mean. It is
+            biased low.
+
+    Example:
+        >>> model = kf.StateSpaceModel(
+        ...     transition=0.0, process_cov=0.0, observation=1.0, observation_cov=kf.Free(1.0),
+        ...     initial=kf.Gaussian(0.0, 0.0),
+        ... )
+        >>> result = kf.adaptive_filter(model, [1.0, 2.0, 6.0], window=3)
+        >>> result.observation_cov[:, 0, 0].round(3).tolist()
+        [1.0, 1.0, 7.0]
+    """
+    if window is not None and forgetting is not None:
+        raise ValueError("window and forgetting belong to different rules; give only one.")
+    forgetting = as_forgetting(_DEFAULT_FORGETTING if forgetting is None else forgetting)
+    job = prepare("adaptive_filter", model, y, inputs, form, kept=_size)
+    job = with_batch(job, forgetting=forgetting.shape)
+    noises = _adapted(read_terms(job.model))
+    kernel: Kernel = RecursiveLikelihood(noises)
+    if window is not None:
+        kernel = WindowedVariances(noises, positive_count(window, "window", least=2))
+    return execute(_AdaptiveFilter(kernel, job.layout.batch), job, forgetting)

@@ -1,0 +1,209 @@
+"""Continuous-time models, sampled exactly at regular or irregular times."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from kfjax._algebra.exponential import sample
+from kfjax._model.lowering import flatten_batch
+from kfjax._model.model import StateSpaceModel
+from kfjax._model.shapes import Term, read_terms, working_dtype
+from kfjax._model.starts import Before
+from kfjax._model.terms import PerStep, as_array, as_numbers, as_term, at_start
+from kfjax._sequential.calls import concrete, renamed
+from kfjax._sequential.leaves import learnable_cov, learnable_start, own_ranks, plain_name
+
+_sample = jax.jit(sample)
+_SAMPLED = ("transition", "process_cov", "control", "transition_offset")
+_NAMES = {"transition": "drift", "process_cov": "intensity", "transition_offset": "drift_offset"}
+
+
+def _steps_between(times: Any) -> Array:
+    """The step into each time; zero at trailing NaN, which pad a short series."""
+    times = as_numbers(times, "times")
+    if not times.ndim or not times.shape[-1]:
+        raise ValueError(
+            f"times must have shape (..., T); got {times.shape}. For one step, use step=."
+        )
+    # NumPy takes the differences of large time stamps before any cast to float32.
+    xp: Any = np if isinstance(times, np.ndarray) else jnp
+    times = times.astype(np.int64) if times.dtype.kind == "u" and xp is np else times
+    steps = xp.where(xp.isnan(times[..., 1:]), 0, xp.diff(times, axis=-1))
+    # Only a stationary start reads entry 0, and any positive step gives it the same law.
+    longest = steps.max(-1, keepdims=True, initial=0)
+    return as_array(xp.concatenate([xp.where(longest > 0, longest, 1), steps], -1), "times")
+
+
+class ContinuousModel(eqx.Module):
+    """A model in continuous time, which every verb and `fit` accept::
+
+        dx = (F x + B u + b) dt + dw      Cov(dw) = W dt
+        y_t = C x + D u_t + d + v_t       v_t ~ N(0, R)
+
+    `build()` gives the exact `StateSpaceModel`: A = exp(F h), and Q is the integral of
+    exp(F s) W exp(F' s) over a step h. Input u_t is held over the step that leads into t.
+    Terms take the forms, wrappers and batch axes that they take in a `StateSpaceModel`.
+
+    Args:
+        drift: F, shape (n, n).
+        intensity: W, shape (n, n), a `Diagonal`, or a scalar.
+        observation: C.
+        observation_cov: R.
+        initial: The start.
+        step: The time between rows: a scalar, or a `PerStep` whose entry t leads into row t.
+        times: In place of `step`, the time of each row, shape (..., T), never decreasing.
+        drift_offset: b.
+        observation_offset: d.
+        control: B.
+        feedthrough: D.
+
+    Example:
+        >>> model = kf.ContinuousModel(
+        ...     drift=-0.5, intensity=1.0, observation=1.0, observation_cov=0.1,
+        ...     initial=kf.Stationary(), step=2.0,
+        ... )
+        >>> round(float(model.build().transition[0, 0]), 4)  # exp(-1)
+        0.3679
+    """
+
+    drift: Any
+    intensity: Any
+    observation: Any
+    observation_cov: Any
+    initial: Any
+    step: Any
+    drift_offset: Any
+    observation_offset: Any
+    control: Any
+    feedthrough: Any
+    leaf_ranks: tuple[int, ...] = eqx.field(static=True, repr=False)
+    learns_unmarked = False
+
+    def __init__(
+        self,
+        *,
+        drift: Any,
+        intensity: Any,
+        observation: Any,
+        observation_cov: Any,
+        initial: Any,
+        step: Any = None,
+        times: Any = None,
+        drift_offset: Any = None,
+        observation_offset: Any = None,
+        control: Any = None,
+        feedthrough: Any = None,
+    ):
+        if (step is None) == (times is None):
+            raise TypeError("Give either step=, the time between rows, or times=, but not both.")
+        if times is not None and isinstance(initial, Before):
+            raise ValueError(
+                "times does not say how long before the first row a kf.Before start is. Write "
+                "step=kf.PerStep(np.diff(times, prepend=start_time))."
+            )
+        self.step = as_term(step, "step") if times is None else PerStep(_steps_between(times))
+        known = concrete(jax.tree.leaves(self.step)[0])
+        if known is not None and not np.all((known >= 0) & np.isfinite(known)):
+            raise ValueError(
+                "step must be finite and at least zero."
+                if times is None
+                else "times must be finite and never decrease; sort the rows. Only trailing NaN "
+                "may pad them."
+            )
+        with renamed(**_NAMES):
+            rates = StateSpaceModel(
+                transition=drift,
+                process_cov=intensity,
+                observation=observation,
+                observation_cov=observation_cov,
+                initial=initial,
+                transition_offset=drift_offset,
+                observation_offset=observation_offset,
+                control=control,
+                feedthrough=feedthrough,
+            )
+            terms = read_terms(rates)
+        self.drift, self.drift_offset = rates.transition, rates.transition_offset
+        self.intensity = learnable_cov(rates.process_cov)
+        self.observation, self.observation_offset = rates.observation, rates.observation_offset
+        self.observation_cov = learnable_cov(rates.observation_cov)
+        self.control, self.feedthrough = rates.control, rates.feedthrough
+        self.initial = learnable_start(rates.initial)
+
+        ranks: dict[str, list[int]] = {"step": own_ranks(self.step, 0)}
+        for name, term in terms.items():
+            field = "initial" if name.startswith("initial") else _NAMES.get(name, name)
+            ranks.setdefault(field, []).append(len(term.given) + term.per_step)
+        self.leaf_ranks = tuple(r for f in dataclasses.fields(self) for r in ranks.get(f.name, ()))
+
+    def parameter_name(self, path: str) -> str:
+        """The name of a leaf in `fit`'s `params`."""
+        return plain_name(path)
+
+    def guess(self, y: Array) -> dict[str, tuple[Array, Array]]:
+        """The size of a change in the drift that matters, so that `fit` ignores time's unit."""
+        drift, step = (jax.tree.leaves(x)[0] for x in (self.drift, self.step))
+        return {"drift": (drift, jnp.where(drift != 0, jnp.abs(drift), 1 / step.mean()))}
+
+    def build(self) -> StateSpaceModel:
+        """The model at the sampling times."""
+        own = at_start(self)
+        rates = StateSpaceModel(
+            transition=own.drift,
+            process_cov=own.intensity,
+            observation=own.observation,
+            observation_cov=own.observation_cov,
+            initial=own.initial,
+            transition_offset=own.drift_offset,
+            observation_offset=own.observation_offset,
+            control=own.control,
+            feedthrough=own.feedthrough,
+        )
+        terms = {name: term for name, term in read_terms(rates).items() if name in _SAMPLED}
+        dtype = working_dtype(jax.tree.leaves(own))
+        return dataclasses.replace(rates, **_sampled(terms, own.step, dtype))
+
+
+def _sampled(terms: dict[str, Term], step: Any, dtype: Any) -> dict[str, Any]:
+    """The discrete terms that stand for the rates in `terms`."""
+    irregular = isinstance(step, PerStep)
+    step = step.value if irregular else step
+
+    def full(name: str) -> Array:
+        term = terms[name]
+        value = term.in_full(term.value).astype(dtype)
+        value = value[..., None] if name == "transition_offset" else value
+        return value if term.per_step else value[..., None, :, :]
+
+    rates = {name: full(name) for name in terms}
+    step = (step if irregular else step[..., None]).astype(dtype)
+    shapes = {_NAMES.get(k, k): x.shape[:-2] for k, x in rates.items()} | {"step": step.shape}
+    try:
+        np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        raise ValueError(f"The batch and time axes do not broadcast: {shapes}.") from None
+    leading = np.broadcast_shapes(shapes["drift"], shapes["intensity"], step.shape)
+    drift, intensity, step = (
+        jnp.moveaxis(flatten_batch(x, rank, leading), 0, -1)
+        for x, rank in ((rates["transition"], 2), (rates["process_cov"], 2), (step, 0))
+    )
+    transition, held, noise = (
+        jnp.moveaxis(x, -1, 0).reshape(leading + x.shape[:2])
+        for x in _sample(drift, intensity, step)
+    )
+    found = {"transition": transition, "process_cov": noise}
+    for name in rates.keys() - found.keys():
+        found[name] = (held[..., None] * rates[name][..., None, :, :]).sum(-2)
+
+    def as_discrete(name: str, value: Array) -> Any:
+        per_step = irregular or value.shape[-3] > 1
+        value = value if per_step else value[..., 0, :, :]
+        value = value[..., 0] if name == "transition_offset" else value
+        return PerStep(value) if per_step else value
+
+    return {name: as_discrete(name, value) for name, value in found.items()}
