@@ -4,8 +4,6 @@ import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxtyping import Array
-
 from kfjax._kernels.augment import noise_in_state
 from kfjax._kernels.system import Plan, System
 
@@ -13,8 +11,8 @@ from kfjax._kernels.system import Plan, System
 class Moments(NamedTuple):
     """A mean and a covariance."""
 
-    mean: Array
-    cov: Array
+    mean: Any
+    cov: Any
 
 
 class Kernel(abc.ABC):

@@ -25,6 +25,7 @@ from kfjax._kernels.system import Plan, System
 _COVARIANCE_TERMS = frozenset({"transition", "process_cov", "observation", "observation_cov"})
 # Settling pays when the series is long, or when a step is costly beside the test for it.
 _LEAST_SETTLING_LENGTH, _LEAST_SETTLING_SIZE = 1000, 16
+_FULL_R_LENGTH = 100
 _STEPS_PER_TEST = 4
 
 
@@ -98,7 +99,9 @@ def _may_settle(system: System, plan: Plan) -> bool:
     length, outputs = system.y.shape[:2]
     # The loop keeps the diffuse step throughout, which only a long settled run repays.
     is_large = max(len(system.mean), outputs) >= _LEAST_SETTLING_SIZE and system.diffuse is None
-    return length >= _LEAST_SETTLING_LENGTH or is_large
+    # A full R makes steps costly too. With a small diagonal one, gaps stay free.
+    is_correlated = not system.diagonal and system.diffuse is None and length >= _FULL_R_LENGTH
+    return length >= _LEAST_SETTLING_LENGTH or is_large or is_correlated
 
 
 @dataclasses.dataclass(frozen=True)

@@ -81,7 +81,8 @@ def _where(moves: Array | None, new: Any, old: Any) -> Any:
 class Score(Kernel):
     """The log-likelihood and its gradient in the `wanted` arrays, series by series.
 
-    With `moments`, also the smoothed moments at each step and at the start, for EM.
+    With `moments`, also the smoothed moments at each step and at the start, for EM. If
+    neither noise varies in time, covariances come summed over each term's steps instead.
     Unless those, A or C are wanted, the forward pass stores no covariance.
     """
 
@@ -99,7 +100,7 @@ class Score(Kernel):
         done = forward_pass(stepper, record, lengths)
 
         def step(carry: Any, t: Array, now: System, recorded: Any) -> tuple[Any, Any]:
-            (later, sums), (gains, previous) = carry, recorded
+            (later, sums, covs), (gains, previous) = carry, recorded
             outputs, transform = stepper.outputs(now)
             adjoint, out = undo_update(later, outputs.row, gains, full)
             earlier, crossing = undo_predict(stepper, adjoint, previous, now)
@@ -121,9 +122,16 @@ class Score(Kernel):
 
             result: dict[str, Any] = {name: gradient(name) for name in wanted & system.varying}
             if self.moments:
-                result["smoothed"] = Moments(later.mean, later.cov)
+                result["smoothed"] = Moments(later.mean, None if covs else later.cov)
+            if covs:
+                rows = outputs.observed if now.diagonal else outputs.observed.any(0)[None]
+                covs = {
+                    "transition": covs["transition"] + _where(moves, earlier.cov, 0)[None],
+                    "observation": covs["observation"]
+                    + jnp.where(rows[:, None, None], later.cov[None], 0),
+                }
             sums = {name: summed + gradient(name) for name, summed in sums.items()}
-            return (_where(moves, earlier, adjoint), sums), result
+            return (_where(moves, earlier, adjoint), sums, covs), result
 
         adjoint = last_adjoint(
             stepper.form,
@@ -140,12 +148,20 @@ class Score(Kernel):
             name: la.spread_over(jnp.zeros_like(terms[name]), system.lanes)
             for name in wanted - system.varying - {"mean", "cov"}
         }
-        (first, sums), results = sweep_backward(
-            step, (adjoint, sums), lambda carry: carry, done.tape, system, plan
+        covs = {}
+        if self.moments and not system.varying & _COVARIANCES:
+            shape, rows = done.last.mean.shape, len(terms["y"]) if system.diagonal else 1
+            counts = {"transition": 1, "observation": rows}
+            covs = {
+                k: jnp.zeros((v, shape[0], *shape), terms["y"].dtype) for k, v in counts.items()
+            }
+        (first, sums, covs), results = sweep_backward(
+            step, (adjoint, sums, covs), lambda carry: carry, done.tape, system, plan
         )
-        answer = {"log_likelihood": done.log_likelihood}
+        answer: dict[str, Any] = {"log_likelihood": done.log_likelihood}
         if self.moments:
-            answer |= {"smoothed": results.pop("smoothed"), "start": Moments(first.mean, first.cov)}
+            answer |= {"smoothed": results.pop("smoothed"), "summed_covs": covs}
+            answer["start"] = Moments(first.mean, first.cov)
         start = {"mean": lambda: first.r, "cov": lambda: _cov_gradient(first)}
         gradients = sums | results | {name: start[name]() for name in wanted & start.keys()}
         return answer | {"gradients": gradients}

@@ -64,26 +64,29 @@ def _weights(regression: Regression, system: System) -> Array:
     return (t <= last) & ((t > 0) | system.before)
 
 
+def _one_step_back(path: Array | None, start: Array) -> Array | None:
+    return None if path is None else jnp.concatenate([start[:, None], path[:, :-1]], 1)
+
+
 def _second_moments(
     regression: Regression, system: System, found: dict[str, Any], weights: Array
 ) -> Array:
     """The sum over time of weights times E[f f']: shape (series, weights, size, size)."""
     leading, dtype = weights.shape[:2], weights.dtype
-    used = (weights != 0).any(2, keepdims=True)
     means, cov = [], None
     for name in regression.coefficients:
         if name in ("transition", "observation"):
             state = found["smoothed"]
             if name == "transition":
-                pairs = zip(found["start"], state, strict=True)
-                state = Moments(*(jnp.concatenate([a[:, None], b[:, :-1]], 1) for a, b in pairs))
+                state = Moments(*map(_one_step_back, state, found["start"]))
             means.append(state.mean)
-            cov = einsum("stw,stjk->swjk", weights, jnp.where(used[..., None], state.cov, 0))
+            summed = found["summed_covs"]
+            cov = summed[name] if summed else einsum("stw,stjk->swjk", weights, state.cov)
         else:
             is_input = name in ("control", "feedthrough")
             means.append(system.inputs if is_input else jnp.ones((1, 1, 1), dtype))
     f = jnp.concatenate([jnp.broadcast_to(x, (*leading, x.shape[2])) for x in means], 2)
-    f = jnp.where(used, f, 0)
+    f = jnp.where((weights != 0).any(2, keepdims=True), f, 0)
     moments = einsum("stw,stj,stk->swjk", weights, f, f)
     if cov is None:
         return moments

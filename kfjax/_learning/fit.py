@@ -132,6 +132,8 @@ def _attempt(
             jax.block_until_ready(progress.record.status)
             if time.monotonic() - began < _SECONDS_PER_REPORT:
                 rounds *= 2
+        if task.defers_last:
+            progress = schedule.score_last(task, data, start, progress)
         record = progress.record
     assert record is not None
     return record
@@ -267,7 +269,9 @@ def fit(
 
     job = on_device(job)
     data = Data(leaves, job.y, job.inputs)
-    task, budget = Task(method, grouping, kept_steps), Budget(tol, max_steps)
+    # A fit that is sure to use all its steps gains most from a cheaper last one.
+    defers_last = method == EM() and isinstance(tol, float) and tol == 0
+    task, budget = Task(method, grouping, kept_steps, None, defers_last), Budget(tol, max_steps)
     if threads.is_traced((data, tol)):
         data = _not_differentiable(data)
         record = _run(_stages(method, budget, task), starts, data, 0, None, False)

@@ -10,7 +10,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from kfjax._learning import coordinates, lbfgs, scales
+from kfjax._learning import coordinates, lbfgs, scales, second_look
 from kfjax._learning.group import Group, Split, select
 from kfjax._learning.rule import Limits, Rule, Verdict
 
@@ -35,6 +35,7 @@ class _State(NamedTuple):
     kept: _Point  # the best opening; with an optax optimiser, then the last iterate
     quiet: Array
     optimizer: Any
+    look: second_look.Look
 
 
 def _each(function: Callable[..., Array], group: Group, *splits: Split) -> Split:
@@ -100,7 +101,8 @@ class Gradient(Rule):
             optimizer = jax.tree.map(lambda x: jnp.asarray(x, jnp.asarray(x).dtype), optimizer)
         lowest = jnp.array(-jnp.inf, group.blueprint.layout.dtype)
         kept, zero = _Point(given, lowest, given), jnp.int32(0)
-        return _State(start, scale, zero, (off_zero, guessed), given, kept, zero, optimizer)
+        look = second_look.Look(lowest, zero)
+        return _State(start, scale, zero, (off_zero, guessed), given, kept, zero, optimizer, look)
 
     def request(self, state: _State, group: Group) -> Split:
         parts = {"x": state.trial, "start": state.start, "scale": state.scale}
@@ -151,7 +153,12 @@ class Gradient(Rule):
         best = select(climbing | replaces, point, state.kept)
 
         climb = self._lbfgs if self.optimizer is None else self._optax
-        moved, outcome = climb(state, best, opening, group, limits)
+        moved, outcome = climb(state, best, opening | (state.look.trials == 1), group, limits)
+        if self.optimizer is None and second_look.applies(group):
+            outcome = select(climbing, outcome, jax.tree.map(jnp.zeros_like, outcome))
+            look, outcome = second_look.advance(state.look, outcome, point.objective, limits)
+            trial = select(look.trials == 1, second_look.smoother(point.x), moved.trial)
+            moved = moved._replace(trial=trial, look=look)
         waiting = state._replace(trial=select(stage == _OFF_ZERO, off_zero, guessed))
         following = select(stage == _CLIMBING, moved, waiting)._replace(stage=stage, kept=best)
         no_start = opening & ~jnp.isfinite(best.objective)

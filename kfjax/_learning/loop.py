@@ -12,10 +12,11 @@ from kfjax._algebra.rounding import epsilon
 from kfjax._learning import scales
 from kfjax._learning.group import Group, Split, select
 from kfjax._learning.restarts import scattered
-from kfjax._learning.rule import Limits, Rule
+from kfjax._learning.rule import Limits, Rule, Verdict
 from kfjax._model.status import Status, first_failure
 
 RUNNING = -1
+UNSCORED = -2  # out of steps, with a last iterate that `score_last` has yet to evaluate
 
 
 class Record(NamedTuple):
@@ -122,9 +123,16 @@ def counted(group: Group, progress: Progress) -> Group:
 
 def advance(rule: Rule, progress: Progress, found: Split, group: Group) -> Progress:
     """Take in an evaluation. A group that has stopped keeps its record."""
-    record, limits, first = progress.record, progress.limits, ~progress.started
-    state, verdict = rule.advance(progress.rule, found, group, limits)
-    objective, may_stop = verdict.objective, limits.tol > 0
+    state, verdict = rule.advance(progress.rule, found, group, progress.limits)
+    updated = _recorded(progress, verdict, found.own["log_likelihood"], group)
+    record = select(progress.record.status == RUNNING, updated, progress.record)
+    state = select(progress.record.status == UNSCORED, progress.rule, state)
+    return progress._replace(record=record, rule=state, started=jnp.bool(True))
+
+
+def _recorded(progress: Progress, verdict: Verdict, each: Array, group: Group) -> Record:
+    record, first = progress.record, ~progress.started
+    objective, may_stop = verdict.objective, progress.limits.tol > 0
     finite = jnp.isfinite(objective)
     # With tol = 0 a step that finds nothing better still counts.
     idle = ~verdict.accepted & ~may_stop & finite & (verdict.converged | verdict.stalled)
@@ -133,7 +141,7 @@ def advance(rule: Rule, progress: Progress, found: Split, group: Group) -> Progr
 
     history = record.history
     if history is not None:
-        total = group.total(found.own["log_likelihood"])
+        total = group.total(each)
         entry = jnp.where(first | verdict.accepted, total, history[record.steps])
         history = history.at[steps].set(entry)
     status = first_failure(
@@ -145,12 +153,36 @@ def advance(rule: Rule, progress: Progress, found: Split, group: Group) -> Progr
     status = jnp.where(status == 0, RUNNING, status % len(Status))
     best, objective, each = select(
         is_best,
-        (verdict.values, objective, found.own["log_likelihood"]),
+        (verdict.values, objective, each),
         (record.best, record.objective, record.log_likelihood),
     )
-    updated = Record(best, objective, each, steps, status, history, record.fault, record.refusal)
-    record = select(record.status == RUNNING, updated, record)
-    return progress._replace(record=record, rule=state, started=jnp.bool(True))
+    return Record(best, objective, each, steps, status, history, record.fault, record.refusal)
+
+
+def defer_last(progress: Progress) -> Progress:
+    """Set aside the groups whose next evaluation is their last, and needs only a likelihood."""
+    record = progress.record
+    is_last = (
+        progress.started & (record.status == RUNNING) & (record.steps + 1 == progress.last_step)
+    )
+    return progress._replace(
+        record=record._replace(status=jnp.where(is_last, UNSCORED, record.status))
+    )
+
+
+def score_last(rule: Rule, progress: Progress, group: Group) -> Progress:
+    """Finish a group that `defer_last` set aside."""
+    group = counted(group, progress)
+    values = rule.request(progress.rule, group)
+    each = group.log_likelihood(values)
+    objective = group.total(each)
+    finite = jnp.isfinite(objective)
+    updated = _recorded(
+        progress, Verdict(values, objective, finite, jnp.bool(False), ~finite), each, group
+    )
+    return progress._replace(
+        record=select(progress.record.status == UNSCORED, updated, progress.record)
+    )
 
 
 def iterate(rule: Rule, progress: Progress, group: Group) -> Progress:

@@ -40,6 +40,9 @@ class Task:
     grouping: Grouping
     history: int
     part_size: int | None = None
+    # For a rule whose every request is its next iterate: no step follows the last one, so
+    # `score_last` evaluates it at the cost of a likelihood.
+    defers_last: bool = False
 
     def lay_out(self, data: Data, first: Array) -> tuple[Group, Split]:
         """The series of the part that begins at `first`."""
@@ -90,7 +93,8 @@ def _round(task: Task, progress: Progress, group: Group) -> Progress:
     def several(progress: Progress, group: Group) -> Progress:
         def once(carry: tuple[Array, Progress]) -> tuple[Array, Progress]:
             advance = lambda group, progress: loop.iterate(task.rule, progress, group)  # noqa: E731
-            return carry[0] + 1, task.each(advance, group, carry[1])
+            progress = task.each(advance, group, carry[1])
+            return carry[0] + 1, loop.defer_last(progress) if task.defers_last else progress
 
         return lax.while_loop(
             lambda carry: (carry[0] < _ROUND) & running(carry[1]).any(),
@@ -135,6 +139,13 @@ def run_rounds(task: Task, data: Data, first: Array, progress: Progress, rounds:
         lambda carry: (carry[0] + 1, _round(task, carry[1], group)),
         (jnp.int32(0), progress),
     )[1]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def score_last(task: Task, data: Data, first: Array, progress: Progress) -> Progress:
+    """Finish the groups whose last evaluation was put off."""
+    group, _ = task.lay_out(data, first)
+    return task.each(lambda group, p: loop.score_last(task.rule, p, group), group, progress)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

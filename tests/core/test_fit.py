@@ -15,6 +15,7 @@ from scipy.optimize import minimize
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import kfjax as kf
+from benchmarks.workloads import local_levels
 
 NILE = kf.datasets.nile()
 METHODS = {
@@ -124,6 +125,17 @@ def test_a_batch_matches_statsmodels_and_isolates_bad_series(monkeypatch):
     good = np.asarray(mixed.converged)
     close(estimates(mixed)[good], estimates(clean)[good], 1e-7)
     close(estimates(jax.jit(kf.fit)(free_level(), y))[good], estimates(clean)[good], 1e-7)
+
+
+def test_the_higher_of_two_peaks_is_found():
+    y = local_levels(4096, 200)[[551, 2110]]  # each also peaks at a larger Q
+    for one in y:
+        theirs = UnobservedComponents(one, "local level", use_exact_diffuse=True)
+        fit = kf.fit(free_level(), one)
+        assert fit.converged
+        assert (
+            fit.log_likelihood >= theirs.loglike(theirs.fit(disp=False, return_params=True)) - 1e-8
+        )
 
 
 def test_a_start_at_zero_variance_still_climbs():

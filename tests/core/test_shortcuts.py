@@ -53,7 +53,7 @@ def test_shared_covariances(form):
     [
         (3, 2, 3000, 2, "joseph"),
         (2, 20, 150, 0, "sqrt"),
-        (20, 3, 150, 0, "joseph"),
+        (21, 3, 150, 0, "joseph"),
         (34, 2, 90, 0, "joseph"),
     ],
 )
