@@ -75,7 +75,7 @@ def test_default_rule_recovers_the_truth_and_follows_a_change(dtype):
     for t in (half - 1, -1):
         ratio = found[:4, :, t] / truth[t]
         np.testing.assert_allclose(ratio.mean(1), 1, atol=0.15)
-        assert 0.5 < ratio.min() and ratio.max() < 2
+        assert ratio.min() > 0.5 and ratio.max() < 2
     np.testing.assert_allclose(found[4] * 1e12, found[0], rtol=1e-9 if dtype == "f8" else 1e-2)
 
 
