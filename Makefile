@@ -23,6 +23,10 @@ bench: $(VENV)/has-bench
 bench-quick: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.compare --quick
 
+notebooks: $(VENV)/has-notebooks
+	$(BIN)/jupyter nbconvert --to notebook --execute --inplace \
+		--ExecutePreprocessor.record_timing=False notebooks/*.ipynb
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 

@@ -1,13 +1,15 @@
 """Shared by the tests and by the examples in docstrings."""
 
+import importlib.metadata
 import os
 
 # The suite's time goes on compiling, so LLVM's optimiser is off unless asked for. XLA's
 # own passes still run. KFJAX_TEST_OPTIMISED=1 tests the code exactly as users get it.
 if not os.environ.get("KFJAX_TEST_OPTIMISED"):
-    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get(
-        "XLA_FLAGS", ""
-    )
+    flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    if importlib.metadata.version("jaxlib").startswith("0.10."):
+        flags += " --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] = f"{flags} {os.environ.get('XLA_FLAGS', '')}"
 
 import jax
 import numpy as np

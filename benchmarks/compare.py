@@ -69,9 +69,12 @@ def main():
     libraries = [name for name in MODULES if name in peers or name not in PEERS]
     run = {"machine": machine(), "rows": compare(names, libraries, options.limit)}
     print("\n" + report.ratio_table([run]))
-    if len(names) == len(WORKLOADS) and peers == PEERS:
+    if peers == PEERS:
         name = f"{run['machine']['device']}-python{run['machine']['python']}".replace(" ", "-")
-        (report.RESULTS / f"{name}.json").write_text(json.dumps(run, indent=1) + "\n")
+        path = report.RESULTS / f"{name}.json"
+        # A run of some workloads replaces just their rows.
+        rows = (json.loads(path.read_text())["rows"] if path.exists() else {}) | run["rows"]
+        path.write_text(json.dumps(run | {"rows": rows}, indent=1) + "\n")
         report.write_docs()
     results = [result for row in run["rows"].values() for result in row.values()]
     return any(result["outcome"] in ("disagrees", "failed") for result in results)

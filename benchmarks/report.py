@@ -105,6 +105,7 @@ def _chart(runs):
 
 def write_docs():
     runs = [json.loads(path.read_text()) for path in sorted(RESULTS.glob("*.json"))]
+    runs = [run for run in runs if run["rows"].keys() == WORKLOADS.keys()]
     replace_section("speed.md", "ratios", ratio_table(runs))
     replace_section("speed.md", "details", "\n\n".join(map(_detail, runs)))
     _chart(runs)

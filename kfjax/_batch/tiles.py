@@ -77,6 +77,8 @@ def _as_one_function(function: Callable[[System], PyTree], system: System) -> Py
     is_tested = "1" if jax.__version_info__ < _FIRST_UNTESTED_JAX else "0"
     if os.environ.get("KFJAX_ONE_FUNCTION", is_tested) == "0":
         return function(system)
+    # XLA would move a constant argument inside, which also leaves that argument unused.
+    system = lax.optimization_barrier(system)
     with la.without_library_calls():
         leaves, structure = jax.tree.flatten(jax.jit(function)(system))
     return jax.tree.unflatten(

@@ -121,8 +121,7 @@ def _regress(
     system = tuned(problem.system, setting).replace(
         observation=x[:, :, None], varying=frozenset({"y", "observation"})
     )
-    # Under a caller's jit the stand-in terms fold to equal constants, on which XLA aborts.
-    found = transforms.run(kernel, jax.lax.optimization_barrier(system), Plan("sqrt"))
+    found = transforms.run(kernel, system, Plan("sqrt"))
     status = first_failure(
         (problem.model_status > 0, problem.model_status),
         (jnp.isnan(1.0 if setting is None else setting), Status.NON_FINITE_MODEL),

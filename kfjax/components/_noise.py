@@ -69,7 +69,7 @@ class Noise(Component):
         return 0
 
     def starting_values(self, y: Data) -> Guesses:
-        sizes = moments.step_variance(y) / 4
+        sizes = moments.step_variance(y) / 5
         return {
             "variance": (sizes.mean(), sizes.mean()),
             "variances": (sizes, sizes),

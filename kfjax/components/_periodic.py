@@ -136,31 +136,31 @@ class Seasonal(Component):
 
 
 class Cycle(Component):
-    """A stochastic cycle: two states that turn by 2 pi / period, shrink and get noise.
+    """A stochastic cycle: two states that turn by 2 pi / period and get noise.
 
     The likelihood often has several peaks in the period, so consider `kf.fit(..., starts=)`.
 
     Args:
         period: In steps.
         variance: Of each state's noise.
-        damped: With False the cycle does not shrink.
-        damping: The factor by which it shrinks at each step, between 0 and 1.
+        damped: Let the cycle shrink at each step. It then starts from its stationary law,
+            and otherwise diffuse.
+        damping: The factor by which it shrinks, between 0 and 1; giving it implies `damped`.
         period_bounds: The range in which the period is learned.
-        stationary: Start a damped cycle from its stationary law. The default is diffuse, as
-            in statsmodels, though that likelihood favours low damping and long periods.
+        diffuse: Start a damped cycle diffuse, as statsmodels does. That likelihood grows
+            without bound as the damping falls, and the faster for each leading NaN.
         name: The component's name in results.
 
     Example:
         >>> from kfjax.components import Cycle
-        >>> business_cycle = Cycle(period_bounds=(6, 48), stationary=True)
+        >>> business_cycle = Cycle(damped=True, period_bounds=(6, 48))
     """
 
     period: Any = array_field(0)
     variance: Any = array_field(0)
     damping: Any = array_field(0)
-    damped: bool = eqx.field(static=True)
     period_bounds: tuple[float, float] = eqx.field(static=True)
-    stationary: bool = eqx.field(static=True)
+    diffuse: bool = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
     def __init__(
@@ -168,10 +168,10 @@ class Cycle(Component):
         period: Any = None,
         variance: Any = None,
         *,
-        damped: bool = True,
+        damped: bool = False,
         damping: Any = None,
         period_bounds: tuple[float, float] = (2.0, 1000.0),
-        stationary: bool = False,
+        diffuse: bool = False,
         name: str = "cycle",
     ):
         if isinstance(period, Free) and isinstance(period.constraint, tuple):
@@ -179,23 +179,21 @@ class Cycle(Component):
         low, high = map(float, period_bounds)
         if not 0 < low < high < math.inf:
             raise ValueError(f"period_bounds must be finite, 0 < low < high; got {period_bounds}.")
-        if not damped and (stationary or damping is not None):
-            raise ValueError("A cycle with damped=False has no damping and no stationary law.")
         bounds = (low, high) if period is None or isinstance(period, Free) else (0.0, math.inf)
         self.period = parameter(period, "Cycle's period", math.sqrt(low * high), (), bounds)
         self.variance = variance_parameter(variance, "Cycle's variance")
         self.damping = optional(damped, damping, "Cycle's damping", 0.9, constraint=(0.0, 1.0))
-        self.damped, self.stationary = bool(damped), bool(stationary)
+        self.diffuse = bool(diffuse) or self.damping is None
         self.period_bounds, self.name = (low, high), name
 
     def build(self) -> StateSpaceModel:
         turn = _rotation(2 * math.pi / self.period)
         return model_of(
             self,
-            transition=self.damping * turn if self.damped else turn,
+            transition=turn if self.damping is None else self.damping * turn,
             process_cov=self.variance,
             observation=[1.0, 0.0],
-            initial=Stationary() if self.stationary else Diffuse(),
+            initial=Diffuse() if self.diffuse else Stationary(),
         )
 
     @property

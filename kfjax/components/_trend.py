@@ -109,4 +109,5 @@ class Trend(Component):
 
     def starting_values(self, y: Data) -> Guesses:
         size = moments.step_variance(y)[0]
-        return {"level_variance": (size / 4, size / 4), "slope_variance": (size / 1e3, size / 1e3)}
+        # The slope starts large: from a small value a fit misses the peak at a smooth trend.
+        return {"level_variance": (size / 10, size / 10), "slope_variance": (size / 50, size / 50)}

@@ -26,7 +26,11 @@ def test_a_batch_of_structural_models_matches_statsmodels():
         peer = sm.tsa.UnobservedComponents(
             y[i], "lltrend", seasonal=3, exog=x, use_exact_diffuse=True
         ).smooth([1.2, level[i], 0.02, 0.1, slope[i, 0]], cov_type="none")
-        laws = (parts.components["trend"], parts.states["trend.slope"], parts.components["seasonal"])
+        laws = (
+            parts.components["trend"],
+            parts.states["trend.slope"],
+            parts.components["seasonal"],
+        )
         for law, expected in zip(laws, (peer.level, peer.trend, peer.seasonal), strict=True):
             close(law.mean[i, :, 0], expected.smoothed, 1e-8)
             close(law.cov[i, :, 0, 0], expected.smoothed_cov, 1e-8)

@@ -34,7 +34,7 @@ ONE_OUTPUT = (
     Trend(damped=True)
     + Seasonal(5)
     + Seasonal(12, harmonics=6)
-    + Cycle(stationary=True)
+    + Cycle(damped=True)
     + Regression(X, drifting=True)
     + Regression(X)
     + ARIMA((2, 1, 1), (1, 1, 0, 3), ar=[0.3, 0.2], seasonal_ar=[0.4], constant=True)
@@ -87,7 +87,7 @@ def test_trackers_match_filterpy(tracker, order):
 
 
 def test_a_damped_slope_and_a_stationary_cycle_start_from_their_own_laws():
-    model = Trend(0.5, 0.2, damping=0.8) + Cycle(10.0, 0.3, damping=0.6, stationary=True)
+    model = Trend(0.5, 0.2, damping=0.8) + Cycle(10.0, 0.3, damping=0.6)
     first = kf.filter(model, [1.0]).predicted.cov[0]
     close(first, np.diag([np.inf, 0.2 / 0.36, 0.3 / 0.64, 0.3 / 0.64]))
 
@@ -140,7 +140,6 @@ def test_the_data_set_the_precision():
         (lambda: Seasonal(7.5), "harmonics=k"),
         (lambda: Seasonal(12, harmonics=7), "at most 6 harmonics"),
         (lambda: Cycle(kf.Free(60.0), period_bounds=(6, 48)), "between 6.0 and 48.0"),
-        (lambda: Cycle(damped=False, stationary=True), "no stationary law"),
         (lambda: ARIMA((1, 0)), r"\(p, d, q\)"),
         (lambda: ARIMA((1, 0, 0), ar=[0.1, 0.2]), r"shape \(..., 1\)"),
         (lambda: ARIMA((1, 0, 0), ma=[0.1]), "order is zero"),

@@ -46,7 +46,10 @@ CASES = {
         [1.2, 0.5, 0.3, 0.5, -0.2, 0.3, -0.7],
     ),
     "trend, dummy seasonal and damped cycle": (
-        Trend(0.5, 0.01) + Seasonal(4, 0.1) + Cycle(9.0, 0.2, damping=0.8) + Noise(1.2),
+        Trend(0.5, 0.01)
+        + Seasonal(4, 0.1)
+        + Cycle(9.0, 0.2, damping=0.8, diffuse=True)
+        + Noise(1.2),
         structural("lltrend", seasonal=4, cycle=True, damped_cycle=True, stochastic_cycle=True),
         [1.2, 0.5, 0.01, 0.1, 0.2, 2 * np.pi / 9, 0.8],
     ),
@@ -59,7 +62,7 @@ CASES = {
         [1.2, 0.01, 0.1, 0.02],
     ),
     "undamped cycle and regression in the state": (
-        Level(0.5) + Cycle(9.0, 0.2, damped=False) + Regression(X, variance=0.0) + Noise(1.2),
+        Level(0.5) + Cycle(9.0, 0.2) + Regression(X, variance=0.0) + Noise(1.2),
         structural("llevel", cycle=True, stochastic_cycle=True, exog=X, mle_regression=False),
         [1.2, 0.5, 0.2, 2 * np.pi / 9],
     ),

@@ -117,6 +117,19 @@ def test_threads_tiles_and_one_function_change_nothing(monkeypatch):
         close(result.smoothed.cov, plain.cov.reshape(37, 29, 200, 1, 1), 1e-12)
 
 
+def test_terms_that_fold_to_constants_under_the_callers_jit():
+    def model():
+        return model_of(
+            jnp.full((3, 3), 0.2), jnp.ones((3, 3)), jnp.ones((2, 3)), 1.0, kf.Gaussian(0, 0)
+        )
+
+    def results(y):
+        return kf.smooth(model(), y).smoothed.mean, kf.log_likelihood(model(), jnp.ones((5, 2)))
+
+    y = np.arange(10.0).reshape(5, 2)
+    jax.tree.map(close, jax.jit(results)(y), results(y))
+
+
 def test_likelihood_memory_does_not_grow_with_length():
     def scratch(length):
         y = jax.ShapeDtypeStruct((8, length, 1), float)
