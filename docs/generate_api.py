@@ -7,6 +7,7 @@ import pathlib
 import re
 
 import kfjax
+from kfjax._learning.rule import Rule
 
 PAGE = pathlib.Path(__file__).with_name("api.md")
 
@@ -46,7 +47,9 @@ def members(value):
     )
     found |= dict.fromkeys(getattr(value, "_fields", ()), "")
     for owner in value.__mro__:
-        for name, member in vars(owner).items() if owner.__module__.startswith("kfjax") else ():
+        # The methods of a step rule serve the fitting loop, and are not public.
+        is_public = owner.__module__.startswith("kfjax") and not issubclass(owner, Rule)
+        for name, member in vars(owner).items() if is_public else ():
             if isinstance(member, property):
                 found[name] = ""
             elif callable(member) and not name.startswith("_"):

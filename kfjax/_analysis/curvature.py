@@ -78,7 +78,7 @@ def _of_part(
     log_prior: Callable[[Any], Array] | None,
     size: int,
     first: Array,
-    data: tuple[Any, ...],
+    data: tuple[Any, Any, Any],
     params: dict[str, Array],
     prior_weight: Array,
 ) -> Curvature:

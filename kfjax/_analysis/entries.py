@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +44,7 @@ class Entries:
             return [name]
         return [f"{name}[{', '.join(map(str, index))}]" for index in np.argwhere(self.distinct)]
 
-    def flatten(self, value: Array) -> Array:
+    def flatten(self, value: Any) -> Any:
         """The vector of a value with any leading axes."""
         leading = value.shape[: value.ndim - len(self.parameter.shape)]
         return value.reshape(*leading, -1)[..., np.flatnonzero(self.distinct)]
@@ -89,8 +90,8 @@ def _covariance_flags(entries: Entries, value: Array, judge: _Reaches) -> Array:
     size = value.shape[-1]
     stacked = value.reshape(-1, size, size)
     free = np.diagonal(entries.parameter.free.reshape(stacked.shape), axis1=1, axis2=2)
-    units = np.eye(free.size).reshape(-1, *free.shape)[..., None] * np.eye(size)
-    units = entries.flatten(jnp.asarray(units.reshape(-1, *value.shape), value.dtype))
+    basis = np.eye(free.size).reshape(-1, *free.shape)[..., None] * np.eye(size)
+    units = entries.flatten(jnp.asarray(basis.reshape(-1, *value.shape), value.dtype))
 
     def reached(amounts: Array) -> Array:
         return judge(-amounts.reshape(-1, 1) * units)[0].reshape(free.shape) & free

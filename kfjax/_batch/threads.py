@@ -51,7 +51,7 @@ def on_one_cpu(arguments: PyTree) -> bool:
     if is_traced(arguments):
         return False
     arrays = [x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array)]
-    devices = set().union(*(x.sharding.device_set for x in arrays))
+    devices: set[Any] = set().union(*(x.sharding.device_set for x in arrays))
     return len(devices) == 1 and devices.pop().platform == "cpu"
 
 

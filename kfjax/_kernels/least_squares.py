@@ -31,7 +31,7 @@ class _Rows(NamedTuple):
 
     factor: Matrix  # L, with L L' = Z' Z
     gram: Matrix | None  # Z' Z, only to carry derivatives: a singular L has none
-    count: Lanes
+    seen: Lanes  # how many rows
     weight: Lanes
 
     def aged(self, age: Lanes | None) -> "_Rows":
@@ -40,7 +40,7 @@ class _Rows(NamedTuple):
             return self
         gram = None if self.gram is None else self.gram * age[None, None] ** 2
         factor = self.factor * lax.stop_gradient(age)[None, None]
-        return _Rows(factor, gram, self.count, self.weight * age**2)
+        return _Rows(factor, gram, self.seen, self.weight * age**2)
 
     def plus(self, other: "_Rows") -> "_Rows":
         """Both sets of rows."""
@@ -144,7 +144,7 @@ class _Regression:
             inflation = la.total(lower[:k] ** 2, 1) * la.total(inverse[:k, :k] ** 2, 1)
             drift = 4 * epsilon(factor) * jnp.sqrt(lax.stop_gradient(rows.weight))
             blur = (cancellation(factor) + drift) ** 2
-            exists &= (rows.count >= k) & (inflation * blur[None] < 1).all(0)
+            exists &= (rows.seen >= k) & (inflation * blur[None] < 1).all(0)
         squares = factor[k, k] ** 2
         if rows.gram is not None:
             usable = exists[None, None]
@@ -160,10 +160,10 @@ class _Regression:
         """The weight of all the rows but the k oldest, which only fix the coefficients."""
         if self.loadings is not None:
             return rows.weight
-        spare = jnp.maximum(rows.count - self.size, 0)
+        spare = jnp.maximum(rows.seen - self.size, 0)
         if self.forgetting is None:
             return spare
-        count, rate = jnp.maximum(rows.count, 1), jnp.log(self.forgetting)
+        count, rate = jnp.maximum(rows.seen, 1), jnp.log(self.forgetting)
         safe = jnp.where(rate < 0, rate, -1)
         share = jnp.expm1(spare * safe) / jnp.expm1(count * safe)
         return rows.weight * jnp.where(rate < 0, share, spare / count * (1 - self.size * rate / 2))

@@ -75,8 +75,10 @@ class _SquaredErrors(Kernel):
     def __call__(self, system: System, plan: Plan) -> Lanes:
         def step(state: State, summed: RunningSum, t: Array, now: System) -> Any:
             now = now.replace(inputs=now.y)
-            errors = la.matvec(now.observation, state.mean) + output_offset(now)
-            mean = la.matvec(now.transition, state.mean) + drift(now)
+            to_errors, to_mean = output_offset(now), drift(now)
+            assert to_errors is not None and to_mean is not None
+            errors = la.matvec(now.observation, state.mean) + to_errors
+            mean = la.matvec(now.transition, state.mean) + to_mean
             return State(mean, None), summed.add(la.dot(errors, errors)), None, None
 
         start = State(la.spread_over(system.mean, system.lanes), None)

@@ -20,7 +20,7 @@ def as_numbers(value: Any, name: str) -> Any:
         value = jnp.asarray(value)
     if isinstance(value, np.ma.MaskedArray):
         floats = value if value.dtype.kind in "fc" else value.astype(float)
-        value = floats.filled(np.nan)
+        value = np.ma.filled(floats, np.nan)
     elif not isinstance(value, jax.Array | np.ndarray):
         try:
             value = np.asarray(value)

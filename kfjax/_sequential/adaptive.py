@@ -83,7 +83,7 @@ class _AdaptiveFilter:
         plan = dataclasses.replace(plan, differentiable=True)
         found = run_whole(self.kernel, tuned(system, forgetting), plan)
         invalid = (problem.model_status > 0)[:, None, None, None]
-        covs = {
+        covs: dict[str, Any] = {
             name: jnp.where(invalid, jnp.nan, found.get(name, _as_given(system, name)))
             for name in _NOISES
         }

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -13,7 +12,13 @@ from kfjax._model.starts import Diffuse, Stationary
 from kfjax._verbs.job import positive_count
 from kfjax.components import _moments as moments
 from kfjax.components._component import Component, Data, Guesses, as_pattern, model_of
-from kfjax.components._parameters import array_field, optional, parameter, variance_parameter
+from kfjax.components._parameters import (
+    array_field,
+    optional,
+    parameter,
+    static_field,
+    variance_parameter,
+)
 
 
 def _orders(given: Any, name: str, letters: str) -> tuple[int, ...]:
@@ -70,9 +75,9 @@ class ARIMA(Component):
     seasonal_ma: Any = array_field(1)
     variance: Any = array_field(0)
     mean: Any = array_field(0)
-    order: tuple[int, ...] = eqx.field(static=True)
-    seasonal_order: tuple[int, ...] = eqx.field(static=True)
-    name: str = eqx.field(static=True)
+    order: tuple[int, ...] = static_field()
+    seasonal_order: tuple[int, ...] = static_field()
+    name: str = static_field()
 
     def __init__(
         self,

@@ -103,7 +103,8 @@ class Component(eqx.Module):
 
     def guess(self, y: Data) -> Guesses:
         """The starting values of all parts, by parameter name."""
-        parts, found = self.parts_by_name, {}
+        parts = self.parts_by_name
+        found: dict[str, Any] = {}
         # Seasonal patterns and regressors would otherwise be taken for noise.
         rest = {}
         for label, part in sorted(parts.items(), key=lambda item: item[1]._explains_first):

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
@@ -10,7 +9,7 @@ from kfjax._model.model import StateSpaceModel
 from kfjax._model.terms import Diagonal, at_start
 from kfjax.components import _moments as moments
 from kfjax.components._component import Component, Data, Guesses
-from kfjax.components._parameters import array_field, parameter, variance_parameter
+from kfjax.components._parameters import array_field, parameter, static_field, variance_parameter
 from kfjax.components._stacking import without_states
 
 
@@ -39,7 +38,7 @@ class Noise(Component):
     variance: Any = array_field(0)
     variances: Any = array_field(1)
     cov: Any = array_field(2)
-    name: str = eqx.field(static=True)
+    name: str = static_field()
 
     def __init__(
         self, variance: Any = None, *, variances: Any = None, cov: Any = None, name: str = "noise"

@@ -11,6 +11,11 @@ from jaxtyping import Array
 from kfjax._model.terms import Constraint, Diagonal, Free, PerStep, as_array
 
 
+def static_field() -> Any:
+    """A field that is part of the model's structure, not an array."""
+    return eqx.field(static=True)
+
+
 def array_field(ndim: int) -> Any:
     """A field with `ndim` axes of its own; further leading axes are a batch."""
     return eqx.field(metadata={"ndim": ndim})

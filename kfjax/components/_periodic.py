@@ -4,7 +4,6 @@ import math
 import numbers
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -16,7 +15,13 @@ from kfjax._model.terms import Diagonal, Free
 from kfjax._verbs.job import positive_count
 from kfjax.components import _moments as moments
 from kfjax.components._component import Component, Data, Guesses, as_pattern, model_of
-from kfjax.components._parameters import array_field, optional, parameter, variance_parameter
+from kfjax.components._parameters import (
+    array_field,
+    optional,
+    parameter,
+    static_field,
+    variance_parameter,
+)
 
 # How many periods are tried for a cycle's start.
 _TRIAL_PERIODS = 64
@@ -46,9 +51,9 @@ class Seasonal(Component):
     """
 
     variance: Any = array_field(0)
-    period: float = eqx.field(static=True)
-    harmonics: int | None = eqx.field(static=True)
-    name: str = eqx.field(static=True)
+    period: float = static_field()
+    harmonics: int | None = static_field()
+    name: str = static_field()
     _explains_first: ClassVar[int] = -1
 
     def __init__(
@@ -119,7 +124,7 @@ class Seasonal(Component):
             period = int(self.period)
             table = jnp.pad(changes, (0, -len(y) % period), constant_values=jnp.nan)
             steps = moments.mean(table.reshape(-1, period))
-            pattern = jnp.resize(jnp.cumsum(steps - steps.mean()), len(y))
+            pattern = jnp.resize(jnp.cumsum(steps - steps.mean()), (len(y),))
         else:
             angles = np.outer(np.arange(len(y)), np.arange(1, self.harmonics + 1)) / self.period
             waves = np.hstack([np.cos(2 * np.pi * angles), np.sin(2 * np.pi * angles)])
@@ -159,9 +164,9 @@ class Cycle(Component):
     period: Any = array_field(0)
     variance: Any = array_field(0)
     damping: Any = array_field(0)
-    period_bounds: tuple[float, float] = eqx.field(static=True)
-    diffuse: bool = eqx.field(static=True)
-    name: str = eqx.field(static=True)
+    period_bounds: tuple[float, float] = static_field()
+    diffuse: bool = static_field()
+    name: str = static_field()
 
     def __init__(
         self,

@@ -15,7 +15,7 @@ from kfjax._model.starts import Diffuse
 from kfjax._model.terms import Diagonal, PerStep, as_array
 from kfjax.components import _moments as moments
 from kfjax.components._component import Component, Data, Guesses, as_pattern, model_of
-from kfjax.components._parameters import array_field, parameter, variance_parameter
+from kfjax.components._parameters import array_field, parameter, static_field, variance_parameter
 from kfjax.components._stacking import without_states
 
 
@@ -56,7 +56,7 @@ class Regression(Component):
     x: Array = array_field(2)
     coefficients: Any = array_field(1)
     variance: Any = array_field(1)
-    name: str = eqx.field(static=True)
+    name: str = static_field()
     _explains_first: ClassVar[int] = -2
 
     def __init__(

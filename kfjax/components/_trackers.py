@@ -3,7 +3,6 @@
 import math
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +16,7 @@ from kfjax._model.terms import PerStep, as_array
 from kfjax._verbs.job import positive_count
 from kfjax.components import _moments as moments
 from kfjax.components._component import Component, Data, Guesses, as_pattern, model_of
-from kfjax.components._parameters import array_field, parameter, variance_parameter
+from kfjax.components._parameters import array_field, parameter, static_field, variance_parameter
 
 
 class _Kinematic(Component):
@@ -28,8 +27,8 @@ class _Kinematic(Component):
     intervals: Any = array_field(1)
     initial_mean: Any = array_field(1)
     initial_cov: Any = array_field(2)
-    dimensions: int = eqx.field(static=True)
-    name: str | None = eqx.field(static=True)
+    dimensions: int = static_field()
+    name: str | None = static_field()
     _derivatives: ClassVar[tuple[str, ...]]
 
     def __init__(
@@ -59,7 +58,7 @@ class _Kinematic(Component):
         if initial_mean is not None:
             size = self.dimensions * self._order
             self.initial_mean = parameter(initial_mean, "initial_mean", None, (size,))
-            if np.isscalar(initial_cov):
+            if isinstance(initial_cov, int | float | np.number):
                 initial_cov = initial_cov * np.eye(size)
             self.initial_cov = parameter(
                 initial_cov, "initial_cov", None, (size, size), "covariance"

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 
 from kfjax._algebra.transitions import ANY, ONE, ZERO, Pattern
@@ -11,7 +10,7 @@ from kfjax._model.starts import Diffuse, Stationary
 from kfjax._model.terms import Diagonal
 from kfjax.components import _moments as moments
 from kfjax.components._component import Component, Data, Guesses, model_of
-from kfjax.components._parameters import array_field, optional, variance_parameter
+from kfjax.components._parameters import array_field, optional, static_field, variance_parameter
 
 
 class Level(Component):
@@ -27,7 +26,7 @@ class Level(Component):
     """
 
     variance: Any = array_field(0)
-    name: str = eqx.field(static=True)
+    name: str = static_field()
 
     def __init__(self, variance: Any = None, *, name: str = "level"):
         self.variance = variance_parameter(variance, "Level's variance")
@@ -70,7 +69,7 @@ class Trend(Component):
     level_variance: Any = array_field(0)
     slope_variance: Any = array_field(0)
     damping: Any = array_field(0)
-    name: str = eqx.field(static=True)
+    name: str = static_field()
 
     def __init__(
         self,

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,7 +15,13 @@ from kfjax._model.terms import Diagonal
 from kfjax._verbs.job import positive_count
 from kfjax.components import _moments as moments
 from kfjax.components._component import Component, Data, Guesses, as_pattern, model_of
-from kfjax.components._parameters import array_field, optional, parameter, variance_parameter
+from kfjax.components._parameters import (
+    array_field,
+    optional,
+    parameter,
+    static_field,
+    variance_parameter,
+)
 from kfjax.components._stacking import Piece, in_precision_of, stack
 
 _POWER_STEPS = 50
@@ -56,9 +61,9 @@ class VAR(Component):
     coefficients: Any = array_field(3)
     cov: Any = array_field(2)
     mean: Any = array_field(1)
-    outputs: int = eqx.field(static=True)
-    order: int = eqx.field(static=True)
-    name: str = eqx.field(static=True)
+    outputs: int = static_field()
+    order: int = static_field()
+    name: str = static_field()
 
     def __init__(
         self,
@@ -154,11 +159,11 @@ class DynamicFactor(Component):
     noise_variances: Any = array_field(1)
     noise_ar: Any = array_field(2)
     mean: Any = array_field(1)
-    outputs: int = eqx.field(static=True)
-    factors: int = eqx.field(static=True)
-    order: int = eqx.field(static=True)
-    noise_order: int = eqx.field(static=True)
-    name: str = eqx.field(static=True)
+    outputs: int = static_field()
+    factors: int = static_field()
+    order: int = static_field()
+    noise_order: int = static_field()
+    name: str = static_field()
 
     def __init__(
         self,
