@@ -1,5 +1,6 @@
 """Recursive least squares beside statsmodels: python -m benchmarks.regression"""
 
+import itertools
 import time
 
 import jax
@@ -39,7 +40,14 @@ def main():
     for name, (window, peer) in peers.items():
         first, best, coef = ours(x, y, window)
         seconds, wanted = timed(lambda peer=peer: np.array([peer(i) for i in range(SERIES)]))
-        np.testing.assert_allclose(coef[:, WINDOW:], wanted[:, WINDOW:], atol=1e-6)
+        # Where the two differ, a direct solve must side with kfjax.
+        differ = np.flatnonzero(np.abs(coef - wanted)[:, WINDOW:].max((1, 2)) > 1e-6)
+        for i, t in itertools.product(differ, range(WINDOW, STEPS)):
+            rows = slice(t + 1 - window if window else 0, t + 1)
+            exact = np.linalg.lstsq(x[i, rows], y[i, rows])[0]
+            np.testing.assert_allclose(coef[i, t], exact, atol=1e-10, rtol=0)
+        assert np.isfinite([coef[:, WINDOW:], wanted[:, WINDOW:]]).all()
+        print(f"{name} is more than 1e-6 from a direct solve in {len(differ)} regressions")
         ratios.append(seconds / best)
         print(
             f"{name}: {seconds:.2f} s; kfjax {best:.4f} s (first call {first:.1f} s); "
