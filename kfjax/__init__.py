@@ -1,6 +1,6 @@
 """A differentiable Kalman filter and smoother in JAX, for many series at once."""
 
-from kfjax import components, datasets, plot
+from kfjax import components, datasets, plot, tables
 from kfjax._analysis.criteria import InformationCriteria, information_criteria
 from kfjax._analysis.decomposition import DecomposeResult, ImputeResult, decompose, impute
 from kfjax._analysis.diagnostics import DiagnoseResult, diagnose
@@ -8,13 +8,15 @@ from kfjax._analysis.disturbances import DisturbanceResult, disturbances
 from kfjax._analysis.standard_errors import StandardErrors, standard_errors
 from kfjax._analysis.summary import Summary, summarize
 from kfjax._learning.em import EM
-from kfjax._learning.fit import FitResult, fit
+from kfjax._learning.fit import fit
 from kfjax._learning.gradient import Gradient
+from kfjax._learning.result import FitResult
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Before, Diffuse, Stationary
 from kfjax._model.status import Status
 from kfjax._model.terms import Diagonal, Free, PerStep
+from kfjax._saving.archive import load, save
 from kfjax._sequential.adaptive import AdaptiveResult, adaptive_filter
 from kfjax._sequential.banks import BankResult, filter_bank
 from kfjax._sequential.continuous import ContinuousModel
@@ -31,6 +33,7 @@ from kfjax._sequential.steady import (
     constant_gain_filter,
     steady_state,
 )
+from kfjax._sharding import sharded
 from kfjax._verbs.forecasting import ForecastResult, forecast
 from kfjax._verbs.inference import FilterResult, SmoothResult, filter, log_likelihood, smooth
 from kfjax._verbs.online import Belief, predict, start, update
@@ -92,17 +95,21 @@ __all__ = [
     "impute",
     "information_criteria",
     "information_filter",
+    "load",
     "log_likelihood",
     "plot",
     "predict",
     "recursive_least_squares",
     "sample_posterior",
     "sample_size",
+    "save",
+    "sharded",
     "simulate",
     "smooth",
     "standard_errors",
     "start",
     "steady_state",
     "summarize",
+    "tables",
     "update",
 ]

@@ -1,12 +1,8 @@
-"""`python -m kfjax demo`."""
+"""`python -m kfjax`."""
 
-import argparse
+import sys
 
-from kfjax import _demo
+from kfjax._cli.main import main
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(prog="kfjax")
-    commands = parser.add_subparsers(required=True, dest="command")
-    commands.add_parser("demo", help="fit real data, then 10,000 simulated series")
-    parser.parse_args()
-    _demo.main()
+    sys.exit(main())

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 from kfjax._analysis.curvature import refit_job
 from kfjax._analysis.entries import Entries
 from kfjax._analysis.standard_errors import has_estimates
-from kfjax._learning.fit import FitResult
+from kfjax._learning.result import FitResult
 from kfjax._model.lowering import states_of
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse, start_blocks

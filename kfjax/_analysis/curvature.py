@@ -14,7 +14,6 @@ from jaxtyping import Array, Float
 
 from kfjax._analysis.entries import Entries, spans
 from kfjax._batch import threads
-from kfjax._learning.fit import FitResult
 from kfjax._learning.group import Split
 from kfjax._learning.parameters import (
     Grouping,
@@ -23,6 +22,7 @@ from kfjax._learning.parameters import (
     prepare_own_likelihood,
     read_model,
 )
+from kfjax._learning.result import FitResult
 from kfjax._model.lowering import Part, flatten_batch
 from kfjax._model.terms import Free
 from kfjax._verbs.job import FormName, Job, on_device, prepare

@@ -16,8 +16,8 @@ from kfjax._analysis.arrays import apply, diagonal, pairs, sandwich
 from kfjax._analysis.curvature import Curvature, curvature, refit_job
 from kfjax._analysis.entries import Entries, boundary_flags, spans
 from kfjax._kernels.augment import as_matrix
-from kfjax._learning.fit import FitResult
 from kfjax._learning.group import Parameter
+from kfjax._learning.result import FitResult
 from kfjax._model.status import HasStatus, Status
 from kfjax._verbs.job import FormName
 

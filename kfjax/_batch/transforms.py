@@ -16,6 +16,7 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, PyTree
 
+from kfjax._batch.devices import on_each_device, series_devices
 from kfjax._batch.memory import require_memory
 from kfjax._batch.tiles import run_tiles, run_whole
 from kfjax._kernels.kernel import Kernel
@@ -27,6 +28,9 @@ from kfjax._kernels.system import Plan, System
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
 def _on_platform(kernel: Kernel, system: System, plan: Plan) -> PyTree:
+    if (devices := series_devices()) > 1 and system.batch_size % devices == 0:
+        return on_each_device(lambda own: _on_platform(kernel, own, plan), system)
+
     def launch(kernel: Kernel, system: System = system) -> PyTree:
         return lax.platform_dependent(
             system,

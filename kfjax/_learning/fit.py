@@ -6,17 +6,15 @@ import time
 import warnings
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array
 
 from kfjax._batch import threads
 from kfjax._learning import loop, schedule
 from kfjax._learning.em import EM
 from kfjax._learning.gradient import Gradient
-from kfjax._learning.group import Parameter
 from kfjax._learning.loop import Budget, Record
 from kfjax._learning.parameters import (
     Grouping,
@@ -24,14 +22,12 @@ from kfjax._learning.parameters import (
     prepare_own_likelihood,
     read_model,
 )
-from kfjax._learning.progress_bar import ProgressBar
+from kfjax._learning.progress_bar import ProgressBar, Show
+from kfjax._learning.result import FitResult, fit_result
 from kfjax._learning.rule import Rule
 from kfjax._learning.schedule import Data, Task
-from kfjax._model.builders import batch_shapes, build_batch
 from kfjax._model.faults import raise_if_general
-from kfjax._model.model import StateSpaceModel
-from kfjax._model.shapes import read_terms
-from kfjax._model.status import HasStatus, Status
+from kfjax._model.status import Status
 from kfjax._verbs.job import FormName, on_device, positive_count, prepare, worth_threads
 
 # Where EM hands over to gradient ascent: at this gain per observation, or this many steps.
@@ -39,41 +35,6 @@ _HANDOVER_TOL, _HANDOVER_STEPS = 1e-3, 50
 _LARGEST_PART, _PART_BYTES = 16384, 2**25
 _SECONDS_PER_REPORT = 0.2
 _UNLIMITED = np.int32(2**31 - 1)
-
-
-class FitResult(eqx.Module, HasStatus):
-    """What `fit` returns. Leading axes are the batch.
-
-    Attributes:
-        model: The model with estimates in place of each `Free`. Those of a
-            `StateSpaceModel` are written out in full: a scalar variance becomes a matrix.
-        params: The estimates by name, each in the shape of its start.
-        log_likelihood: At the estimates, per series; with `pool=True`, the total.
-        converged: Per series; with `pool=True`, one flag.
-        status: A `Status` code per series; `message` has it in words.
-        steps: The number of steps taken, per series; with `pool=True`, one number.
-        history: With `history=True`, the log-likelihood at the start and after each step,
-            on a last axis of `max_steps + 1`; the last value repeats once a fit has
-            stopped. When series share parameters it is their total.
-    """
-
-    model: Any
-    params: dict[str, Float[Array, "..."]]
-    log_likelihood: Float[Array, "..."]
-    converged: Bool[Array, "..."]
-    status: Int[Array, "..."]
-    steps: Int[Array, "..."]
-    history: Float[Array, "..."] | None
-    # What was learned, and the batch axes of each leaf of `model`.
-    _learned: tuple[Parameter, ...] = eqx.field(static=True, repr=False)
-    _batches: tuple[tuple[int, ...], ...] = eqx.field(static=True, repr=False)
-
-    @property
-    def state_space(self) -> StateSpaceModel:
-        """The fitted `StateSpaceModel`, batch axes leading, whatever kind of model was fitted."""
-        if isinstance(self.model, StateSpaceModel):
-            return self.model
-        return build_batch(self.model, list(self._batches))
 
 
 _Stages = list[tuple[Task, Budget]]
@@ -171,12 +132,6 @@ def _concluded(grouping: Grouping, pool: bool, record: Record) -> tuple[dict[str
     }, record.fault
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _written_out(grouping: Grouping, model: StateSpaceModel, params: dict[str, Array]) -> Any:
-    terms = read_terms(model)
-    return {name: terms[name].written_out(value) for name, value in params.items()}
-
-
 @jax.custom_jvp
 def _not_differentiable(data: Data) -> Data:
     return data
@@ -190,7 +145,8 @@ def _refuse_derivative(primals: Any, tangents: Any) -> Any:
     )
 
 
-def _warn_of_excluded(status: Array) -> None:
+def warn_of_excluded(status: Array) -> None:
+    """Say when a shared fit went on without some of its series."""
     codes = np.asarray(status).ravel()
     left_out = codes[np.isin(codes, range(Status.NON_FINITE_MODEL, Status.IMPOSSIBLE_DATA))]
     if 0 < len(left_out) < len(codes):
@@ -214,7 +170,7 @@ def fit(
     tol: float | None = None,
     history: bool = False,
     starts: int = 1,
-    progress: bool | None = None,
+    progress: Show = None,
 ) -> FitResult:
     """Learn the terms marked `Free` by maximum likelihood.
 
@@ -234,7 +190,8 @@ def fit(
         history: Keep the log-likelihood at each step.
         starts: Fit from this many starts and keep each series' best, for likelihoods with
             several peaks. The others are scattered around values drawn from the data.
-        progress: Show a progress bar; by default, on a terminal after one second.
+        progress: Show a progress bar; by default, on a terminal after one second. Or a
+            function to call with (done, total) in its place.
 
     Example:
         >>> model = kf.StateSpaceModel(
@@ -296,13 +253,5 @@ def fit(
     fields, fault = _concluded(grouping, pool, record)
     raise_if_general(fault)
     if grouping.joint and not isinstance(fault, jax.core.Tracer):
-        _warn_of_excluded(fields["status"])
-    blueprint, params = grouping.blueprint, fields["params"]
-    estimates = params if blueprint.is_module else _written_out(grouping, model, params)
-    per_series = {p.name for p in blueprint.parameters if not p.shared}
-    batches = tuple(
-        grouping.batch if name in per_series else batch
-        for name, batch in zip(blueprint.names, batch_shapes(model), strict=True)
-    )
-    fitted = blueprint.assemble(leaves | estimates)
-    return FitResult(model=fitted, _learned=blueprint.parameters, _batches=batches, **fields)
+        warn_of_excluded(fields["status"])
+    return fit_result(model, grouping.blueprint.parameters, grouping.batch, fields)

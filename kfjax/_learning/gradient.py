@@ -174,8 +174,12 @@ class Gradient(Rule):
         self, state: _State, point: _Point, opening: Array, group: Group, limits: Limits
     ) -> tuple[_State, lbfgs.Outcome]:
         # One series' own parameters carry 1 / size of the objective's curvature.
+        size: Any = 1
+        if group.size > 1:
+            size = jnp.maximum(group.usable.sum(), 1).astype(point.objective.dtype)
+
         def stretch(x: Split, power: float) -> Split:
-            return Split(jax.tree.map(lambda a: a * group.size**power, x.own), x.common)
+            return Split(jax.tree.map(lambda a: a * size**power, x.own), x.common)
 
         x, unravel = ravel_pytree(stretch(point.x, -0.5))
         search, outcome = lbfgs.advance(

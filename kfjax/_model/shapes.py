@@ -171,6 +171,7 @@ def as_series(y: Any, outputs: int) -> Any:
         hint = "Put time on the axis before last; observation sets the number of outputs."
         if outputs == 1 and y.ndim:
             hint = "For a batch of single-output series write y[..., None]."
+            hint += " A table with a column for each series goes to kf.tables." * (y.ndim == 2)
         raise ValueError(f"y must have shape (..., T, {outputs}), but has shape {y.shape}. {hint}")
     if 0 in y.shape:
         raise ValueError(f"y is empty: it has shape {y.shape}. Give at least one step and series.")

@@ -34,7 +34,10 @@ def as_numbers(value: Any, name: str) -> Any:
         try:
             value = np.where(gaps(value), np.nan, value).astype(float)
         except (TypeError, ValueError) as error:
-            raise TypeError(f"{name} must hold real numbers; write NaN for a gap.") from error
+            raise TypeError(
+                f"{name} must hold real numbers; write NaN for a gap. A table with ids or dates "
+                "among its columns goes to kf.tables."
+            ) from error
     if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
         raise TypeError(f"{name} must hold real numbers, but its type is {value.dtype}.")
     return value

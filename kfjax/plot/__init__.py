@@ -1,4 +1,4 @@
-"""Pictures of a model, its data and its fit. They need matplotlib: `pip install kfjax[plot]`.
+"""Pictures of a model, its data and its fit. They need the "plot" extra.
 
 Each function draws one series, on your own `ax` if you give one, and returns the matplotlib
 `Axes` or an array of them. For a batch, `series` is the index of the one to draw; with

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax._learning.fit import FitResult
+from kfjax._learning.result import FitResult
 from kfjax._model.builders import batch_shapes
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.status import Status
 from kfjax._model.terms import at_start
+from kfjax._optional import require
 from kfjax._verbs.job import prepare
 
 DATA_COLOUR, GUIDE = "0.25", {"color": "0.6", "linewidth": 0.8, "zorder": 0}
@@ -89,10 +90,9 @@ def make_axes(ax: Any, rows: int = 1, columns: int = 1, **options: Any) -> np.nd
         if np.size(ax) != rows * columns:
             raise ValueError(f"ax must hold {rows * columns} axes; got {np.size(ax)}.")
         return np.ravel(ax)
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("kfjax.plot needs matplotlib: pip install 'kfjax[plot]'.") from error
+    require("plot", "kfjax.plot")
+    from matplotlib import pyplot
+
     size = (9, 4) if rows == 1 else (9, 0.8 + (1.7 if columns == 1 else 2.7) * rows)
     return np.ravel(
         pyplot.subplots(rows, columns, figsize=size, layout="constrained", **options)[1]

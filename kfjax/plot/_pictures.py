@@ -9,7 +9,7 @@ import numpy as np
 from kfjax._analysis.curvature import check_fit
 from kfjax._analysis.decomposition import decompose, running_signal
 from kfjax._analysis.diagnostics import diagnose
-from kfjax._learning.fit import FitResult
+from kfjax._learning.result import FitResult
 from kfjax._verbs import forecasting
 from kfjax._verbs.job import positive_count
 from kfjax.plot._canvas import (

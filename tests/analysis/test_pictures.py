@@ -83,6 +83,6 @@ def test_bad_input_is_explained(monkeypatch):
     ]:
         with pytest.raises(ValueError, match=message):
             kf.plot.bands(MODEL, NILE, **options)
-    with monkeypatch.context() as patch, pytest.raises(ImportError, match=r"kfjax\[plot\]"):
+    with monkeypatch.context() as patch, pytest.raises(ImportError, match=r"\.\[plot\]"):
         patch.setitem(sys.modules, "matplotlib", None)
         kf.plot.bands(MODEL, NILE)

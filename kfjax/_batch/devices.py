@@ -1,0 +1,28 @@
+"""Runs a kernel on each device's own series, when the mesh in force has an axis for them.
+
+Left to itself, XLA would gather the whole batch on every device to cut it into tiles.
+"""
+
+from collections.abc import Callable
+
+import jax
+from jax.sharding import PartitionSpec
+from jaxtyping import PyTree
+
+from kfjax._kernels.system import System
+
+SERIES_AXIS = "kfjax_series"
+SPLIT, WHOLE = PartitionSpec(SERIES_AXIS), PartitionSpec()
+
+
+def series_devices() -> int:
+    """How many devices share the series. It is one outside `kf.sharded`, and on each device."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return mesh.shape[SERIES_AXIS] if SERIES_AXIS in mesh.auto_axes else 1
+
+
+def on_each_device(function: Callable[[System], PyTree], system: System) -> PyTree:
+    """`function(system)`, whose results are batch first, with no communication."""
+    specs = jax.tree.map(lambda x: WHOLE if len(x) == 1 else SPLIT, system)
+    # The kernels' loops start from constants, which the check on varying axes would refuse.
+    return jax.shard_map(function, in_specs=(specs,), out_specs=SPLIT, check_vma=False)(system)

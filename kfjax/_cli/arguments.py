@@ -1,0 +1,150 @@
+"""The commands and their flags."""
+
+import argparse
+import importlib.metadata
+from typing import Any
+
+from kfjax._files.verbs import CHUNK_ROWS
+from kfjax._tables.dates import ORDERS
+
+_MODELS = """\
+models are parts joined by +; what is not given a value is learned:
+  level                    a random walk
+  trend                    level and slope; also trend(damped), trend(smooth)
+  seasonal(12)             or seasonal(365.25, harmonics=3)
+  cycle                    or cycle(damped, period_bounds=(6, 48))
+  arima(1,1,1)             or arima(0,1,1)(0,1,1,12), arima(1,0,0, constant)
+  noise                    or, with a known variance, noise(2.5)
+
+"""
+_EXIT_CODES = """\
+exit codes:
+  0    every series is OK
+  1    a fault in kfjax, or the machine ran out of memory or disk
+  2    a mistake in the command or the file
+  3    results were written, but some or all series failed
+  130  interrupted; the same command resumes
+"""
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
+    return int(text)
+
+
+def _levels(text: str) -> list[float]:
+    try:
+        numbers = [float(part.rstrip("%")) for part in text.split(",")]
+    except ValueError:
+        numbers = [0.0]
+    if not all(0 < number < 100 for number in numbers):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of percentages, such as 80,95")
+    return [number / 100 if number >= 1 else number for number in numbers]
+
+
+def _command(commands: Any, name: str, summary: str, example: str, epilog: str) -> Any:
+    model = "--model TEXT" if name == "fit" else "--models PATH"
+    command = commands.add_parser(
+        name,
+        help=summary,
+        description=f"{summary[0].upper()}{summary[1:]}.\n\n  kfjax {name} {example}",
+        usage=f"kfjax {name} FILE {model} --out FOLDER [options]",
+        epilog=epilog,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    command.add_argument("file", metavar="FILE", help="a CSV or Parquet table, long or wide")
+    return command
+
+
+def _add_common(command: Any) -> None:
+    add = command.add_argument
+    add("--out", required=True, metavar="FOLDER", help="where to write the results")
+    add("--horizon", type=_count, default=12, metavar="N", help="steps to forecast (default: 12)")
+    add("--levels", type=_levels, default="80,95", help="interval percentages (default: 80,95)")
+    add(
+        "--plots",
+        type=_count,
+        nargs="?",
+        const=20,
+        default=0,
+        metavar="N",
+        help="draw the first N series that did not fail (20 without N)",
+    )
+
+    add = command.add_argument_group("reading (found from the file if not given)").add_argument
+    add("--id-col", metavar="NAME", help="the column that tells the series apart")
+    add("--time-col", metavar="NAME", help="the column of dates or step numbers")
+    add("--value-col", metavar="NAME", help="the column of values")
+    add("--freq", metavar="STEP", help="one step: 1y, 1q, 1mo, 1w, 1d, 1b (weekdays), 1h, 15min")
+    add("--date-order", choices=ORDERS, help="how to read a date such as 01/02/2024")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add(
+        "--delimiter",
+        type=lambda text: "\t" if text in ("tab", "\\t") else text,
+        metavar="CHARACTER",
+        help="what separates the columns; write tab for a tab",
+    )
+    add("--encoding", metavar="NAME", help="such as cp1250 or shift_jis")
+    add("--header-line", type=_count, metavar="NUMBER", help="the line that names the columns")
+
+    add = command.add_argument_group("running").add_argument
+    add(
+        "--chunk-rows",
+        type=_count,
+        default=CHUNK_ROWS,
+        metavar="N",
+        help=f"rows in memory at once (default: {CHUNK_ROWS})",
+    )
+    add("--restart", action="store_true", help="discard an unfinished run in the folder")
+    add("--no-cache", action="store_true", help="do not keep compiled code between runs")
+    add("--quiet", action="store_true", help="no progress bar, and a summary only of failures")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        print(f"kfjax {importlib.metadata.version('kfjax')}")
+        parser.exit()
+
+
+def parser() -> argparse.ArgumentParser:
+    """The parser of `kfjax`."""
+    top = argparse.ArgumentParser(
+        prog="kfjax",
+        description="Fit state-space models to many series, and forecast them.",
+        epilog=_EXIT_CODES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    top.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = top.add_subparsers(required=True, dest="command")
+
+    fit = _command(
+        commands,
+        "fit",
+        "fit each series; write forecasts.csv, parameters.csv and models.kfjax",
+        'sales.csv --model "trend+seasonal(12)+noise" --horizon 12 --out results/',
+        _MODELS + _EXIT_CODES,
+    )
+    fit.add_argument("--model", required=True, metavar="TEXT", help="the model; see below")
+    add = fit.add_argument_group("fitting").add_argument
+    add("--pool", action="store_true", help="one model for all series, which must fit in memory")
+    add("--starts", type=_count, default=1, metavar="N", help="keep the best of N starts")
+    add("--max-steps", type=_count, metavar="N", help="of the optimiser (default: 500)")
+    _add_common(fit)
+
+    forecast = _command(
+        commands,
+        "forecast",
+        "forecast from saved models and newer data, without refitting",
+        "newer.csv --models results/ --horizon 12 --out next/",
+        "FILE holds each series' history, with the new rows added.\n\n" + _EXIT_CODES,
+    )
+    forecast.add_argument(
+        "--models", required=True, metavar="PATH", help="models.kfjax, or the folder that holds it"
+    )
+    _add_common(forecast)
+
+    commands.add_parser("demo", help="fit real data, then 10,000 simulated series")
+    return top

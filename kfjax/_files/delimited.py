@@ -1,0 +1,178 @@
+"""Reads delimited text: finds its delimiter and its header, and passes over what is not data."""
+
+import collections
+import csv
+import itertools
+import pathlib
+import re
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+
+from kfjax._files.encoding import find_encoding
+from kfjax._files.numbers import is_number
+from kfjax._files.options import ReadOptions
+from kfjax._files.roles import TIME_NAMES, find_roles, plain
+from kfjax._files.source import BATCH_CELLS, SAMPLE_ROWS, Batch, Source
+from kfjax._tables.dates import is_date, is_time
+
+# On a tie the comma loses, since it may be a decimal mark.
+_DELIMITERS = "\t;|,"
+_LONGEST_LINE = 2**26
+_Row = tuple[int, list[str]]
+
+
+def _filled(row: list[str]) -> int:
+    """The number of cells up to the last one with content."""
+    return next((len(row) - i for i, cell in enumerate(reversed(row)) if cell.strip()), 0)
+
+
+def _usual_width(rows: list[_Row]) -> tuple[int, int]:
+    """The commonest number of cells above one, and how many rows have it."""
+    widths = collections.Counter(len(row) for _, row in rows if len(row) > 1)
+    return max(widths.items(), key=lambda item: item[::-1], default=(1, 0))
+
+
+def _find_header(rows: list[_Row], time_col: str | None) -> int:
+    """Which row holds the headings, below any title."""
+    # Rows whose last cells are missing values are no narrower than the header.
+    widths = sorted(_filled(row) for _, row in rows)
+    needed = max(widths[len(widths) // 2], 2)
+    full = [
+        i
+        for i, (_, row) in enumerate(rows)
+        if _filled(row) >= needed and sum(bool(x.strip()) for x in row[1:]) >= needed - 1
+    ]
+    names = {plain(name) for name in ([time_col] if time_col else TIME_NAMES)}
+    named = [
+        i
+        for i, (_, row) in enumerate(rows)
+        if _filled(row) >= needed and names & set(map(plain, row))
+    ]
+    # A title such as "Date, 2024-01-31" may come before the real heading.
+    return next((i for i in named if not any(map(is_date, rows[i][1][:5]))), (full or [0])[0])
+
+
+def _is_data(header: list[str], sample: list[list[str]]) -> bool:
+    """Whether the supposed header is just the first row."""
+    repeats = header[0] in sample[0] and is_number(header[-1])
+    has_date = any(is_date(a) and is_date(b[0]) for a, b in zip(header[:5], sample, strict=False))
+    return repeats or has_date or is_time(header[0])
+
+
+class Delimited(Source):
+    """A CSV file, or one like it."""
+
+    line_word = "line"
+
+    def __init__(self, path: pathlib.Path, options: ReadOptions):
+        self._path, self.name = path, path.name
+        self._encoding = find_encoding(path, options.encoding)
+        self.delimiter = options.delimiter or self._find_delimiter()
+        rows = self._first_rows(self.delimiter, options.header_line or 1)
+        if len(rows) < 2:
+            raise ValueError(f"{self.name} has no data. It needs a header, and rows below it.")
+        if _usual_width(rows)[0] < 2:
+            raise ValueError(
+                f"{self.name} has a single column, but needs times and values. If its columns "
+                'are separated in an unusual way, pass delimiter="CHARACTER".'
+            )
+        index = 0 if options.header_line else _find_header(rows, options.time_col)
+        self._header_line, header = rows[index]
+        self.header = [" ".join(cell.split()) for cell in header]
+        data = [row + [""] * len(header) for _, row in rows[index + 1 :] if _filled(row) > 1]
+        if not data:
+            raise ValueError(f"{self.name} has no data below its header.")
+        sample = [[row[i] for row in data] for i in range(len(header))]
+        if not options.header_line and _is_data(self.header, sample):
+            raise ValueError(
+                f"{self.place(self._header_line)} looks like data, not a header. Add a line that "
+                "names the columns, such as unique_id,ds,y, or pass header_line=NUMBER."
+            )
+        self.roles = find_roles(self.header, sample, options)
+
+    def _lines(self) -> Iterator[str]:
+        with self._path.open(encoding=self._encoding, newline="") as file:
+            try:
+                yield file.readline(_LONGEST_LINE).lstrip("\ufeff")
+                yield from file
+            except UnicodeError as error:
+                raise ValueError(
+                    f"{self.name} is not all {self._encoding} text. Save it as UTF-8, or pass "
+                    'encoding="NAME".'
+                ) from error
+
+    def _rows(self, delimiter: str) -> Iterator[_Row]:
+        reader = csv.reader(self._lines(), delimiter=delimiter, skipinitialspace=True)
+        line = 0
+        try:
+            for row in reader:
+                yield line + 1, row
+                line = reader.line_num
+        except csv.Error as error:
+            raise ValueError(
+                f"{self.place(line + 1)}: {error}. Look for a quote that is never closed."
+            ) from error
+
+    def _first_rows(self, delimiter: str, first_line: int = 1) -> list[_Row]:
+        rows = (x for x in self._rows(delimiter) if x[0] >= first_line and _filled(x[1]))
+        return list(itertools.islice(rows, SAMPLE_ROWS))
+
+    def _find_delimiter(self) -> str:
+        if stated := re.fullmatch(r'"?sep=(.)"?\s*', next(self._lines())):  # Excel's own hint
+            return stated[1]
+
+        def evidence(delimiter: str) -> int:
+            try:
+                return sum(len(row) > 1 for _, row in self._first_rows(delimiter))
+            except ValueError:
+                return 0
+
+        counts = {delimiter: evidence(delimiter) for delimiter in _DELIMITERS}
+        # A title or a note may hold a comma, and none of the real delimiter.
+        return next(x for x, count in counts.items() if count >= 0.7 * max(counts.values()))
+
+    def _data_rows(self) -> Iterator[_Row]:
+        width, note = len(self.header), None
+        key = self.roles.time if self.roles.time is not None else self.roles.id or 0
+        heading = self.header[key]
+        for line, row in self._rows(self.delimiter):
+            if line <= self._header_line:
+                continue
+            if len(row) != width or not row[-1].strip() or row[key].strip() == heading:
+                filled = _filled(row)
+                first = row[0].strip(" \x1a") if row else ""
+                if filled <= (not first) or [x.strip() for x in row[:width]] == self.header:
+                    continue
+                if filled == 1 and not (key == 0 and (first[0].isdigit() or is_date(first))):
+                    is_empty_series = self.roles.time is None and len(row) == width
+                    if not is_empty_series:
+                        note = note or (None if first.startswith("#") else (line, first))
+                        continue
+                if filled > width:
+                    raise ValueError(
+                        f"{self.place(line)} has {filled} cells, but the header has {width}. Put "
+                        f"quotes around a cell that holds {self.delimiter!r}."
+                    )
+                row = (row + [""] * width)[:width]
+            if note:
+                raise ValueError(
+                    f"{self.place(note[0])} holds only {note[1][:60]!r}. Complete it or remove it."
+                )
+            yield line, row
+        if note:
+            warnings.warn(
+                f"{self.place(note[0])}: left out the closing note {note[1][:60]!r}.", stacklevel=2
+            )
+
+    def batches(self) -> Iterator[Batch]:
+        rows, size = self._data_rows(), max(BATCH_CELLS // 4 // len(self.header), 1)
+        while some := list(itertools.islice(rows, size)):
+            ids, times = (
+                None if i is None else pa.array([row[i] for _, row in some], pa.string())
+                for i in self.roles[:2]
+            )
+            values = pa.array([row[i] for i in self.roles.values for _, row in some], pa.string())
+            yield Batch(ids, times, values, np.array([line for line, _ in some]))

@@ -1,0 +1,73 @@
+"""Finds the encoding of a text file."""
+
+import codecs
+import pathlib
+import re
+import warnings
+
+import charset_normalizer
+
+_BLOCK = 2**20
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_NOT_TEXT = {
+    b"PK\x03\x04": "an Excel workbook or a ZIP archive",
+    b"\xd0\xcf\x11\xe0": "an old Excel workbook",
+    b"\x1f\x8b": "compressed with gzip",
+    b"%PDF": "a PDF document",
+}
+_WINDOWS = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "cp949", "cp950"]
+
+
+def _beyond_utf8(path: pathlib.Path) -> bytes | None:
+    """The first block that is not UTF-8."""
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    with path.open("rb") as file:
+        while block := file.read(_BLOCK) + file.readline(_BLOCK):
+            try:
+                decoder.decode(block)
+            except UnicodeDecodeError:
+                return block
+    return None
+
+
+def _code_page(path: pathlib.Path, block: bytes) -> str:
+    """Western European, unless that gives nonsense. The file cannot say, so the user is told."""
+    cells = re.split(rb"[,;\t\r\n]", block)
+    words = [*dict.fromkeys(cell for cell in cells if not cell.isascii())][:200]
+    text = b" ".join(words)
+    chosen = "cp1252"
+    # Western text has a few accents among plain letters; other scripts have few plain letters.
+    in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{3,}", text)))
+    is_western = 2 * in_runs < sum(byte > 127 for byte in text)
+    if not is_western or "\ufffd" in text.decode(chosen, "replace"):
+        best = charset_normalizer.from_bytes(text, cp_isolation=_WINDOWS).best()
+        chosen = chosen if best is None else best.encoding
+    warnings.warn(
+        f"{path.name} is not UTF-8, and was read as {chosen}, which gives "
+        f'{words[0].decode(chosen, "replace")[:40]!r}. If that is wrong, pass encoding="NAME".',
+        stacklevel=2,
+    )
+    return chosen
+
+
+def find_encoding(path: pathlib.Path, given: str | None) -> str:
+    """A byte-order mark decides; then the user; then the bytes."""
+    with path.open("rb") as file:
+        head = file.read(4096)
+    if kind := next((kind for mark, kind in _NOT_TEXT.items() if head.startswith(mark)), None):
+        raise ValueError(f"{path.name} is {kind}. Save or unpack it as CSV or Parquet.")
+    if found := next((name for mark, name in _MARKS.items() if head.startswith(mark)), given):
+        return found
+    if b"\0" in head:
+        even, odd = head[::2].count(0), head[1::2].count(0)
+        if 4 * min(even, odd) > max(even, odd) or 8 * max(even, odd) < len(head):
+            raise ValueError(f"{path.name} is neither text nor Parquet. Save it as one of those.")
+        return "utf-16-be" if even > odd else "utf-16-le"
+    block = _beyond_utf8(path)
+    return "utf-8" if block is None else _code_page(path, block)

@@ -1,0 +1,96 @@
+"""Reads numbers as people write them. One decimal mark holds for a whole file."""
+
+import contextlib
+import re
+import warnings
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+MISSING = (
+    *("", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "(null)", "none", "nil"),
+    *("missing", "-", "--", "---", ".", "..", "...", "?", "\\n", "\N{EM DASH}"),
+)
+_CURRENCY = "[$€£¥₹]"
+_SPACES = "[ '\u00a0\u202f\u2009\u2019]"
+
+
+def _pattern(decimal: str) -> str:
+    point, group = (r"\.", ",") if decimal == "." else (",", r"\.")
+    grouped = rf"[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}}"
+    return rf"^[+-]?((({grouped}|\d+)({point}\d*)?|{point}\d+)(e[+-]?\d+)?|inf|infinity)$"
+
+
+def is_number(text: str) -> bool:
+    """Whether a cell could be a value, or a missing one."""
+    tidy = _tidied(pa.array([text]))[0].as_py()
+    return tidy is None or any(re.match(_pattern(mark), tidy) for mark in ".,")
+
+
+def _tidied(cells: pa.Array) -> pa.Array:
+    """The cells with only their sign, digits and marks; null where they are missing."""
+    text = pc.utf8_lower(pc.utf8_trim_whitespace(cells))
+    if pc.any(pc.match_substring_regex(text, r"[^\w.,+\-]|.-$")).as_py():
+        for pattern, replacement in (
+            ("[\N{MINUS SIGN}\N{EN DASH}]", "-"),
+            (rf"[\s\x{{a0}}]*{_CURRENCY}[\s\x{{a0}}]*", ""),
+            (r"^\(([\d.,].*)\)$|^([\d.,].*\d)-$", r"-\1\2"),  # an accountant's negative numbers
+            *[(rf"(\d){_SPACES}(\d{{3}})\b", r"\1\2")] * 3,
+        ):
+            text = pc.replace_substring_regex(text, pattern, replacement)
+    return pc.if_else(pc.is_in(text, pa.array(MISSING, text.type)), None, text)
+
+
+def _valid(text: pa.Array, decimal: str) -> np.ndarray:
+    matches = pc.match_substring_regex(text, _pattern(decimal))
+    return matches.fill_null(True).to_numpy(zero_copy_only=False)
+
+
+class NumberReader:
+    """Converts cells batch by batch. `everything` reads them all again, to settle the mark."""
+
+    def __init__(
+        self, decimal: str | None, delimiter: str, everything: Callable[[], Iterable[pa.Array]]
+    ):
+        self._decimal, self._delimiter, self._everything = decimal, delimiter, everything
+
+    def _settled(self, example: str, place: str) -> str:
+        for text in map(_tidied, self._everything()):
+            lead = int(_valid(text, ".").sum()) - int(_valid(text, ",").sum())
+            if lead:
+                return "." if lead > 0 else ","
+        # Every mark is followed by three digits. A file with commas between its cells is
+        # all but certain to have decimal points.
+        if self._delimiter == "," or (self._delimiter != ";" and "." in example):
+            if "," in example:
+                note = f'{place}: {example} was read as thousands. If not, pass decimal=",".'
+                warnings.warn(note, stacklevel=2)
+            return "."
+        raise ValueError(
+            f"{place}: the number {example!r} is ambiguous, and no other shows whether that mark "
+            'is a decimal one or separates thousands. Pass decimal="." or decimal=",".'
+        )
+
+    def read(self, cells: pa.Array, place: Callable[[int], str]) -> np.ndarray:
+        """The values, with NaN for missing ones. `place` says where a cell stands."""
+        if self._decimal == ".":
+            with contextlib.suppress(pa.ArrowInvalid):
+                return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        text = _tidied(cells)
+        if self._decimal is None:
+            marked = pc.match_substring_regex(text, "[.,]").fill_null(False)
+            marked = marked.to_numpy(zero_copy_only=False) & (_valid(text, ".") | _valid(text, ","))
+            if marked[first := int(marked.argmax())]:
+                self._decimal = self._settled(text[first].as_py(), place(first))
+        decimal = self._decimal or "."
+        if not (valid := _valid(text, decimal)).all():
+            bad = int(valid.argmin())
+            fix = "Correct it, or leave the cell empty for a missing value."
+            if is_number(cells[bad].as_py()):
+                fix = f"The file's decimal mark is {decimal!r}. Write every number with the same."
+            raise ValueError(f"{place(bad)}: {cells[bad].as_py()[:60]!r} is not a number. {fix}")
+        text = pc.replace_substring(text, "," if decimal == "." else ".", "")
+        text = pc.replace_substring(text, ",", ".")
+        return pc.utf8_ltrim(text, "+").cast(pa.float64()).to_numpy(zero_copy_only=False)

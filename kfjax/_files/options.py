@@ -1,0 +1,37 @@
+"""What a user can settle about a file, where the file itself does not."""
+
+import codecs
+import dataclasses
+
+from kfjax._tables.dates import ORDERS
+
+
+@dataclasses.dataclass(frozen=True)
+class ReadOptions:
+    """None means that the choice is read from the file."""
+
+    id_col: str | None = None
+    time_col: str | None = None
+    value_col: str | None = None
+    freq: str | int | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+    delimiter: str | None = None
+    encoding: str | None = None
+    header_line: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.date_order not in (None, *ORDERS):
+            raise ValueError(f"date_order must be one of {ORDERS}; got {self.date_order!r}.")
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f'decimal must be "." or ","; got {self.decimal!r}.')
+        if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
+            raise ValueError(f"delimiter must be one character; got {self.delimiter!r}.")
+        if self.header_line is not None and self.header_line < 1:
+            raise ValueError(f"header_line counts from 1; got {self.header_line}.")
+        try:
+            "".encode(codecs.lookup(self.encoding or "utf-8").name)
+        except LookupError:
+            raise ValueError(
+                f'{self.encoding!r} is not an encoding. Write, for example, encoding="cp1252".'
+            ) from None

@@ -1,0 +1,41 @@
+"""What a run on a file reports."""
+
+import dataclasses
+from typing import Any
+
+from kfjax._model.status import Status
+
+_NAMED = 5
+
+
+@dataclasses.dataclass(frozen=True)
+class RunSummary:
+    """What `fit_file` and `forecast_file` return. Print it for a report.
+
+    Attributes:
+        series: How many the file holds.
+        failed: By the name of each status other than "OK", the ids that have it.
+        resumed: How many series an earlier, interrupted run had finished.
+        freq: The length of one step, such as "1mo".
+        layout: How the columns were read, in words.
+    """
+
+    series: int
+    failed: dict[str, list[Any]]
+    resumed: int
+    freq: str
+    layout: str
+
+    def __str__(self) -> str:
+        bad = sum(map(len, self.failed.values()))
+        lines = [f"Read {self.series:,} series in steps of {self.freq}: {self.layout}."]
+        if self.resumed:
+            lines.append(f"Resumed, with {self.resumed:,} series already finished.")
+        lines.append(f"{self.series - bad:,} OK, {bad:,} failed.")
+        for name, ids in self.failed.items():
+            listed = ", ".join(repr(x)[:60] for x in ids[:_NAMED])
+            more = f" and {len(ids) - _NAMED:,} more" if len(ids) > _NAMED else ""
+            reason = "The saved fit has no model with this id."
+            reason = Status[name].message if name in Status.__members__ else reason
+            lines += [f"  {name}: {listed}{more}", f"    {reason}"]
+        return "\n".join(lines)

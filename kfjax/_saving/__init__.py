@@ -1,0 +1,1 @@
+"""Saved models: a versioned file format with no pickle."""

@@ -1,0 +1,96 @@
+"""`save` and `load`: a ZIP archive of a JSON manifest and NumPy arrays."""
+
+import io
+import json
+import os
+import pathlib
+import zipfile
+import zlib
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from kfjax._saving.atomic import replacing
+from kfjax._saving.encoding import UnsupportedError, decode, encode
+
+FORMAT, VERSION = "kfjax", 1
+_MANIFEST = "manifest.json"
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, TypeError)
+
+
+def save(path: str | os.PathLike[str], value: Any) -> None:
+    """Write a model or a fit to a file, which is replaced whole or not at all.
+
+    Args:
+        path: The file, by convention ending in ".kfjax".
+        value: A model, a component, a `FitResult` or `TableFit`, an array, or a dict, list or
+            tuple of those and JSON values. Any of them may be a batch.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "start.kfjax")
+        ...     kf.save(path, kf.Gaussian(1.0, 4.0))
+        ...     float(kf.load(path).cov)
+        4.0
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"Write kf.save(path, value); the path was a {type(path).__name__}.")
+    with replacing(path) as file:
+        write(file, value)
+
+
+def write(file: BinaryIO, value: Any) -> None:
+    """Write the archive. Equal values give equal bytes, since a bare ZipInfo has a fixed date."""
+    arrays: list[np.ndarray] = []
+    manifest = {"format": FORMAT, "version": VERSION, "value": encode(value, arrays)}
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_MANIFEST), json.dumps(manifest, allow_nan=False))
+        for index, array in enumerate(arrays):
+            entry = zipfile.ZipInfo(f"arrays/{index}.npy")
+            with archive.open(entry, "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read what `save` wrote. No code from the file is run.
+
+    Raises:
+        ValueError: If the file is damaged, comes from a newer release, or holds float64
+            numbers that would be rounded because JAX's float64 is off.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "ids.kfjax")
+        ...     kf.save(path, {"ids": ["007", "008"]})
+        ...     kf.load(path)
+        {'ids': ['007', '008']}
+    """
+    with pathlib.Path(path).open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _read(archive)
+        except UnsupportedError as error:
+            raise ValueError(f"Cannot load {path}: {error}") from None
+        except (ValueError, *_DAMAGE) as error:
+            raise ValueError(
+                f"{path} is damaged, or was not written by kf.save ({error}). Restore it from "
+                "a copy, or save it again."
+            ) from error
+
+
+def _read(archive: zipfile.ZipFile) -> Any:
+    def read_array(index: int) -> np.ndarray:
+        # Reading a member whole checks its CRC before anything is parsed.
+        return np.load(io.BytesIO(archive.read(f"arrays/{index}.npy")), allow_pickle=False)
+
+    manifest = json.loads(archive.read(_MANIFEST))
+    if manifest["format"] != FORMAT or manifest["version"] < 1:
+        raise ValueError("unknown format")
+    if manifest["version"] > VERSION:
+        raise UnsupportedError(
+            f"its format is version {manifest['version']}, newer than the version {VERSION} that "
+            "this release reads. Upgrade kfjax."
+        )
+    return decode(manifest["value"], read_array)

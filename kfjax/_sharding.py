@@ -1,0 +1,245 @@
+"""`sharded`: a verb or a fit, with its series shared among devices and processes."""
+
+import dataclasses
+import functools
+import hashlib
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding
+from jaxtyping import PyTree
+
+from kfjax._batch import threads
+from kfjax._batch.devices import SERIES_AXIS, SPLIT, WHOLE
+from kfjax._learning.fit import fit, warn_of_excluded
+from kfjax._learning.parameters import has_own_likelihood
+from kfjax._learning.result import FitResult, fit_result, outcome
+from kfjax._model.builders import batch_shapes, check_model
+from kfjax._model.shapes import as_series
+from kfjax._model.terms import PerStep, as_numbers, is_free
+
+
+class _Call(NamedTuple):
+    """The arguments that may have an entry for each series."""
+
+    model: Any
+    y: Any
+    inputs: Any
+
+
+def _map_batched(function: Callable[[Any, int], Any], call: _Call) -> _Call:
+    """Apply `function(array, its number of batch axes)` to each array that has some."""
+    leaves, structure = jax.tree.flatten(call)
+    ranks = [len(shape) for shape in batch_shapes(call.model)]
+    ranks += [max(x.ndim - 2, 0) for x in call[1:] if x is not None]
+    return jax.tree.unflatten(
+        structure, [function(x, r) if r else None for x, r in zip(leaves, ranks, strict=True)]
+    )
+
+
+def _read(model: Any, y: Any, inputs: Any) -> tuple[_Call, tuple[int, ...]]:
+    """The call with its data as arrays, and its batch shape."""
+    if not has_own_likelihood(model):
+        check_model(model)
+    y = as_numbers(y, "y")
+    inputs = None if inputs is None else as_numbers(inputs, "inputs")
+    if threads.is_traced((model, y, inputs)):
+        raise TypeError(
+            "kf.sharded places the data itself, so it cannot run under jit, vmap or grad. "
+            "There, call the plain verb inside jax.shard_map(..., check_vma=False)."
+        )
+    if y.ndim < 3:
+        raise ValueError(
+            f"kf.sharded takes a batch of shape (..., T, m), but y has shape {y.shape}. For a "
+            "batch of single-output series write y[..., None]; for one series, y[None]."
+        )
+    y = as_series(y, y.shape[-1])
+    shapes = [y.shape[:-2], np.shape(inputs)[:-2], *batch_shapes(model)]
+    try:
+        return _Call(model, y, inputs), np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise ValueError(
+            f"The batch axes do not broadcast: {sorted(set(filter(None, shapes)))}. Each process "
+            "passes its own series, with the model's entries for just those."
+        ) from None
+
+
+def _agree(call: _Call, common: _Call, each: int, options: dict[str, Any]) -> tuple[int, int]:
+    """The series per device and the steps that suit every process of a joint fit."""
+    settings = {k: v for k, v in sorted(options.items()) if isinstance(v, int | float | str)}
+    form = [(np.shape(x)[-1:], str(getattr(x, "dtype", ""))) for x in (call.y, call.inputs)]
+    digest = hashlib.sha256(repr((settings, type(options.get("method")), form)).encode())
+    for leaf in filter(eqx.is_array, jax.tree.leaves(common)):
+        digest.update(np.asarray(leaf).tobytes())
+    nodes = jax.tree.leaves(call.model, is_leaf=lambda x: isinstance(x, PerStep))
+    # Only y can be padded in time.
+    if call.inputs is not None or any(isinstance(x, PerStep) for x in nodes):
+        digest.update(str(call.y.shape[-2]).encode())
+    own = np.array([each, call.y.shape[-2], *np.frombuffer(digest.digest(), np.int32)], np.int32)
+    every = np.asarray(multihost_utils.process_allgather(own))
+    if (every[:, 2:] != own[2:]).any():
+        raise ValueError(
+            "The processes of a shared fit were given different models or options. Only their "
+            "series may differ, and with inputs or per-step terms those must have one length."
+        )
+    return int(every[:, 0].max()), int(every[:, 1].max())
+
+
+@dataclasses.dataclass(frozen=True)
+class _Placement:
+    """How this process's batch lies on a mesh: flattened, then padded with empty series."""
+
+    mesh: Mesh
+    batch: tuple[int, ...]
+    each: int  # series on a device
+    length: int
+
+    def put(self, call: _Call) -> _Call:
+        """The arrays that have batch axes, split among the devices."""
+        size, slots = math.prod(self.batch), self.each * len(self.mesh.local_devices)
+
+        def padded(x: Any, rank: int) -> np.ndarray:
+            own = x.shape[rank:]
+            rows = np.broadcast_to(np.asarray(x), self.batch + own).reshape(size, *own)
+            return np.pad(rows, [(0, slots - size)] + [(0, 0)] * len(own), "edge")
+
+        arrays = _map_batched(padded, call)
+        y = arrays.y if arrays.y.dtype.kind == "f" else arrays.y.astype(float)
+        if extra := self.length - y.shape[1]:
+            y = np.pad(y, ((0, 0), (0, extra), (0, 0)), constant_values=np.nan)
+        y[size:] = np.nan
+        sharding = NamedSharding(self.mesh, SPLIT)
+        return jax.tree.map(
+            lambda x: jax.make_array_from_process_local_data(sharding, x), arrays._replace(y=y)
+        )
+
+    def get(self, x: jax.Array) -> jax.Array:
+        """This process's entries of a result that is split among the devices."""
+        shards = sorted(x.addressable_shards, key=lambda shard: shard.index[0].start or 0)
+        rows = np.concatenate([np.asarray(shard.data) for shard in shards])
+        return jax.device_put(rows[: math.prod(self.batch)].reshape(self.batch + x.shape[1:]))
+
+
+class _Fitted(eqx.Module):
+    """A fit's outcome: with an entry for each series, and for them all."""
+
+    own: dict[str, Any]
+    common: dict[str, Any]
+    learned: Any = eqx.field(static=True)
+
+
+def _divided(result: FitResult) -> _Fitted:
+    fields, shared = outcome(result), {p.name for p in result._learned if p.shared}
+    is_own: dict[str, Any] = {name: np.ndim(value) > 0 for name, value in fields.items()}
+    is_own |= {"history": not shared, "params": {k: k not in shared for k in result.params}}
+    own, common = eqx.partition(fields, is_own)
+    return _Fitted(own, common, result._learned)
+
+
+def _apply(verb: Any, split: _Call, common: _Call, arguments: Any, options: Any) -> PyTree:
+    model, y, inputs = eqx.combine(split, common)
+    result = verb(model, y, *arguments, inputs=inputs, **options)
+    return _divided(result) if verb is fit else result
+
+
+@eqx.filter_jit
+def _apart(verb: Any, split: _Call, *rest: Any) -> PyTree:
+    """Each device runs the whole call on its own series, and never waits for another."""
+    arrays, static = eqx.partition(rest, eqx.is_array)
+    return jax.shard_map(
+        lambda split, arrays: _apply(verb, split, *eqx.combine(arrays, static)),
+        in_specs=(SPLIT, WHOLE),
+        out_specs=SPLIT,
+        check_vma=False,
+    )(split, arrays)
+
+
+@eqx.filter_jit
+def _together(*call: Any) -> _Fitted:
+    """One fit over all the devices: the kernels run apart, and XLA joins the sums."""
+    found = _apply(fit, *call)
+    own, common = map(jax.lax.with_sharding_constraint, (found.own, found.common), (SPLIT, WHOLE))
+    return _Fitted(own, common, found.learned)
+
+
+def _devices(mesh: Mesh | None, joint: bool) -> list[Any]:
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, or None for all devices; got {mesh!r}.")
+    every = jax.devices() if mesh is None else list(mesh.devices.flat)
+    own = [device for device in every if device.process_index == jax.process_index()]
+    if not own:
+        raise ValueError("The mesh has no device of this process. Leave it out to use them all.")
+    if joint and 1 < len({device.process_index for device in every}) < jax.process_count():
+        raise ValueError("The mesh of a shared fit must span one process or all of them.")
+    return sorted(every if joint else own, key=lambda device: device.process_index)
+
+
+def sharded(verb: Callable[..., Any], mesh: Mesh | None = None) -> Callable[..., Any]:
+    """The same function, with its series shared among devices and processes.
+
+    Each process passes its own series, any number of them, and gets the results for those.
+    Nothing is sent between devices, except in a fit with shared parameters, which sums over
+    the series of every process; all of them must then make the call.
+
+    Args:
+        verb: `fit`, or a function of `(model, y, ..., inputs=)` whose results all have the
+            batch axes first, such as `log_likelihood`, `smooth` or `forecast`.
+        mesh: The devices, whatever their axes. By default, all of `jax.devices()`.
+
+    Example:
+        >>> from kfjax.components import Level, Noise
+        >>> y = kf.datasets.us_macro()
+        >>> kf.sharded(kf.log_likelihood)(Level(1.0) + Noise(1.0), y).shape
+        (12,)
+    """
+    if not callable(verb):
+        raise TypeError(f"Write kf.sharded(kf.fit)(model, y); the verb was {verb!r}.")
+
+    @functools.wraps(verb)
+    def run(model: Any, y: Any, *arguments: Any, inputs: Any = None, **options: Any) -> Any:
+        call, batch = _read(model, y, inputs)
+        if any(_is_key(x) for x in jax.tree.leaves((arguments, options))):
+            raise TypeError(
+                "Every device would draw the same numbers from one key. Call the plain verb, "
+                "with jax.random.fold_in(key, jax.process_index()) on each process."
+            )
+        free = [x for x in jax.tree.leaves(model, is_leaf=is_free) if is_free(x)]
+        joint = verb is fit and (options.get("pool", False) or any(x.shared for x in free))
+        ring = Mesh(np.array(_devices(mesh, joint)), (SERIES_AXIS,))
+        is_split = _map_batched(lambda *_: True, call)
+        common = jax.tree.map(lambda x, flag: None if flag else x, call, is_split)
+        common = jax.tree.map(_from_any_device, common)
+        each, length = -(-math.prod(batch) // len(ring.local_devices)), call.y.shape[-2]
+        if ring.is_multi_process:
+            each, length = _agree(call, common, each, options)
+        placement = _Placement(ring, batch, each, length)
+        placed = (placement.put(call), common, arguments, options)
+        with jax.set_mesh(ring):
+            found = _together(*placed) if joint else _apart(verb, *placed)
+        if verb is not fit:
+            return jax.tree.map(placement.get, found)
+        fields = eqx.combine(
+            jax.tree.map(placement.get, found.own),
+            jax.tree.map(lambda x: jax.device_put(np.asarray(x.addressable_data(0))), found.common),
+        )
+        if joint:
+            warn_of_excluded(fields["status"])
+        return fit_result(model, found.learned, batch, fields)
+
+    return run
+
+
+def _is_key(x: Any) -> bool:
+    return eqx.is_array(x) and (
+        jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) or (x.dtype == np.uint32 and x.ndim > 0)
+    )
+
+
+def _from_any_device(x: Any) -> Any:
+    """An array that is tied to a device could not be sent to the others."""
+    return np.asarray(x) if isinstance(x, jax.Array) and x.committed else x

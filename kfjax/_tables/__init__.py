@@ -1,0 +1,1 @@
+"""Series held in tables: their time grid, their batches, and the tables of results."""

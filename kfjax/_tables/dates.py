@@ -1,0 +1,202 @@
+"""Reads times that are written as text or as numbers. One form is chosen for a whole column."""
+
+import contextlib
+import datetime
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kfjax._tables.frequency import DAY, Ticks
+
+ORDERS = ("dmy", "mdy", "ymd")
+_EPOCH, _MICROSECOND = datetime.datetime(1970, 1, 1), datetime.timedelta(microseconds=1)
+_WHOLE = re.compile(r"[+-]?\d{1,18}(?:[.,]0*)?")
+_THREE_NUMBERS = re.compile(r"(\d{1,4})([-/. ]) ?(\d\d?)\2 ?(\d{1,4})\.?(?:(?:T|,? +)(\d.*))?")
+_YEAR = r"(?P<year>\d{4})"
+_PERIODS = [
+    re.compile(pattern, re.IGNORECASE)
+    for pattern in (
+        rf"{_YEAR}(?:[-/]|[- ]?M)(?P<month>\d\d?)",
+        rf"(?P<month>\d\d?)[-/.]{_YEAR}",
+        rf"{_YEAR}[-/ ]?Q(?P<quarter>[1-4])",
+        rf"Q(?P<quarter>[1-4])[-/ ]?{_YEAR}",
+        rf"{_YEAR}[- ]?W(?P<week>\d\d?)",
+        r"(?P<name>[a-z]{3,9})\.?[-/ ]'?(?P<year>\d\d)",
+    )
+]
+
+
+class Times(NamedTuple):
+    """A column of times."""
+
+    ticks: Ticks
+    dated: bool
+    utc: bool = False  # whether the ticks are instants, rather than what a clock showed
+
+
+def zoned(clock: Ticks, instants: Ticks) -> Times:
+    """Times with a zone. Days follow the clock through summer time; hours follow UTC."""
+    return Times(instants, True, True) if np.ptp(clock % DAY) else Times(clock, True)
+
+
+def shown(tick: int, dated: bool) -> str:
+    """A time, for a message."""
+    return str(np.datetime_as_string(np.datetime64(int(tick), "us"), "auto") if dated else tick)
+
+
+def _ticks(moments: Sequence[datetime.datetime]) -> Ticks:
+    return np.array([(x.replace(tzinfo=None) - _EPOCH) // _MICROSECOND for x in moments], np.int64)
+
+
+def from_integers(numbers: Ticks, as_steps: bool) -> Times:
+    """Numbered steps, unless all are dates in the form 20240131, 202401 or (weeks) 202452."""
+    low, high = int(numbers.min()), int(numbers.max())
+    forms: list[Callable[[int], datetime.datetime]] = []
+    if 18_000_000 < low <= high < 22_000_000:
+        forms = [lambda x: datetime.datetime(x // 10_000, x // 100 % 100, x % 100)]
+    elif 180_000 < low <= high < 220_000:
+        forms = [
+            lambda x: datetime.datetime(x // 100, x % 100, 1),
+            lambda x: datetime.datetime.fromisocalendar(x // 100, x % 100, 1),
+        ]
+    for form in () if as_steps else forms:
+        distinct, index = np.unique(numbers, return_inverse=True)
+        with contextlib.suppress(ValueError):
+            return Times(_ticks([form(x) for x in distinct.tolist()])[index], True)
+    if max(-low, high) >= 2**61:
+        raise ValueError(f"The times reach {max(low, high, key=abs)}. Number them from zero.")
+    return Times(numbers.astype(np.int64), False)
+
+
+def _year(digits: str) -> int:
+    """A year of two digits is taken to be at most ten years ahead."""
+    latest = datetime.date.today().year + 10
+    return int(digits) if len(digits) > 2 else latest - (latest - int(digits)) % 100
+
+
+def _in_words(text: str, default: datetime.datetime) -> datetime.datetime:
+    from dateutil import parser
+
+    class Calendar(parser.parserinfo):
+        def convertyear(self, year: int, century_specified: bool = False) -> int:
+            return year if century_specified else _year(str(year))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", parser.UnknownTimezoneWarning)
+        try:
+            return parser.parse(text, Calendar(), default=default)
+        except (OverflowError, parser.UnknownTimezoneWarning) as error:
+            raise ValueError(text) from error
+
+
+def _period(parts: dict[str, Any]) -> datetime.datetime:
+    year = _year(parts["year"])
+    if "week" in parts:
+        return datetime.datetime.fromisocalendar(year, int(parts["week"]), 1)
+    if "name" in parts:
+        return _in_words(f"1 {parts['name']} {year}", _EPOCH)
+    month = int(parts["month"]) if "month" in parts else 3 * int(parts["quarter"]) - 2
+    return datetime.datetime(year, month, 1)
+
+
+def _moment(text: str, order: str) -> datetime.datetime:
+    if found := _THREE_NUMBERS.fullmatch(text):
+        first, _, second, third, clock = found.groups()
+        if len(first) == 4:
+            with contextlib.suppress(ValueError):
+                return datetime.datetime.fromisoformat(text)
+        parts = dict(zip("ymd" if len(first) == 4 else order, (first, second, third), strict=True))
+        if len(parts["y"]) not in (2, 4):
+            raise ValueError(text)
+        day = datetime.datetime(_year(parts["y"]), int(parts["m"]), int(parts["d"]))
+        if clock and not re.match(r"\d\d?(:\d\d| ?[ap]m)", clock, re.IGNORECASE):
+            raise ValueError(text)
+        return _in_words(clock, day) if clock else day
+    for pattern in _PERIODS:
+        if found := pattern.fullmatch(text):
+            return _period(found.groupdict())
+    if re.match(r"\d{8}T", text):
+        return datetime.datetime.fromisoformat(text)
+    # What is left must name its month, and give its own year.
+    if not re.search(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", text, re.IGNORECASE):
+        raise ValueError(text)
+    moment = _in_words(text, datetime.datetime(4, 1, 1))
+    if moment.year == 4:
+        raise ValueError(text)
+    return moment
+
+
+def is_date(text: str) -> bool:
+    """Whether this could be a date, other than one that is written as a bare number."""
+    for order in ORDERS:
+        with contextlib.suppress(ValueError):
+            return bool(_moment(" ".join(text.split()), order))
+    return False
+
+
+def is_time(text: str) -> bool:
+    """Whether this could be a date or a step's number."""
+    return bool(_WHOLE.fullmatch(text.strip())) or is_date(text)
+
+
+def _likely_orders(texts: list[str]) -> tuple[str, ...]:
+    for text in texts:
+        if (found := _THREE_NUMBERS.fullmatch(text)) and len(found[1]) < 4:
+            if found[2] == ".":
+                return ("dmy",)  # no country puts the month first with points
+            return ORDERS if found[2] == "-" else ORDERS[:2]
+    return ("ymd",)
+
+
+def from_texts(
+    texts: Sequence[str],
+    order: str | None,
+    as_steps: bool,
+    place: Callable[[int], str],
+    advice: str,
+) -> Times:
+    """The times of a column's distinct texts.
+
+    `place` says where a text stands, and `advice` how to settle the order of day and month.
+    """
+    tidy = [" ".join(text.split()) for text in texts]
+    whole = [bool(_WHOLE.fullmatch(text)) for text in tidy]
+    if all(whole):
+        return from_integers(np.array([int(re.split("[.,]", x)[0]) for x in tidy]), as_steps)
+    readings, failures = [], []
+    if 2 * sum(whole) > len(whole):
+        failures.append(whole.index(False))
+    for candidate in () if failures else (order,) if order else _likely_orders(tidy):
+        moments: list[datetime.datetime] = []
+        try:
+            for text in tidy:
+                moments.append(_moment(text, candidate))
+            readings.append(moments)
+        except ValueError:
+            failures.append(len(moments))
+    if not readings:
+        bad = max(failures)
+        fix = "Write dates as 2024-01-31, or number the steps with whole numbers."
+        if is_date(tidy[bad]) and not any(whole):
+            fix = f"All dates must have day and month in the same order. {advice}"
+        raise ValueError(f"{place(bad)}: cannot read the time {texts[bad]!r}. {fix}")
+    for index, (one, *others) in enumerate(zip(*readings, strict=True)):
+        if other := next((x for x in others if x != one), None):
+            raise ValueError(
+                f"{place(index)}: the date {texts[index]!r} is ambiguous: it could be "
+                f"{one:%d %B %Y} or {other:%d %B %Y}, and no other date shows whether the day or "
+                f"the month comes first. {advice}"
+            )
+    offsets = [moment.utcoffset() for moment in readings[0]]
+    known = [offset // _MICROSECOND for offset in offsets if offset is not None]
+    if 0 < len(known) < len(offsets):
+        bad = offsets.index(None)
+        raise ValueError(
+            f"{place(bad)}: {texts[bad]!r} has no time zone, though other times do. Give all of "
+            "them one, or none."
+        )
+    clock = _ticks(readings[0])
+    return zoned(clock, clock - np.array(known)) if known else Times(clock, True)

@@ -1,0 +1,80 @@
+"""Fits a panel piece by piece."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from kfjax._batch.memory import require_memory
+from kfjax._learning.fit import fit
+from kfjax._learning.result import FitResult, fit_result, outcome
+from kfjax._model.builders import as_state_space, batch_shapes
+from kfjax._model.shapes import read_terms
+from kfjax._model.terms import is_free
+from kfjax._tables.frequency import Ticks
+from kfjax._tables.panel import Panel
+from kfjax._tables.pieces import pieces
+from kfjax._tables.result import TableFit
+
+
+def check_for_tables(model: Any) -> None:
+    """Refuse a model that cannot serve every series of a table."""
+    if isinstance(model, FitResult | TableFit):
+        raise TypeError(
+            f"The first argument must be a model here, not a {type(model).__name__}. "
+            "tables.forecast and tables.smooth also take what tables.fit returns."
+        )
+    terms = read_terms(as_state_space(model))
+    reasons = {
+        "has several outputs": terms["observation"].shape[0] > 1,
+        "has batch axes": any(batch_shapes(model)),
+        "takes inputs": "control" in terms or "feedthrough" in terms,
+        "has regressors or per-step terms": any(term.per_step for term in terms.values()),
+    }
+    if reason := next((reason for reason, holds in reasons.items() if holds), None):
+        raise ValueError(
+            f"A table's series share one form of model, with one output, but this one {reason}. "
+            "Pass arrays to kf.fit, kf.smooth and kf.forecast instead."
+        )
+
+
+def is_joint(model: Any, options: dict[str, Any]) -> bool:
+    """Whether the series share parameters, and so must be fitted at once."""
+    marked = filter(is_free, jax.tree.leaves(model, is_leaf=is_free))
+    return bool(options.get("pool")) or any(free.shared for free in marked)
+
+
+def joined(model: Any, parts: list[FitResult], order: Ticks) -> FitResult:
+    """One result from those of separate batches: `order` picks among all their series."""
+    fields = jax.tree.map(lambda *x: np.concatenate(x)[order], *map(outcome, parts))
+    return fit_result(model, parts[0]._learned, (len(order),), jax.device_put(fields))
+
+
+def fit_panel(
+    model: Any, panel: Panel, uniform: bool, report: Callable[[int], None], options: dict[str, Any]
+) -> FitResult:
+    """Fit each series. `report` is told how many are done."""
+    count = len(panel.names)
+    if is_joint(model, options):
+        length = int(panel.lengths.max())
+        require_memory("A shared fit", count, 8 * length)
+        y = panel.padded(np.arange(count), count, length)
+        result = fit(
+            model, y, progress=lambda at, end: report(count * at // max(end, 1)), **options
+        )
+        report(count)
+        return result
+
+    parts, order, done, slots = [], np.empty(count, int), 0, 0
+    for members, size, length in pieces(panel.lengths, uniform):
+
+        def advanced(at: int, _: int, before: int = done - size + len(members)) -> None:
+            report(max(before + at, done))  # noqa: B023 (called within this iteration)
+
+        y = panel.padded(members, size, length)
+        parts.append(fit(model, y, progress=advanced if size > 1 else False, **options))
+        order[members] = slots + np.arange(len(members))
+        done, slots = done + len(members), slots + size
+        report(done)
+    return joined(model, parts, order)

@@ -1,0 +1,39 @@
+"""Groups series by length into batches of a few shapes, since each shape is compiled."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kfjax._tables.frequency import Ticks
+
+_CELLS, _SHORTEST = 2**20, 32
+
+
+class Piece(NamedTuple):
+    """Some series, and the shape to which they are padded."""
+
+    members: Ticks
+    size: int
+    length: int
+
+
+def _power_of_two(count: int) -> int:
+    return 1 << (int(count) - 1).bit_length()
+
+
+def pieces(lengths: Ticks, uniform: bool, width: int = 1, extra: int = 0) -> list[Piece]:
+    """The longest series first. Padding is cheap: the kernels skip trailing gaps.
+
+    With `uniform`, a shape depends on the length alone, so that all chunks share the same few.
+    A series takes the room of `width` numbers a step, or of `extra` numbers if that is more.
+    """
+    left = np.argsort(-lengths, kind="stable")
+    found: list[Piece] = []
+    while len(left):
+        length = max(_power_of_two(lengths[left[0]]), _SHORTEST)
+        size = max(_CELLS // _power_of_two(max(length * width, extra)), 1)
+        if not uniform and not (found and found[-1].length == length):
+            size = min(size, _power_of_two(len(left)))
+        found.append(Piece(left[:size], size, length))
+        left = left[size:]
+    return found

@@ -1,0 +1,242 @@
+"""Files as people save them give the clean file's rows."""
+
+import contextlib
+import datetime
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+import sales
+
+from kfjax._files import delimited, parquet, spill
+from kfjax._files.options import ReadOptions
+
+TABLE = sales.long()
+EXPECTED = sorted(zip(TABLE.unique_id, TABLE.ds, TABLE.y, strict=True))
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, rows=30, **options):
+        path, options = tmp_path / "sales.csv", ReadOptions(**options)
+        if isinstance(content, pa.Table):
+            pq.write_table(content, path, row_group_size=7)
+        else:
+            path.write_bytes(content.encode() if isinstance(content, str) else content)
+        chunks = spill.Chunks(spill.open_source(path, options), options, False, tmp_path, rows, 0)
+        return [
+            (part.names[series], pd.Timestamp(tick, unit="us") if part.dated else tick, value)
+            for part in map(chunks.rows, range(len(chunks)))
+            for series, tick, value in zip(part.series, part.ticks, part.values, strict=True)
+            if not np.isnan(value)
+        ]
+
+    return read
+
+
+def text(header="unique_id,ds,y", row="{},{:%Y-%m-%d},{}", number=str, end="\n"):
+    rows = (row.format(i, t, number(y)) for i, t, y in TABLE.itertuples(index=False))
+    return end.join([header, *rows]) + end
+
+
+def european(y):
+    return f"{y:,}".translate(str.maketrans(",.", ".,"))
+
+
+SEMICOLONS = {"header": "unique_id;ds;y", "row": "{};{:%d.%m.%Y};{}"}
+WIDE = sales.wide()
+SAVED = {
+    "clean": text(),
+    "byte-order mark": text().encode("utf-8-sig"),
+    **{name: text().encode(name) for name in ("utf-16", "utf-16-le", "utf-16-be", "utf-32")},
+    "windows lines": text(end="\r\n") + "\x1a",
+    "old mac lines": text(end="\r"),
+    "decomposed accent": text().replace("é", "e\u0301", 3),
+    "tabs": text().replace(",", "\t"),
+    "bars": text().replace(",", "|"),
+    "decimal commas": text(**SEMICOLONS, number=lambda y: str(y).replace(".", ",")),
+    "thousands points": text(**SEMICOLONS, number=european),
+    "thousands spaces": text(**SEMICOLONS, number=lambda y: european(y).replace(".", "\u202f")),
+    "thousands commas": text(number=lambda y: f'"{y:,}"'),
+    "thousands apostrophes": text(number=lambda y: f"{y:,}".replace(",", "'")),
+    "currency": text(number=lambda y: f'"${y:,}"'),
+    "exponents": text(number=lambda y: f"{y:+.6E}"),
+    "excel's hint": "sep=;\n" + text(**SEMICOLONS),
+    "title": "Sales, by shop\nDate,2024-01-31,\n\n" + text(),
+    "padded title": "Sales;;\n;;\n" + text(**SEMICOLONS, number=european),
+    "empty rows": text(end="\n\n,,\n \n"),
+    "comments": "# from the till\n" + text() + "# the end\n",
+    "header twice": text() + "unique_id,ds,y\n",
+    "trailing delimiter": text(row="{},{:%Y-%m-%d},{},"),
+    "case and spaces": text(" Unique ID , DS ,Y ", ' "{}", {:%Y-%m-%d} , {} '),
+    "other names": text("Shop,Month,Sold"),
+    "other order": text("value,note,date,id", "{2},x,{1:%Y-%m-%d},{0}"),
+    "pandas index": TABLE.to_csv(),
+    "missing values": text() + "".join(
+        f"b,2030-{i + 1:02}-01,{na}\n" for i, na in enumerate(["", "NA", "#N/A", "null", "-", "."])
+    ),
+    **{
+        form: text(row='{},"{:' + form + '}",{}')
+        for form in (
+            *("%Y/%m/%d", "%Y%m%d", "%Y-%m", "%Y%m", "%YM%m", "%m/%Y", "%b-%y", "%B %Y"),
+            *("%d-%b-%y", "%b %d, %Y", "%A, %d %B %Y", "%Y-%m-%d 00:00:00", "%Y-%m-%dT00:00Z"),
+        )
+    },
+    "wide": WIDE.to_csv(),
+    "wide with short rows": "\n".join(x.rstrip(",") for x in WIDE.to_csv().splitlines()),
+    "a row for each series": WIDE.T.to_csv(),
+    "parquet": pa.Table.from_pandas(TABLE),
+    "parquet categories": pa.Table.from_pandas(TABLE.astype({"unique_id": "category"})),
+    "parquet text": pa.Table.from_pandas(TABLE.astype(str)),
+    "parquet dates": pa.Table.from_pandas(TABLE.assign(ds=TABLE.ds.dt.date)),
+    "parquet zoned": pa.Table.from_pandas(TABLE.assign(ds=TABLE.ds.dt.tz_localize("Europe/Rome"))),
+    "parquet wide": pa.Table.from_pandas(WIDE),
+}  # fmt: skip
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("way", SAVED)
+def test_each_way_of_saving_gives_the_same_rows(read, way):
+    assert read(SAVED[way]) == EXPECTED
+
+
+@pytest.mark.parametrize("way", ["thousands points", "wide", "parquet", "parquet wide"])
+def test_batches_do_not_change_the_rows(read, way, monkeypatch):
+    for module in (delimited, parquet):
+        monkeypatch.setattr(module, "BATCH_CELLS", 50)
+    monkeypatch.setattr(spill, "_BLOCK_ROWS", 11)
+    assert read(SAVED[way], rows=1) == EXPECTED
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        ("Café Müller", "cp1252"),
+        ("Größe", "cp1252"),
+        ("Магазин Москва", "cp1251"),
+        ("東京の店舗", "cp932"),
+    ],
+)
+def test_a_code_page_is_read_and_reported(read, name, encoding):
+    content = f"id,t,y\n{name},1,2\n".encode(encoding)
+    with pytest.warns(UserWarning, match=f"gives '{name}'.*encoding="):
+        assert read(content) == [(name, 1, 2.0)]
+    assert read("id,t,y\nŁódź,1,2".encode("cp1250"), encoding="cp1250") == [("Łódź", 1, 2.0)]
+
+
+def day(*parts):
+    return pd.Timestamp(datetime.datetime(*parts))
+
+
+@pytest.mark.parametrize(
+    ("times", "options", "first"),
+    [
+        (["01/02/2024", "13/02/2024"], {}, day(2024, 2, 1)),
+        (["01/02/2024", "1/13/2024"], {}, day(2024, 1, 2)),
+        (["01/02/24", "01/03/24"], {"date_order": "dmy"}, day(2024, 2, 1)),
+        (["01/02/24", "01/03/24"], {"date_order": "mdy"}, day(2024, 1, 2)),
+        (["24-02-01", "24-02-02"], {"date_order": "ymd"}, day(2024, 2, 1)),
+        (["12/31/68", "12/31/69"], {}, day(1968, 12, 31)),
+        (["1/13/2024 1:30 PM", "1/13/2024 2:30 PM"], {}, day(2024, 1, 13, 13, 30)),
+        (
+            ["2024-10-27T02:00+02:00", "2024-10-27T02:00+01:00", "2024-10-27T03:00+01:00"],
+            {},
+            day(2024, 10, 27),
+        ),
+        (["2024Q2", "Q3 2024"], {}, day(2024, 4, 1)),
+        (["2024-W52", "2025-W01"], {}, day(2024, 12, 23)),
+        (["202452", "202501"], {}, day(2024, 12, 23)),
+        (["1871.0", "1872.0"], {}, 1871),
+    ],
+)
+def test_dates(read, times, options, first):
+    assert read("ds,y\n" + "".join(f"{time},1\n" for time in times), **options)[0][1] == first
+
+
+@pytest.mark.parametrize(
+    ("cells", "options", "values"),
+    [
+        (["1.234", "5.678", "1,5"], {}, [1234, 5678, 1.5]),
+        (["1.234", "0.125"], {}, [1.234, 0.125]),
+        (["1,234", "1,234,567", "12,34,567"], {}, [1234, 1234567, 1234567]),
+        (["1.234", "12"], {"decimal": ","}, [1234, 12]),
+        (["1.234", "12"], {"decimal": "."}, [1.234, 12]),
+        (["(12,5)", "\u22123", "4,5-", "1 000 000 €", "-inf"], {}, [-12.5, -3, -4.5, 1e6, -np.inf]),
+    ],
+)
+def test_numbers_are_settled_by_the_whole_file(read, cells, options, values, monkeypatch):
+    monkeypatch.setattr(delimited, "BATCH_CELLS", 1)
+    content = "t;y\n" + "".join(f"{i};{cell}\n" for i, cell in enumerate(cells))
+    assert [row[2] for row in read(content, **options)] == values
+
+
+def test_what_is_assumed_or_left_out_is_reported(read):
+    with pytest.warns(UserWarning, match="1,234 was read as thousands"):
+        assert read('t,y\n1,"1,234"\n') == [("y", 1, 1234)]
+    with pytest.warns(UserWarning, match="line 69: left out the closing note 'Source: the till'"):
+        assert read(text() + "\nSource: the till\n") == EXPECTED
+
+
+def test_ids_stay_as_they_are_written(read):
+    ids = ["007", "1e3", "7", "7.0", "NA", "a,b", "null"]
+    assert [row[0] for row in read("id,t,y\n" + "".join(f'"{x}",1,2\n' for x in ids))] == ids
+
+
+def test_flags_settle_the_layout(read):
+    content = "two:words\nshop:a:b:c\n1:2:3:4\n"
+    options = {"id_col": "Shop", "time_col": "b", "value_col": "c", "header_line": 2}
+    assert read(content, delimiter=":", **options) == [("1", 3, 4)]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (text(row="{},{:%d/%m/%Y},{}"), "line 2: the date .* is ambiguous.*date_order="),
+        ("ds,y\n13/01/2024,1\n01/13/2024,1\n", "line 3.*same order"),
+        ("ds,y\n2024-01-01,1\n2024-02-30,1\n", "line 3: cannot read the time '2024-02-30'"),
+        ("ds,y\n1,1\n2,1\nTotal,2\n", "line 4: cannot read the time 'Total'"),
+        ("ds,y\n5 March,1\n", "cannot read the time '5 March'"),
+        ("ds,y\n2024-01-01T01:00Z,1\n2024-01-01T02:00,1\n", "line 3.*no time zone"),
+        ("t;y\n1;1.234\n2;12\n", "line 2, column 'y': the number '1.234' is ambiguous.*decimal="),
+        ("t;y\n1;1,5\n2;2,5\n3;3.5\n", "line 4, column 'y'.*decimal mark is ','"),
+        ("t,a,b\n1,2,3\n2,3,12%\n", "line 3, column 'b': '12%' is not a number"),
+        ("t,y\n1,1 2\n", "'1 2' is not a number"),
+        ("t,y\n1,2\n2,3\n3,1,234.5\n", "line 4 has 3 cells, but the header has 2"),
+        (text() + ",2030-01-01,5\n", "line 68 has no id"),
+        (text() + "Total,,5\n", "line 68 has no time"),
+        (text() + "b\nb,2030-01-01,5\n", "line 68 holds only 'b'"),
+        (text().split("\n", 1)[1], "line 1 looks like data"),
+        ("1,5.5\n2,6.5\n3,7\n", "line 1 looks like data"),
+        ("id,ds,price,sold\na,1,2,3\n", "which column holds the values.*value_col="),
+        ("a,b\nx,y\n", "No column of times"),
+        ("ds,a,a\n1,2,3\n", "Two columns are named 'a'"),
+        ("ds,a,,b\n1,2,3,4\n", "Column 3 has values but no heading"),
+        ("", "no data"),
+        ("ds,y\n", "no data"),
+        ("y\n1\n2\n", "single column"),
+        (b"PK\x03\x04....", "Excel workbook"),
+        (b"\0" * 100, "neither text nor Parquet"),
+        (b"PAR1 cut short", "cannot be read as Parquet"),
+        (text().encode("utf-8-sig") + b"\xe9,2030-01-01,5\n", "not all utf-8"),
+        (pa.table({"id": ["a", None], "ds": [1, 2], "y": [1, 2]}), "row 2 has no id"),
+    ],
+    ids=lambda x: x[-20:] if isinstance(x, str) else "",
+)
+def test_a_bad_file_is_explained(read, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_damage_anywhere_gives_rows_or_a_message(read):
+    rng, outcomes = np.random.default_rng(0), []
+    for way in ("title", "wide", "thousands points", "a row for each series", "%b %d, %Y"):
+        for _ in range(40):
+            content = bytearray(SAVED[way].encode()[: rng.integers(20, 400)])
+            for place in rng.integers(len(content), size=2):
+                content[place] = rng.choice(list(b'",;\n\0 9-\xe9'))
+            with contextlib.suppress(ValueError):
+                outcomes.append(read(bytes(content)))
+    assert 0 < len(outcomes) < 200

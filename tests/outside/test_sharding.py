@@ -1,0 +1,84 @@
+"""Several devices, and two real processes, give the results of one device."""
+
+import re
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+import sharded_work as work
+from numpy.testing import assert_allclose
+
+import kfjax as kf
+
+
+def run(commands, meanwhile):
+    processes = [subprocess.Popen([sys.executable, work.__file__, *map(str, x)]) for x in commands]
+    try:
+        expected = meanwhile()
+        assert [process.wait(600) for process in processes] == [0] * len(processes)
+    finally:
+        for process in processes:
+            process.kill()
+    return [kf.load(command[0]) for command in commands], expected
+
+
+def assert_close(found, expected, rtol):
+    assert jax.tree.structure(found) == jax.tree.structure(expected)
+    for a, b in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        assert (a.shape, a.dtype) == (b.shape, b.dtype)
+        assert_allclose(a, b, rtol=rtol)
+
+
+def test_a_mesh_of_devices(tmp_path):
+    (found,), expected = run(
+        [[tmp_path / "out"]], lambda: work.within_a_process(lambda verb: verb, work.data())
+    )
+    assert found["forecast"]["status"].shape == (3, 7) and found["pooled"].converged
+    assert_close(found["forecast"], expected["forecast"], 1e-12)
+    assert_close(found["pooled"], expected["pooled"], 1e-9)
+
+    def messages(program):
+        return re.findall(r"= (.*) (all-\w+|collective-\w+|reduce-scatter)(?:-\w+)?\(", program)
+
+    assert messages(found["_apart"]) == []
+    sent = messages(found["_together"])
+    assert "all-reduce" in {kind for _, kind in sent}
+    assert not [shape for shape, _ in sent if re.search(r"\b30\b", shape)]  # no series travels
+
+
+def test_two_processes_with_series_of_different_number_and_length(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    both, expected = run(
+        [[tmp_path / str(rank), port, rank] for rank in range(2)],
+        lambda: work.across_processes(lambda verb: verb, work.data()),
+    )
+    for found, share in zip(both, work.SHARES, strict=True):
+        assert "different models or options" in found.pop("mismatch")
+        for name, fit in found.items():
+            whole = expected[name]
+            assert fit.status.tolist() == whole.status[share].tolist()
+            own = jax.tree.map(
+                lambda x, share=share: x[share] if x.shape[:1] == (7,) else x,
+                (whole.params, whole.log_likelihood, whole.history, whole.model),
+            )
+            assert_close((fit.params, fit.log_likelihood, fit.history, fit.model), own, 1e-7)
+    assert expected["partly"].status[2] == kf.Status.TOO_FEW_OBSERVATIONS
+
+
+def test_a_bad_call_is_explained():
+    model, y = work.level(1.0, 1.0), work.data()
+    for call, message in [
+        (lambda: kf.sharded(model), r"kf.sharded\(kf.fit\)"),
+        (lambda: kf.sharded(kf.filter, jax.devices())(model, y), "must be a jax.sharding.Mesh"),
+        (lambda: kf.sharded(kf.filter)(model, y[..., 0]), r"y\[..., None\]"),
+        (lambda: kf.sharded(kf.filter)(work.level(np.ones((3, 1, 1)), 1.0), y), "its own series"),
+        (lambda: kf.sharded(kf.sample_posterior)(model, y, jax.random.key(0)), "same numbers"),
+        (lambda: jax.jit(kf.sharded(kf.filter))(model, y), "cannot run under jit"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            call()
