@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from kfjax._files.encoding import find_encoding
-from kfjax._files.numbers import is_number
+from kfjax._files.numbers import count_numbers
 from kfjax._files.options import ReadOptions
 from kfjax._files.roles import TIME_NAMES, find_roles, plain
 from kfjax._files.source import BATCH_CELLS, SAMPLE_ROWS, Batch, Source
@@ -57,7 +57,7 @@ def _find_header(rows: list[_Row], time_col: str | None) -> int:
 
 def _is_data(header: list[str], sample: list[list[str]]) -> bool:
     """Whether the supposed header is just the first row."""
-    repeats = header[0] in sample[0] and is_number(header[-1])
+    repeats = header[0] in sample[0] and count_numbers(header[-1:]) > 0
     has_date = any(is_date(a) and is_date(b[0]) for a, b in zip(header[:5], sample, strict=False))
     return repeats or has_date or is_time(header[0])
 

@@ -24,22 +24,36 @@ _NOT_TEXT = {
 _WINDOWS = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "cp949", "cp950"]
 
 
-def _beyond_utf8(path: pathlib.Path) -> bytes | None:
-    """The first block that is not UTF-8."""
-    decoder = codecs.getincrementaldecoder("utf-8")()
+def _is_utf8(text: bytes) -> bool:
+    try:
+        text.decode()
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _foreign_cells(path: pathlib.Path) -> list[bytes]:
+    """Some cells that are not UTF-8. A file that mixes encodings would split a series in two."""
+    had_accents, lines = False, 0
     with path.open("rb") as file:
-        while block := file.read(_BLOCK) + file.readline(_BLOCK):
-            try:
-                decoder.decode(block)
-            except UnicodeDecodeError:
-                return block
-    return None
+        while block := file.read(_BLOCK) + file.readline():
+            if not _is_utf8(block):
+                cells = [x for x in re.split(rb"[,;\t\r\n]", block) if not x.isascii()]
+                foreign = [*dict.fromkeys(x for x in cells if not _is_utf8(x))]
+                # A few words of a code page are valid UTF-8 by chance.
+                if had_accents or 2 * len(foreign) <= len(set(cells)):
+                    line = 1 + lines + block[: block.index(foreign[0])].count(b"\n")
+                    raise ValueError(
+                        f"{path.name}, line {line}: {foreign[0][:40]!r} is not UTF-8, though other "
+                        'text is. Save the whole file as UTF-8, or pass encoding="NAME".'
+                    )
+                return foreign[:200]
+            had_accents, lines = had_accents or not block.isascii(), lines + block.count(b"\n")
+    return []
 
 
-def _code_page(path: pathlib.Path, block: bytes) -> str:
+def _code_page(path: pathlib.Path, words: list[bytes]) -> str:
     """Western European, unless that gives nonsense. The file cannot say, so the user is told."""
-    cells = re.split(rb"[,;\t\r\n]", block)
-    words = [*dict.fromkeys(cell for cell in cells if not cell.isascii())][:200]
     text = b" ".join(words)
     chosen = "cp1252"
     # Western text has a few accents among plain letters; other scripts have few plain letters.
@@ -67,7 +81,9 @@ def find_encoding(path: pathlib.Path, given: str | None) -> str:
     if b"\0" in head:
         even, odd = head[::2].count(0), head[1::2].count(0)
         if 4 * min(even, odd) > max(even, odd) or 8 * max(even, odd) < len(head):
-            raise ValueError(f"{path.name} is neither text nor Parquet. Save it as one of those.")
+            raise ValueError(
+                f"{path.name} holds NUL bytes, so it is neither text nor Parquet. Save it again."
+            )
         return "utf-16-be" if even > odd else "utf-16-le"
-    block = _beyond_utf8(path)
-    return "utf-8" if block is None else _code_page(path, block)
+    cells = _foreign_cells(path)
+    return _code_page(path, cells) if cells else "utf-8"

@@ -13,6 +13,7 @@ MISSING = (
     *("", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "(null)", "none", "nil"),
     *("missing", "-", "--", "---", ".", "..", "...", "?", "\\n", "\N{EM DASH}"),
 )
+_PLAIN = re.compile(r"-?[0-9]*[.,]?[0-9]+")
 _CURRENCY = "[$€£¥₹]"
 _SPACES = "[ '\u00a0\u202f\u2009\u2019]"
 
@@ -21,12 +22,6 @@ def _pattern(decimal: str) -> str:
     point, group = (r"\.", ",") if decimal == "." else (",", r"\.")
     grouped = rf"[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}}"
     return rf"^[+-]?((({grouped}|\d+)({point}\d*)?|{point}\d+)(e[+-]?\d+)?|inf|infinity)$"
-
-
-def is_number(text: str) -> bool:
-    """Whether a cell could be a value, or a missing one."""
-    tidy = _tidied(pa.array([text]))[0].as_py()
-    return tidy is None or any(re.match(_pattern(mark), tidy) for mark in ".,")
 
 
 def _tidied(cells: pa.Array) -> pa.Array:
@@ -46,6 +41,14 @@ def _tidied(cells: pa.Array) -> pa.Array:
 def _valid(text: pa.Array, decimal: str) -> np.ndarray:
     matches = pc.match_substring_regex(text, _pattern(decimal))
     return matches.fill_null(True).to_numpy(zero_copy_only=False)
+
+
+def count_numbers(cells: list[str]) -> int:
+    """How many cells could be values, or missing ones."""
+    if all(map(_PLAIN.fullmatch, cells)):
+        return len(cells)
+    text = _tidied(pa.array(cells, pa.string()))
+    return int((_valid(text, ".") | _valid(text, ",")).sum())
 
 
 class NumberReader:
@@ -88,7 +91,7 @@ class NumberReader:
         if not (valid := _valid(text, decimal)).all():
             bad = int(valid.argmin())
             fix = "Correct it, or leave the cell empty for a missing value."
-            if is_number(cells[bad].as_py()):
+            if count_numbers([cells[bad].as_py()]):
                 fix = f"The file's decimal mark is {decimal!r}. Write every number with the same."
             raise ValueError(f"{place(bad)}: {cells[bad].as_py()[:60]!r} is not a number. {fix}")
         text = pc.replace_substring(text, "," if decimal == "." else ".", "")

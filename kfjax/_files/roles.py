@@ -1,9 +1,10 @@
 """Decides which of a file's columns hold the ids, the times and the values."""
 
 import re
+import warnings
 from typing import NamedTuple
 
-from kfjax._files.numbers import is_number
+from kfjax._files.numbers import count_numbers
 from kfjax._files.options import ReadOptions
 from kfjax._tables.dates import is_date, is_time
 
@@ -68,8 +69,9 @@ def _named(header: list[str], options: ReadOptions) -> list[int | None]:
     return chosen
 
 
-def _holds_names(cells: list[str]) -> bool:
-    return 2 * sum(map(is_number, cells)) < len(cells)
+def _holds_text(cells: list[str]) -> bool:
+    filled = [cell for cell in cells if cell.strip()]
+    return 2 * count_numbers(filled) < len(filled)
 
 
 def _first(*choices: int | None) -> int | None:
@@ -100,11 +102,16 @@ def find_roles(header: list[str], sample: list[list[str]], options: ReadOptions)
         )
         if time is None:
             raise _missing(header, "No column of times was found", "time_col")
-    if id_ is None and len(rest()) == 2:
-        names = [i for i in rest() if i != value and _holds_names(sample[i])]
-        id_ = names[0] if len(names) == 1 else None
+    texts = [i for i in rest() if i != value and _holds_text(sample[i])]
+    numbers = [i for i in rest() if i not in texts]
+    if id_ is None and texts and (len(numbers) == 1 or value is not None):
+        if len(texts) > 1:
+            raise _missing(header, "It is not clear which column holds the ids", "id_col")
+        (id_,) = texts
     if id_ is not None and value is None:
-        value = _first(_find(header, _VALUE_NAMES, [id_, time]), *rest()[: len(rest()) == 1])
+        candidates = numbers or texts
+        only = candidates[0] if len(candidates) == 1 else None
+        value = _first(_find(header, _VALUE_NAMES, [id_, time]), only)
     if value is None and (id_ is not None or not rest()):
         raise _missing(header, "It is not clear which column holds the values", "value_col")
     if value is not None:
@@ -117,4 +124,7 @@ def find_roles(header: list[str], sample: list[list[str]], options: ReadOptions)
         if name in seen and not _is_index(name):
             raise ValueError(f"Two columns are named {name!r}. Give each series its own name.")
         seen.add(name)
-    return Roles(None, time, rest())
+    if texts and numbers:
+        note = f"Columns of text were left out: {[header[i] for i in texts[:10]]}."
+        warnings.warn(note, stacklevel=2)
+    return Roles(None, time, numbers or texts)

@@ -5,6 +5,7 @@ Memory holds the ids, the distinct times and one chunk. The rows may come in any
 
 import pathlib
 import unicodedata
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,7 @@ from kfjax._files import parquet
 from kfjax._files.delimited import Delimited
 from kfjax._files.numbers import NumberReader
 from kfjax._files.options import ReadOptions
+from kfjax._files.roles import TIME_NAMES, plain
 from kfjax._files.source import Batch, Source
 from kfjax._tables import dates
 from kfjax._tables.frequency import Ticks
@@ -95,7 +97,10 @@ class Chunks:
         self._folder, whole = folder, folder / "all.rows"
         ids, times = _Numbering("id", source), _Numbering("time", source)
         counts, first_lines = self._spill(source, options, ids, times, whole)
-        self.times = _read_times(times, options, as_steps, lambda i: source.place(first_lines[i]))
+        serial = None if as_steps else _spreadsheet_dates(source, times)
+        self.times = serial or _read_times(
+            times, options, as_steps, lambda i: source.place(first_lines[i])
+        )
         names = list(ids.codes)
         order = np.arange(len(names))
         if source.roles.id is not None:
@@ -178,6 +183,24 @@ class Chunks:
         records, (first, end) = np.fromfile(self._path(chunk), _RECORD), self.bounds[chunk:][:2]
         series, ticks = records["series"] - first, self.times.ticks[records["time"]]
         return Rows(self.names[first:end], series, ticks, records["value"], self.times.dated)
+
+
+def _spreadsheet_dates(source: Source, times: _Numbering) -> dates.Times | None:
+    """Dates that lost their format: a column headed as dates, with numbers such as 45322."""
+    column = source.roles.time
+    if (
+        column is None
+        or plain(source.header[column]) not in TIME_NAMES
+        or times.kind != pa.string()
+    ):
+        return None
+    if found := dates.from_serials(list(times.codes)):
+        warnings.warn(
+            f"The time {next(iter(times.codes))} was read as a spreadsheet's date, "
+            f'{dates.shown(found.ticks[0], True)}. If it numbers a step, pass freq="1".',
+            stacklevel=2,
+        )
+    return found
 
 
 def _read_times(

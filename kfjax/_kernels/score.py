@@ -120,7 +120,8 @@ class Score(Kernel):
                 parts = [la.vecmat(gradient(via), x) for x, via in through if x is not None]
                 return sum(parts[1:], parts[0])  # the inputs
 
-            result: dict[str, Any] = {name: gradient(name) for name in wanted & system.varying}
+            # A set's order differs between processes, and would defeat the compilation cache.
+            result: dict[str, Any] = {x: gradient(x) for x in sorted(wanted & system.varying)}
             if self.moments:
                 result["smoothed"] = Moments(later.mean, None if covs else later.cov)
             if covs:
@@ -146,7 +147,7 @@ class Score(Kernel):
         terms = at_step(system, 0).arrays()
         sums = {
             name: la.spread_over(jnp.zeros_like(terms[name]), system.lanes)
-            for name in wanted - system.varying - {"mean", "cov"}
+            for name in sorted(wanted - system.varying - {"mean", "cov"})
         }
         covs = {}
         if self.moments and not system.varying & _COVARIANCES:
@@ -163,7 +164,7 @@ class Score(Kernel):
             answer |= {"smoothed": results.pop("smoothed"), "summed_covs": covs}
             answer["start"] = Moments(first.mean, first.cov)
         start = {"mean": lambda: first.r, "cov": lambda: _cov_gradient(first)}
-        gradients = sums | results | {name: start[name]() for name in wanted & start.keys()}
+        gradients = sums | results | {name: start[name]() for name in sorted(wanted & start.keys())}
         return answer | {"gradients": gradients}
 
     def smoothly(self, run: Callable[[Kernel, System], Any], system: System) -> Any:
@@ -180,7 +181,7 @@ class Score(Kernel):
 
         def augment(own: dict[str, Array]) -> tuple[dict[str, Array], System]:
             augmented = noise_in_state(system.replace(**own))
-            return {name: getattr(augmented, name) for name in wanted}, augmented
+            return {name: getattr(augmented, name) for name in sorted(wanted)}, augmented
 
         _, pull_back, augmented = jax.vjp(augment, own, has_aux=True)
         answer = run(Score(wanted), augmented)

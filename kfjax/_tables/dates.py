@@ -13,6 +13,7 @@ from kfjax._tables.frequency import DAY, Ticks
 
 ORDERS = ("dmy", "mdy", "ymd")
 _EPOCH, _MICROSECOND = datetime.datetime(1970, 1, 1), datetime.timedelta(microseconds=1)
+_SERIAL_OF_EPOCH = 25_569
 _WHOLE = re.compile(r"[+-]?\d{1,18}(?:[.,]0*)?")
 _THREE_NUMBERS = re.compile(r"(\d{1,4})([-/. ]) ?(\d\d?)\2 ?(\d{1,4})\.?(?:(?:T|,? +)(\d.*))?")
 _YEAR = r"(?P<year>\d{4})"
@@ -69,6 +70,14 @@ def from_integers(numbers: Ticks, as_steps: bool) -> Times:
     if max(-low, high) >= 2**61:
         raise ValueError(f"The times reach {max(low, high, key=abs)}. Number them from zero.")
     return Times(numbers.astype(np.int64), False)
+
+
+def from_serials(texts: Sequence[str]) -> Times | None:
+    """The dates, if all the texts are a spreadsheet's count of days, from 1954 to 2064."""
+    if not all(re.fullmatch(r"[2-5][0-9]{4}([.,][0-9]*)?", text) for text in texts):
+        return None
+    days = np.array([float(text.replace(",", ".")) for text in texts]) - _SERIAL_OF_EPOCH
+    return Times(np.rint(days * 86_400).astype(np.int64) * 1_000_000, True)
 
 
 def _year(digits: str) -> int:

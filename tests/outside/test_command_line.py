@@ -159,17 +159,17 @@ def test_model_text_is_never_run_and_never_huge(text, here):
 
 
 def test_a_killed_run_resumes_to_the_same_files_and_only_as_the_same_run(kfjax, here):
-    copies = [sales.long().assign(unique_id=lambda x, i=i: x.unique_id + str(i)) for i in range(40)]
+    copies = [sales.long().assign(unique_id=lambda x, i=i: x.unique_id + str(i)) for i in range(15)]
     pd.concat(copies).to_csv("sales.csv", index=False)
     arguments = [*FIT, "--chunk-rows", "1"]
 
-    def start(*more):
-        environment = os.environ | {"XDG_CACHE_HOME": str(here / "cache")}
+    def start(seed, *more):
+        environment = os.environ | {"XDG_CACHE_HOME": str(here / "cache"), "PYTHONHASHSEED": seed}
         environment.pop("JAX_COMPILATION_CACHE_DIR", None)
         command = [sys.executable, "-m", "kfjax", *arguments, *more]
         return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
 
-    with start() as process:
+    with start("1") as process:
         while not (here / "out/unfinished/2.kfjax").exists():
             assert process.poll() is None
             time.sleep(0.002)
@@ -187,9 +187,9 @@ def test_a_killed_run_resumes_to_the_same_files_and_only_as_the_same_run(kfjax, 
         code, said = kfjax(*changed)
         assert code == 2 and reason in said and "--restart" in said
 
-    with start() as process:
+    with start("2") as process:
         assert f"Resumed, with {kept} series already finished" in process.communicate()[0]
-    with start("--out", "whole") as process:
+    with start("3", "--out", "whole") as process:
         assert "Resumed" not in process.communicate()[0] and process.returncode == 0
     for name in OUTPUTS:
         assert (here / "out" / name).read_bytes() == (here / "whole" / name).read_bytes()

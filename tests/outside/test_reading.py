@@ -179,6 +179,15 @@ def test_what_is_assumed_or_left_out_is_reported(read):
         assert read(text() + "\nSource: the till\n") == EXPECTED
 
 
+def test_spreadsheet_dates_and_columns_of_remarks(read):
+    with pytest.warns(UserWarning, match="45322.25 was read as a spreadsheet's date"):
+        assert read("date,y\n45322.25,1\n") == [("y", day(2024, 1, 31, 6), 1)]
+    assert read("step,y\n45322,1\n") == [("y", 45322, 1)]
+    with pytest.warns(UserWarning, match=r"left out: \['note'\]"):
+        assert read(WIDE.assign(note="checked").to_csv()) == EXPECTED
+    assert read(text("id,ds,sold,note", "{},{:%Y-%m-%d},{},checked")) == EXPECTED
+
+
 def test_ids_stay_as_they_are_written(read):
     ids = ["007", "1e3", "7", "7.0", "NA", "a,b", "null"]
     assert [row[0] for row in read("id,t,y\n" + "".join(f'"{x}",1,2\n' for x in ids))] == ids
@@ -210,6 +219,8 @@ def test_flags_settle_the_layout(read):
         (text().split("\n", 1)[1], "line 1 looks like data"),
         ("1,5.5\n2,6.5\n3,7\n", "line 1 looks like data"),
         ("id,ds,price,sold\na,1,2,3\n", "which column holds the values.*value_col="),
+        ("shop,ds,sold,note\na,1,2,b\n", "which column holds the ids.*id_col="),
+        (text().encode() + b"Caf\xe9,2030-01-01,5\n", "line 68: .* is not UTF-8, though other"),
         ("a,b\nx,y\n", "No column of times"),
         ("ds,a,a\n1,2,3\n", "Two columns are named 'a'"),
         ("ds,a,,b\n1,2,3,4\n", "Column 3 has values but no heading"),
