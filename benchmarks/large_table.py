@@ -83,7 +83,13 @@ def main():
     import jax
 
     rows = [measure(order) for order in ("series", "time")]
-    header = ["Row order", "Rows", "Converged", "Time", f"Peak memory (limit {LIMIT_MEGABYTES:,} MB)"]
+    header = [
+        "Row order",
+        "Rows",
+        "Converged",
+        "Time",
+        f"Peak memory (limit {LIMIT_MEGABYTES:,} MB)",
+    ]
     text = f"With JAX {jax.__version__}:\n\n{report.table(header, rows)}"
     print(text)
     report.replace_section("scale.md", "large table", text)

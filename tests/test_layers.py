@@ -1,4 +1,4 @@
-"""Imports point one way, and optional libraries stay in the top layer."""
+"""Imports point one way, and optional libraries stay in the top layers."""
 
 import ast
 import pathlib
@@ -17,12 +17,18 @@ LAYERS = [
     {"_learning"},
     {"components", "_sequential"},
     {"_analysis"},
+    {"_optional", "_tables", "_sharding", "plot", "datasets"},
+    {"_saving"},
+    {"_files"},
 ]
+FIRST_WITH_EXTRAS = 7
 REQUIRED = {"jax", "equinox", "optax", "jaxtyping", "numpy", *sys.stdlib_module_names}
 
 
 def layer(name):
-    return next((i for i, names in enumerate(LAYERS) if name in names), len(LAYERS))
+    return next(
+        (i for i, names in enumerate(LAYERS) if name.removesuffix(".py") in names), len(LAYERS)
+    )
 
 
 def imports(path):
@@ -45,7 +51,7 @@ def test_imports_point_down(part):
             if library == "kfjax":
                 assert layer(inside[0] if inside else "") <= own, f"{path} imports {name}"
                 continue
-            assert library in REQUIRED or own == len(LAYERS), f"{path} imports {name}"
+            assert library in REQUIRED or own >= FIRST_WITH_EXTRAS, f"{path} imports {name}"
             private = [x for x in inside if x.startswith("_") or x == "internal"]
             assert not private, f"{path} imports {name}"
 

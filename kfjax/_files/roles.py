@@ -71,7 +71,8 @@ def _named(header: list[str], options: ReadOptions) -> list[int | None]:
 
 def _holds_text(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell.strip()]
-    return 2 * count_numbers(filled) < len(filled)
+    is_code = any(re.fullmatch(r"\s*0\d+\s*", cell) for cell in filled)  # such as 007
+    return is_code or 2 * count_numbers(filled) < len(filled)
 
 
 def _first(*choices: int | None) -> int | None:
