@@ -41,7 +41,7 @@ def members(value):
     if not inspect.isclass(value):
         return []
     if issubclass(value, enum.Enum):
-        return [f"{member.name}={member.value}" for member in value]
+        return [f"{member.name}={member.value}" for member in value] + ["message"]
     found = (
         {f.name: "" for f in dataclasses.fields(value)} if dataclasses.is_dataclass(value) else {}
     )
@@ -58,7 +58,12 @@ def members(value):
 
 
 def text():
-    parts = ["# API reference\n\nGenerated from the docstrings by `python docs/generate_api.py`."]
+    parts = [
+        "# API reference",
+        "Generated from the docstrings by `python docs/generate_api.py`. These names are kept from "
+        "release to release.\nThe methods of `EM` and `Gradient` serve the fitting loop, and are "
+        "not public.",
+    ]
     for name, value in public():
         doc = inspect.getdoc(value) if callable(value) else repr(value)
         summary, _, rest = doc.partition("\n\n")

@@ -5,6 +5,7 @@ from kfjax._analysis.criteria import InformationCriteria, information_criteria
 from kfjax._analysis.decomposition import DecomposeResult, ImputeResult, decompose, impute
 from kfjax._analysis.diagnostics import DiagnoseResult, diagnose
 from kfjax._analysis.disturbances import DisturbanceResult, disturbances
+from kfjax._analysis.residual_tests import HypothesisTest
 from kfjax._analysis.standard_errors import StandardErrors, standard_errors
 from kfjax._analysis.summary import Summary, summarize
 from kfjax._learning.em import EM
@@ -61,6 +62,7 @@ __all__ = [
     "Free",
     "Gaussian",
     "Gradient",
+    "HypothesisTest",
     "ImputeResult",
     "InformationCriteria",
     "InformationResult",

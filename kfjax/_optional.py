@@ -7,11 +7,12 @@ _EXTRAS = {
     "tables": ("narwhals", "dateutil"),
     "files": ("pyarrow", "dateutil", "charset_normalizer", "filelock", "platformdirs"),
 }
+_PACKAGES = {"dateutil": "python-dateutil", "charset_normalizer": "charset-normalizer"}
 
 
 def require(extra: str, feature: str) -> None:
     """Raise ImportError unless every library of the extra is there."""
-    if missing := [name for name in _EXTRAS[extra] if not _is_installed(name)]:
+    if missing := [_PACKAGES.get(name, name) for name in _EXTRAS[extra] if not _is_installed(name)]:
         raise ImportError(
             f"{feature} needs {', '.join(missing)}. Install kfjax with its {extra!r} extra: in a "
             f'clone, pip install ".[{extra}]".'

@@ -17,11 +17,11 @@ from jaxtyping import PyTree
 from kfjax._batch import threads
 from kfjax._batch.devices import SERIES_AXIS, SPLIT, WHOLE
 from kfjax._learning.fit import fit, warn_of_excluded
-from kfjax._learning.parameters import has_own_likelihood
+from kfjax._learning.parameters import shares_parameters
 from kfjax._learning.result import FitResult, fit_result, outcome
-from kfjax._model.builders import batch_shapes, check_model
+from kfjax._model.builders import batch_shapes, check_model, has_own_likelihood
 from kfjax._model.shapes import as_series
-from kfjax._model.terms import PerStep, as_numbers, is_free
+from kfjax._model.terms import PerStep, as_numbers
 
 
 class _Call(NamedTuple):
@@ -179,6 +179,33 @@ def _devices(mesh: Mesh | None, joint: bool) -> list[Any]:
     return sorted(every if joint else own, key=lambda device: device.process_index)
 
 
+def _from_any_device(x: Any) -> Any:
+    """An array that is tied to a device could not be sent to the others."""
+    return np.asarray(x) if isinstance(x, jax.Array) and x.committed else x
+
+
+def _check_arguments(verb: Any, split: _Call, common: _Call, *rest: Any) -> None:
+    """Refuse a further argument that would have to differ between devices."""
+    leaves = jax.tree.leaves(rest, is_leaf=lambda x: isinstance(x, list))
+    for x in filter(eqx.is_array, leaves):
+        if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) or (x.dtype, x.ndim) == (
+            "uint32",
+            1,
+        ):
+            raise TypeError(
+                "Every device would draw the same numbers from one key. Call the plain verb, "
+                "with jax.random.fold_in(key, jax.process_index()) on each process."
+            )
+    if verb is not fit and any(map(np.ndim, leaves)):
+        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1, *x.shape[1:]), x.dtype), split)
+        results = eqx.filter_eval_shape(_apply, verb, one, common, *rest)
+        if any(x.shape[:1] != (1,) for x in jax.tree.leaves(results)):
+            raise ValueError(
+                "kf.sharded splits the model, y and inputs, but another argument has batch axes "
+                "here. Give it one value for all the series, or call the plain verb."
+            )
+
+
 def sharded(verb: Callable[..., Any], mesh: Mesh | None = None) -> Callable[..., Any]:
     """The same function, with its series shared among devices and processes.
 
@@ -203,13 +230,7 @@ def sharded(verb: Callable[..., Any], mesh: Mesh | None = None) -> Callable[...,
     @functools.wraps(verb)
     def run(model: Any, y: Any, *arguments: Any, inputs: Any = None, **options: Any) -> Any:
         call, batch = _read(model, y, inputs)
-        if any(_is_key(x) for x in jax.tree.leaves((arguments, options))):
-            raise TypeError(
-                "Every device would draw the same numbers from one key. Call the plain verb, "
-                "with jax.random.fold_in(key, jax.process_index()) on each process."
-            )
-        free = [x for x in jax.tree.leaves(model, is_leaf=is_free) if is_free(x)]
-        joint = verb is fit and (options.get("pool", False) or any(x.shared for x in free))
+        joint = verb is fit and shares_parameters(model, options.get("pool", False))
         ring = Mesh(np.array(_devices(mesh, joint)), (SERIES_AXIS,))
         is_split = _map_batched(lambda *_: True, call)
         common = jax.tree.map(lambda x, flag: None if flag else x, call, is_split)
@@ -219,6 +240,7 @@ def sharded(verb: Callable[..., Any], mesh: Mesh | None = None) -> Callable[...,
             each, length = _agree(call, common, each, options)
         placement = _Placement(ring, batch, each, length)
         placed = (placement.put(call), common, arguments, options)
+        _check_arguments(verb, *placed)
         with jax.set_mesh(ring):
             found = _together(*placed) if joint else _apart(verb, *placed)
         if verb is not fit:
@@ -232,14 +254,3 @@ def sharded(verb: Callable[..., Any], mesh: Mesh | None = None) -> Callable[...,
         return fit_result(model, found.learned, batch, fields)
 
     return run
-
-
-def _is_key(x: Any) -> bool:
-    return eqx.is_array(x) and (
-        jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) or (x.dtype == np.uint32 and x.ndim > 0)
-    )
-
-
-def _from_any_device(x: Any) -> Any:
-    """An array that is tied to a device could not be sent to the others."""
-    return np.asarray(x) if isinstance(x, jax.Array) and x.committed else x

@@ -4,16 +4,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from kfjax._kernels.augment import as_matrix
-from kfjax._kernels.system import System
-
-
-def over_time(system: System, name: str) -> Float[Array, "batch steps *own"]:
-    """A term with a time axis, of length one if it is constant; R comes as a matrix."""
-    value = getattr(system, name)
-    value = as_matrix(value) if name == "observation_cov" and system.diagonal else value
-    return value if name in system.varying else value[:, None]
-
 
 def apply(matrix: Float[Array, "... m n"], vector: Float[Array, "... n"]) -> Float[Array, "... m"]:
     """A v, with leading axes that broadcast."""

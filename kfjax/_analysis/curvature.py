@@ -17,12 +17,12 @@ from kfjax._batch import threads
 from kfjax._learning.group import Split
 from kfjax._learning.parameters import (
     Grouping,
-    has_own_likelihood,
     leaf_names,
     prepare_own_likelihood,
     read_model,
 )
 from kfjax._learning.result import FitResult
+from kfjax._model.builders import has_own_likelihood
 from kfjax._model.lowering import Part, flatten_batch
 from kfjax._model.terms import Free
 from kfjax._verbs.job import FormName, Job, on_device, prepare

@@ -7,9 +7,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from kfjax._analysis.arrays import apply, diagonal, over_time, pairs, sandwich
+from kfjax._algebra.rounding import long_cancellation
+from kfjax._analysis.arrays import apply, diagonal, pairs, sandwich
 from kfjax._batch import transforms
-from kfjax._kernels.augment import noise_in_state
+from kfjax._kernels.augment import noise_in_state, over_time
+from kfjax._kernels.diffuse import mark_infinite
 from kfjax._kernels.residuals import RunningSignal
 from kfjax._kernels.smoother import Smoother
 from kfjax._kernels.system import Plan, System
@@ -62,27 +64,29 @@ class _Smoothed:
     def __init__(self, problem: Problem, plan: Plan):
         system = problem.system
         self.system: System = system if system.diagonal else noise_in_state(system)
-        found = transforms.run(Smoother(), self.system, plan)
-        self.mean, self.cov = found["smoothed"]
+        found = transforms.run(Smoother(split=True), self.system, plan)
+        (self.mean, self.cov), self.diffuse = found["smoothed"], found["diffuse_cov"]
         value = problem.voided(found["log_likelihood"])
         self.status = problem.status(value, found["unidentified"], self.cov[:, -1])
         self.seen = ~jnp.isnan(system.y)
         self.y = jnp.where(self.seen, system.y, 0)
 
     def states(self, own: slice) -> Gaussian:
-        return Gaussian(self.mean[..., own], self.cov[..., own, own])
+        cov, part = self.cov[..., own, own], self.diffuse[..., own, own]
+        return Gaussian(self.mean[..., own], mark_infinite(cov, part, part != 0))
 
     def outputs(self, own: slice, offsets: bool = False) -> Gaussian:
         """What these states add to the outputs."""
-        system, law = self.system, self.states(own)
+        system, part = self.system, self.diffuse[..., own, own]
         c = over_time(system, "observation")[..., own]
-        mean, infinite = apply(c, law.mean), jnp.isinf(law.cov)
+        mean = apply(c, self.mean[..., own])
         if offsets and system.observation_offset is not None:
             mean = mean + over_time(system, "observation_offset")
         if offsets and system.feedthrough is not None:
             mean = mean + apply(over_time(system, "feedthrough"), over_time(system, "inputs"))
-        unbounded = ((c != 0) & diagonal(infinite)[..., None, :]).any(-1)
-        cov = sandwich(c, jnp.where(infinite, 0, law.cov))
+        terms = diagonal(sandwich(jnp.abs(c), jnp.abs(part)))
+        unbounded = diagonal(sandwich(c, part)) > long_cancellation(part) * terms
+        cov = sandwich(c, self.cov[..., own, own])
         return Gaussian(mean, jnp.where(pairs(unbounded), jnp.inf, cov))
 
     def noise_in_gaps(self) -> Array:
@@ -200,7 +204,7 @@ def _running_signal(problem: Problem, plan: Plan) -> dict[str, Gaussian]:
     return {"predicted": Gaussian(*found["before"]), "filtered": Gaussian(*found["after"])}
 
 
-def running_signal(model: Any, y: Any, inputs: Any, form: FormName) -> dict[str, Gaussian]:
+def running_signal(model: Any, y: Any, inputs: Any) -> dict[str, Gaussian]:
     """The "predicted" and "filtered" laws of C x + D u + d."""
-    job = prepare("filter", model, y, inputs, form, kept=lambda x: 2 * _law_size(x))
+    job = prepare("filter", model, y, inputs, "auto", kept=lambda x: 2 * _law_size(x))
     return execute(_running_signal, job, kept=2 * _law_size(job.layout))

@@ -12,7 +12,7 @@ from kfjax._algebra import products as la
 from kfjax._algebra.factors import decorrelate
 from kfjax._algebra.rounding import inverse_where
 from kfjax._analysis import residual_tests
-from kfjax._analysis.residual_tests import Test
+from kfjax._analysis.residual_tests import HypothesisTest
 from kfjax._batch import transforms
 from kfjax._kernels.residuals import Innovations
 from kfjax._kernels.system import Plan
@@ -50,13 +50,13 @@ class DiagnoseResult(eqx.Module, HasStatus):
 
     standardized: Float[Array, "..."]
     autocorrelation: Float[Array, "..."]
-    ljung_box: Test
-    jarque_bera: Test
+    ljung_box: HypothesisTest
+    jarque_bera: HypothesisTest
     skewness: Float[Array, "..."]
     kurtosis: Float[Array, "..."]
-    heteroskedasticity: Test
+    heteroskedasticity: HypothesisTest
     nis: Float[Array, "..."]
-    consistency: Test
+    consistency: HypothesisTest
     nees: Float[Array, "..."] | None
     status: Int[Array, "..."]
 

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from kfjax._algebra.rounding import long_cancellation, root
-from kfjax._analysis.arrays import apply, diagonal, over_time, ratio, sandwich
+from kfjax._analysis.arrays import apply, diagonal, ratio, sandwich
 from kfjax._batch import transforms
+from kfjax._kernels.augment import over_time
 from kfjax._kernels.residuals import DisturbanceSmoother
 from kfjax._kernels.system import Plan
 from kfjax._model.gaussian import Gaussian

@@ -12,8 +12,13 @@ Residuals = Float[Array, "series steps outputs"]
 DEFAULT_LAGS = 10
 
 
-class Test(eqx.Module):
-    """A statistic and its p-value; both are NaN where there are too few values."""
+class HypothesisTest(eqx.Module):
+    """A statistic and its p-value; both are NaN where there are too few values.
+
+    Attributes:
+        statistic: Shape (..., m), for each output.
+        p_value: The same shape.
+    """
 
     statistic: Float[Array, "..."]
     p_value: Float[Array, "..."]
@@ -34,7 +39,9 @@ def _chi2_tail(statistic: Array, freedom: Array) -> Array:
     return special.gammaincc(jnp.maximum(freedom, 1) / 2, statistic / 2)
 
 
-def ljung_box(e: Residuals, lags: int | None) -> tuple[Test, Float[Array, "series lags outputs"]]:
+def ljung_box(
+    e: Residuals, lags: int | None
+) -> tuple[HypothesisTest, Float[Array, "series lags outputs"]]:
     """The test for serial correlation, and the autocorrelations from lag one on."""
     (z, count), seen, most = _centred(e), ~jnp.isnan(e), lags or DEFAULT_LAGS
     later = [jnp.pad(x, ((0, 0), (0, most), (0, 0))) for x in (z, seen)]
@@ -52,21 +59,21 @@ def ljung_box(e: Residuals, lags: int | None) -> tuple[Test, Float[Array, "serie
     # Each lag is weighed by its own number of pairs, which is n - lag without gaps.
     terms = jnp.where(used, correlations, 0) ** 2 / jnp.maximum(pairs, 1)
     statistic = jnp.where(used.any(0) & (count > 2), count * (count + 2) * terms.sum(0), jnp.nan)
-    test = Test(statistic, _chi2_tail(statistic, used.sum(0).astype(e.dtype)))
+    test = HypothesisTest(statistic, _chi2_tail(statistic, used.sum(0).astype(e.dtype)))
     return test, jnp.swapaxes(correlations, 0, 1)
 
 
-def jarque_bera(e: Residuals) -> tuple[Test, Array, Array]:
+def jarque_bera(e: Residuals) -> tuple[HypothesisTest, Array, Array]:
     """The test for normality, the skewness, and the kurtosis."""
     z, count = _centred(e)
     second, third, fourth = ((z**power).sum(1) / jnp.maximum(count, 1) for power in (2, 3, 4))
     second = jnp.where(count > 2, second, 0)
     skewness, kurtosis = ratio(third, second**1.5), ratio(fourth, second**2)
     statistic = count * (skewness**2 / 6 + (kurtosis - 3) ** 2 / 24)
-    return Test(statistic, jnp.exp(-statistic / 2)), skewness, kurtosis
+    return HypothesisTest(statistic, jnp.exp(-statistic / 2)), skewness, kurtosis
 
 
-def heteroskedasticity(e: Residuals) -> Test:
+def heteroskedasticity(e: Residuals) -> HypothesisTest:
     """The sum of squares of the last third over that of the first, against F; two-sided."""
     seen = ~jnp.isnan(e)
     rank, count = jnp.cumsum(seen, 1), seen.sum(1, keepdims=True)
@@ -75,13 +82,13 @@ def heteroskedasticity(e: Residuals) -> Test:
     statistic = ratio(last, jnp.where(third[:, 0] >= 2, first, 0))
     half = jnp.maximum(third[:, 0], 1).astype(e.dtype) / 2
     tail = special.betainc(half, half, jnp.minimum(statistic, 1) / (1 + statistic))
-    return Test(statistic, jnp.minimum(2 * tail, 1))
+    return HypothesisTest(statistic, jnp.minimum(2 * tail, 1))
 
 
-def mean_square(e: Residuals) -> Test:
+def mean_square(e: Residuals) -> HypothesisTest:
     """The mean square of all of a series' residuals, against chi-squared; two-sided."""
     seen = ~jnp.isnan(e)
     count = seen.sum((1, 2)).astype(e.dtype)
     statistic = ratio((jnp.where(seen, e, 0) ** 2).sum((1, 2)), count)
     upper = _chi2_tail(statistic * count, count)
-    return Test(statistic, 2 * jnp.minimum(upper, 1 - upper))
+    return HypothesisTest(statistic, 2 * jnp.minimum(upper, 1 - upper))

@@ -1,7 +1,6 @@
 """Runs a command, and turns its outcome into messages and an exit code."""
 
 import argparse
-import dataclasses
 import errno
 import os
 import pathlib
@@ -16,7 +15,7 @@ import jax
 from kfjax._cli import demo
 from kfjax._cli.arguments import parser
 from kfjax._cli.model_text import parse_model
-from kfjax._files.options import ReadOptions
+from kfjax._files.options import READING
 from kfjax._files.verbs import fit_file, forecast_file
 from kfjax._learning.result import FitResult
 from kfjax._model.terms import is_free
@@ -24,8 +23,7 @@ from kfjax._optional import require
 from kfjax._saving.archive import load
 
 OK, FAULT, MISTAKE, SERIES_FAILED, INTERRUPTED = 0, 1, 2, 3, 130
-_READING = [field.name for field in dataclasses.fields(ReadOptions)]
-_ARGUMENT = re.compile(rf'\b({"|".join(_READING)}|restart)=(?:True|"([^"]*)"|(NUMBER))')
+_ARGUMENT = re.compile(rf'\b({"|".join(READING)}|restart)=(?:True|"([^"]*)"|(NUMBER))')
 
 
 def _with_flags(message: Any) -> str:
@@ -75,7 +73,7 @@ def _run(given: argparse.Namespace) -> int:
         jax.config.update("jax_enable_compilation_cache", False)
     else:
         _keep_compiled_code()
-    names = [*_READING, "levels", "plots", "chunk_rows", "restart"]
+    names = [*READING, "levels", "plots", "chunk_rows", "restart"]
     options = {name: getattr(given, name) for name in names}
     options["progress"] = False if given.quiet else None
     if given.command == "fit":

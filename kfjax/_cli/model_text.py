@@ -89,6 +89,8 @@ def _parts(node: ast.expr) -> list[Component]:
             return _parts(ast.Call(node, [], []))
         case ast.Call(func=ast.Call(func=ast.Name(id="arima")) as first):
             # The textbook's arima(p,d,q)(P,D,Q,s).
+            if sum(not isinstance(x, ast.Name) for x in first.args) != 3:
+                raise ValueError("Write arima(p,d,q)(P,D,Q,s).")
             merged = ast.Call(first.func, first.args + node.args, first.keywords + node.keywords)
             return _parts(merged)
         case ast.Call(func=ast.Name(id=name)) if name in PARTS:

@@ -4,6 +4,7 @@ import codecs
 import dataclasses
 
 from kfjax._tables.dates import ORDERS
+from kfjax._tables.result import Columns
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,6 +20,7 @@ class ReadOptions:
     delimiter: str | None = None
     encoding: str | None = None
     header_line: int | None = None
+    remembered: Columns = (None, None, None)  # a fit's columns, used if the file has them
 
     def __post_init__(self) -> None:
         if self.date_order not in (None, *ORDERS):
@@ -35,3 +37,6 @@ class ReadOptions:
             raise ValueError(
                 f'{self.encoding!r} is not an encoding. Write, for example, encoding="cp1252".'
             ) from None
+
+
+READING = [field.name for field in dataclasses.fields(ReadOptions) if field.name != "remembered"]

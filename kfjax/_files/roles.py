@@ -11,7 +11,8 @@ from kfjax._tables.dates import is_date, is_time
 # The likeliest first.
 _ID_NAMES = ("unique_id", "id", "series_id", "series", "item_id")
 TIME_NAMES = ("ds", "date", "datetime", "timestamp", "time", "period")
-_VAGUE_TIME_NAMES = ("day", "week", "month", "quarter", "year", "step", "t")
+_PARTS_OF_DATES = ("day", "week", "month", "quarter", "year")
+_VAGUE_TIME_NAMES = (*_PARTS_OF_DATES, "step", "t")
 _VALUE_NAMES = ("y", "value")
 
 
@@ -61,9 +62,12 @@ def _missing(header: list[str], what: str, argument: str) -> ValueError:
 def _named(header: list[str], options: ReadOptions) -> list[int | None]:
     """The columns that the user chose."""
     chosen: list[int | None] = []
-    for argument in ("id_col", "time_col", "value_col"):
+    for argument, earlier in zip(
+        ("id_col", "time_col", "value_col"), options.remembered, strict=True
+    ):
         name = getattr(options, argument)
-        chosen.append(None if name is None else _find(header, (name,), chosen))
+        wanted = earlier if name is None else name
+        chosen.append(None if wanted is None else _find(header, (wanted,), chosen))
         if name is not None and chosen[-1] is None:
             raise _missing(header, f"There is no column {name!r} left", argument)
     return chosen
@@ -106,9 +110,16 @@ def find_roles(header: list[str], sample: list[list[str]], options: ReadOptions)
     texts = [i for i in rest() if i != value and _holds_text(sample[i])]
     numbers = [i for i in rest() if i not in texts]
     if id_ is None and texts and (len(numbers) == 1 or value is not None):
-        if len(texts) > 1:
-            raise _missing(header, "It is not clear which column holds the ids", "id_col")
-        (id_,) = texts
+        # Where no time comes twice, a column that varies may be only a remark on one series.
+        repeats = len(set(sample[time])) < len(sample[time])
+        likely = [i for i in texts if repeats or len(set(sample[i])) == 1]
+        if len(likely) == 1 and (len(texts) == 1 or not repeats):
+            (id_,) = likely
+        elif repeats or value is None:
+            raise ValueError(
+                f"It is not clear which of {[header[i] for i in texts[:10]]} holds the ids. Name "
+                'it with id_col="NAME"; or, for a single series, pass value_col="NAME".'
+            )
     if id_ is not None and value is None:
         candidates = numbers or texts
         only = candidates[0] if len(candidates) == 1 else None
@@ -118,6 +129,11 @@ def find_roles(header: list[str], sample: list[list[str]], options: ReadOptions)
     if value is not None:
         return Roles(id_, time, [value])
 
+    if parts := [header[i] for i in numbers if plain(header[i]) in _PARTS_OF_DATES]:
+        raise ValueError(
+            f"Column {parts[0]!r} looks like part of a date, not a series. Put the whole time in "
+            'one column and remove the others, or pick the series with value_col="NAME".'
+        )
     seen: set[str] = set()
     for i, name in enumerate(header):
         if i and i != time and not name and any(cell.strip() for cell in sample[i]):

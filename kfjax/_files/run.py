@@ -12,11 +12,12 @@ from kfjax._files.options import ReadOptions
 from kfjax._files.spill import Chunks, open_source
 from kfjax._files.summary import RunSummary
 from kfjax._files.workspace import identity, workspace
+from kfjax._learning.parameters import shares_parameters
 from kfjax._learning.progress_bar import ProgressBar, Show
 from kfjax._model.status import Status
 from kfjax._saving.archive import load, save
 from kfjax._saving.atomic import replacing
-from kfjax._tables.fitting import fit_panel, is_joint, joined
+from kfjax._tables.fitting import fit_panel, joined
 from kfjax._tables.frequency import Frequency, Spacing, Ticks
 from kfjax._tables.laws import forecast_panel
 from kfjax._tables.panel import MOST_STEPS, on_grid
@@ -28,6 +29,7 @@ from kfjax._tables.result import (
     frequency_for,
     models_at,
 )
+from kfjax._verbs.job import FormName
 
 FORECASTS, PARAMETERS, MODELS = "forecasts.csv", "parameters.csv", "models.kfjax"
 
@@ -44,6 +46,7 @@ class Run:
     chunk_rows: int
     reading: ReadOptions
     fitting: dict[str, Any] | None  # the options of `kf.fit`; None only forecasts
+    form: FormName
 
     def _check_paths(self) -> None:
         if not self.path.is_file():
@@ -72,10 +75,10 @@ class Run:
         panel, uniform = on_grid(chunks.rows(index), frequency), len(chunks) > 1
         model, result = self.model, None
         if self.fitting is not None:
-            result = fit_panel(model, panel, uniform, lambda n: bar.report(index, n), self.fitting)
+            options = self.fitting | {"form": self.form}
+            result = fit_panel(model, panel, uniform, lambda n: bar.report(index, n), options)
             model = TableFit(panel.names, result, str(frequency))
-        form = (self.fitting or {}).get("form", "auto")
-        found = forecast_panel(model, panel, self.steps, self.levels, form, uniform)
+        found = forecast_panel(model, panel, self.steps, self.levels, self.form, uniform)
         with replacing(to.with_suffix(".csv")) as file:
             kind = output.time_type(chunks.times, frequency)
             output.write_forecasts(file, panel.names, found, kind, header=index == 0)
@@ -90,7 +93,12 @@ class Run:
         if self.fitting is not None:
             results = [part["result"] for part in parts]
             result = joined(model, results, np.arange(len(names))) if parts[1:] else results[0]
-            model = TableFit(names, result, str(frequency))
+            model = TableFit(
+                names,
+                result,
+                str(frequency),
+                (self.reading.id_col, self.reading.time_col, self.reading.value_col),
+            )
             save(self.out / MODELS, model)
             with replacing(self.out / PARAMETERS) as file:
                 output.write_parameters(file, model)
@@ -117,9 +125,11 @@ class Run:
         frequency = frequency_for(self.model, self.reading.freq)
         as_steps = frequency is not None and frequency.unit == "step"
         source = open_source(self.path, self.reading)
-        joint = self.fitting is not None and is_joint(self.model, self.fitting)
+        joint = self.fitting is not None and shares_parameters(
+            self.model, self.fitting.get("pool", False)
+        )
         rows = 2**62 if joint else self.chunk_rows
-        settings = {"run": (self.steps, self.levels, rows, self.reading, self.fitting is None)}
+        settings = {"run": (self.steps, self.levels, rows, self.reading, self.form)}
         wanted = identity(self.path, self.model, settings | (self.fitting or {}))
         with workspace(self.out, wanted, restart) as folder:
             chunks = Chunks(

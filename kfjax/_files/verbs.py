@@ -1,19 +1,19 @@
 """`tables.fit_file` and `tables.forecast_file`."""
 
-import dataclasses
 import os
 import pathlib
 from collections.abc import Sequence
 from typing import Any
 
-from kfjax._files.options import ReadOptions
+from kfjax._files.options import READING, ReadOptions
 from kfjax._files.summary import RunSummary
 from kfjax._learning.progress_bar import Show
 from kfjax._optional import require
+from kfjax._saving.encoding import encode
 from kfjax._tables.fitting import check_for_tables
 from kfjax._tables.laws import checked_levels
-from kfjax._tables.result import TableFit
-from kfjax._verbs.job import positive_count
+from kfjax._tables.result import TableFit, remembered_columns
+from kfjax._verbs.job import FormName, positive_count
 
 _Path = str | os.PathLike[str]
 CHUNK_ROWS = 4_000_000
@@ -28,6 +28,7 @@ def _run(
     plots: int,
     reading: dict[str, Any],
     fitting: dict[str, Any] | None,
+    form: FormName,
 ) -> Any:
     require("files", "Reading a file")
     if positive_count(plots, "plots", least=0):
@@ -36,8 +37,10 @@ def _run(
 
     path, out = map(pathlib.Path, paths)
     steps, chunk_rows = positive_count(steps, "steps"), positive_count(chunk_rows, "chunk_rows")
-    options = ReadOptions(**reading)
-    return Run(model, path, out, steps, checked_levels(levels), chunk_rows, options, fitting)
+    if unknown := sorted(reading.keys() - READING):
+        raise TypeError(f"{unknown[0]} is not an option; those for reading a file are {READING}.")
+    options = ReadOptions(**reading, remembered=remembered_columns(model))
+    return Run(model, path, out, steps, checked_levels(levels), chunk_rows, options, fitting, form)
 
 
 def fit_file(
@@ -47,6 +50,7 @@ def fit_file(
     out: _Path,
     *,
     levels: Sequence[float] = (0.8, 0.95),
+    form: FormName = "auto",
     plots: int = 0,
     chunk_rows: int = CHUNK_ROWS,
     restart: bool = False,
@@ -59,7 +63,7 @@ def fit_file(
     call goes on from the finished chunks and gives the same files.
 
     Args:
-        model: As for `tables.fit`.
+        model: As for `tables.fit`, but one that `kf.save` can hold.
         steps: How far to forecast.
         out: The folder for the results.
         levels: The probabilities of the intervals.
@@ -82,9 +86,9 @@ def fit_file(
         1 OK, 0 failed.
     """
     check_for_tables(model)
-    names = [field.name for field in dataclasses.fields(ReadOptions)]
-    reading = {name: options.pop(name) for name in names if name in options}
-    run = _run(model, (path, out), steps, levels, chunk_rows, plots, reading, options)
+    encode(model, [], "the model")  # refuses now what could not be saved later
+    reading = {name: options.pop(name) for name in READING if name in options}
+    run = _run(model, (path, out), steps, levels, chunk_rows, plots, reading, options, form)
     return run.go(plots, restart, progress)
 
 
@@ -95,6 +99,7 @@ def forecast_file(
     out: _Path,
     *,
     levels: Sequence[float] = (0.8, 0.95),
+    form: FormName = "auto",
     plots: int = 0,
     chunk_rows: int = CHUNK_ROWS,
     restart: bool = False,
@@ -118,5 +123,5 @@ def forecast_file(
     """
     if not isinstance(model, TableFit):
         check_for_tables(model)
-    run = _run(model, (path, out), steps, levels, chunk_rows, plots, options, None)
+    run = _run(model, (path, out), steps, levels, chunk_rows, plots, options, None, form)
     return run.go(plots, restart, progress)

@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import importlib.metadata
-import io
 import json
 import pathlib
 import re
@@ -11,16 +10,22 @@ import shutil
 from collections.abc import Iterator
 from typing import Any
 
+import equinox as eqx
 import filelock
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from kfjax._model.terms import at_start
-from kfjax._saving.archive import write
 from kfjax._saving.atomic import replacing
+from kfjax._tables.result import TableFit
 
 FOLDER = "unfinished"
 _RECORD = "run.json"
+
+
+def _without_addresses(value: Any) -> str:
+    return re.sub(r" at 0x[0-9a-f]+", "", repr(value))
 
 
 def _traced(method: Any, model: Any) -> list[Any]:
@@ -38,20 +43,34 @@ def _traced(method: Any, model: Any) -> list[Any]:
     return [(str(p), [jnp.asarray(c).tolist() for c in p.consts]) for p in programs]
 
 
+def _digest(model: Any) -> str:
+    is_fit = isinstance(model, TableFit)
+    leaves, structure = jax.tree.flatten(
+        (model.result, repr(model.ids), model.freq) if is_fit else model
+    )
+    digest = hashlib.sha256(_without_addresses(structure).encode())
+    for leaf in leaves:
+        digest.update(
+            np.asarray(leaf).tobytes() if eqx.is_array(leaf) else _without_addresses(leaf).encode()
+        )
+    return digest.hexdigest()
+
+
 def identity(path: pathlib.Path, model: Any, settings: dict[str, Any]) -> dict[str, str]:
     """All that a chunk's results depend on, under the words for a change in it."""
     with path.open("rb") as file:
         data = hashlib.file_digest(file, "sha256").hexdigest()
-    write(saved := io.BytesIO(), model)
-    stated = repr((sorted(settings.items()), _traced(settings.get("method"), model)))
-    stated = re.sub(r" at 0x[0-9a-f]+", "", stated) + str(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+    x64 = jax.dtypes.canonicalize_dtype(float)
+    stated = _without_addresses(
+        (sorted(settings.items()), _traced(settings.get("method"), model), x64)
+    )
     try:
         version = importlib.metadata.version("kfjax")
     except importlib.metadata.PackageNotFoundError:
         version = "source"
     return {
         "other data": data,
-        "another model": hashlib.sha256(saved.getvalue()).hexdigest(),
+        "another model": _digest(model),
         "other options": hashlib.sha256(stated.encode()).hexdigest(),
         "another version of kfjax": version,
     }

@@ -6,7 +6,7 @@ covariance [[Q, S], [S', R]]. Arrays here are batch first.
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from kfjax._kernels.system import System
 
@@ -24,6 +24,13 @@ def joint_cov(first: Array, cross: Array | None, second: Array) -> Array:
         jnp.broadcast_to(x, leading + x.shape[-2:]) for x in (first, cross, second)
     )
     return jnp.block([[first, cross], [jnp.swapaxes(cross, -1, -2), second]])
+
+
+def over_time(system: System, name: str) -> Float[Array, "batch steps *own"]:
+    """A term with a time axis, of length one if it is constant; R comes as a matrix."""
+    value = getattr(system, name)
+    value = as_matrix(value) if name == "observation_cov" and system.diagonal else value
+    return value if name in system.varying else value[:, None]
 
 
 def as_matrix(variances: Array) -> Array:

@@ -5,6 +5,7 @@ true zero. Entries that cancel to rounding error are zeroed as they arise.
 """
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool
 
 from kfjax._algebra import products as la
@@ -55,22 +56,19 @@ def with_infinities(cov: Matrix, diffuse: Matrix | None) -> Matrix:
     return mark_infinite(cov, part, part != 0)
 
 
-def mark_infinite(cov: Matrix, part: Matrix, infinite: Bool[Array, "_ _ _"]) -> Matrix:
+def mark_infinite(cov: Array, part: Array, infinite: Bool[Array, "..."]) -> Array:
     """`cov`, with infinities of the sign of `part` at the given entries."""
     return jnp.where(infinite, jnp.where(part < 0, -jnp.inf, jnp.inf), cov)
 
 
-def never_identified(
-    cov: Matrix, diffuse_cov: Matrix | None, filtered: Matrix | None
-) -> tuple[Matrix, Flags]:
-    """A smoothed covariance with its infinities, and whether it has any.
+def never_identified(diffuse_cov: Matrix | None, filtered: Matrix | None) -> Matrix | None:
+    """The diffuse part of a smoothed covariance, with its rounding errors made zero.
 
-    `diffuse_cov` is its diffuse part, and `filtered` the filter's diffuse factor, which
-    bounds that part and so gives the scale of its rounding.
+    `filtered` is the filter's diffuse factor, which bounds that part and so gives their scale.
     """
     if diffuse_cov is None or filtered is None:
-        return cov, jnp.zeros(cov.shape[-1], bool)
+        return None
     size = jnp.sqrt(la.total(filtered**2, 1))
     bound = la.outer(size, size)
-    infinite = (bound > 0) & (jnp.abs(diffuse_cov) > long_cancellation(cov) * bound)
-    return mark_infinite(cov, diffuse_cov, infinite), infinite.any((0, 1))
+    infinite = (bound > 0) & (jnp.abs(diffuse_cov) > long_cancellation(diffuse_cov) * bound)
+    return lax.stop_gradient(jnp.where(infinite, diffuse_cov, 0))

@@ -134,8 +134,10 @@ def step_laws(form: Form, step: Step) -> dict[str, Moments]:
 class Filter(Kernel):
     """The predicted and filtered laws, and the law of the outputs, at each step."""
 
+    stepper: type[Stepper] = Stepper
+
     def __call__(self, system: System, plan: Plan) -> dict[str, Any]:
-        stepper = Stepper(system, plan)
+        stepper = self.stepper(system, plan)
         done = forward_pass(stepper, lambda step: (step_laws(stepper.form, step), None))
         return done.results | {
             "log_likelihood": done.log_likelihood,

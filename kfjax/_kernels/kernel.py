@@ -51,7 +51,7 @@ def drop_noise_states(results: Any, states: int) -> Any:
             kept[name] = Moments(value.mean[..., :states], value.cov[..., :states, :states])
         elif name in ("cov", "factor", "lag_one_cov"):
             kept[name] = value[..., :states, :states]
-        elif name in ("mean", "smoothed_mean"):
+        elif name == "mean":
             kept[name] = value[..., :states]
         elif name == "diffuse":
             kept[name] = value[..., :states, :]

@@ -6,6 +6,7 @@ function of the new z plus independent noise. Running those maps backwards inver
 and subtracts no covariance, so it suits singular models and huge priors alike.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -49,8 +50,8 @@ def _with_riders(predicted: State) -> State:
     )
 
 
-def smooth_factors(stepper: Stepper) -> tuple[Any, ...]:
-    """The log-likelihood; and per step the law, Cov(x_t, x_{t-1}) and whether any is diffuse."""
+def smooth_factors(stepper: Stepper, report: Callable[..., Any]) -> tuple[Array, Any]:
+    """The log-likelihood; and each step's `report(law, its diffuse part, Cov(x_t, x_{t-1}))`."""
     system, plan, start = stepper.system, stepper.plan, stepper.start()
     n = len(start.mean)
 
@@ -76,15 +77,15 @@ def smooth_factors(stepper: Stepper) -> tuple[Any, ...]:
         loadings = _loadings(filtered.spread, filtered.diffuse)
         factor, carried = la.matmul(loadings, z.spread), la.matmul(link.slope, z.spread)
         diffuse_cov = None if z.diffuse is None else la.gram(la.matmul(loadings, z.diffuse))
-        cov, lost = never_identified(SQUARE_ROOT.cov(factor), diffuse_cov, filtered.diffuse)
+        part = never_identified(diffuse_cov, filtered.diffuse)
         earlier = State(
             link.shift + la.matvec(link.slope, z.mean),
             triangularize(la.join([carried, link.noise], 1))[0],
             None if z.diffuse is None else la.matmul(link.slope, z.diffuse),
         )
-        smoothed = Moments(filtered.mean + la.matvec(loadings, z.mean), cov)
+        smoothed = Moments(filtered.mean + la.matvec(loadings, z.mean), SQUARE_ROOT.cov(factor))
         with_previous = la.matmul(factor, la.transpose(la.matmul(before, carried)))
-        return earlier, (smoothed, with_previous, lost)
+        return earlier, report(smoothed, part, with_previous)
 
     def widen(z: State) -> State:
         assert start.diffuse is not None
@@ -96,4 +97,4 @@ def smooth_factors(stepper: Stepper) -> tuple[Any, ...]:
     eye = la.spread_over(la.identity(n, start.mean), system.lanes)
     last = State(jnp.zeros_like(start.mean), eye)
     _, results = sweep_backward(backward, last, widen, tape, system, plan)
-    return summed.value, *results
+    return summed.value, results

@@ -18,7 +18,6 @@ from kfjax._learning.gradient import Gradient
 from kfjax._learning.loop import Budget, Record
 from kfjax._learning.parameters import (
     Grouping,
-    has_own_likelihood,
     prepare_own_likelihood,
     read_model,
 )
@@ -26,6 +25,7 @@ from kfjax._learning.progress_bar import ProgressBar, Show
 from kfjax._learning.result import FitResult, fit_result
 from kfjax._learning.rule import Rule
 from kfjax._learning.schedule import Data, Task
+from kfjax._model.builders import has_own_likelihood
 from kfjax._model.faults import raise_if_general
 from kfjax._model.status import Status
 from kfjax._verbs.job import FormName, on_device, positive_count, prepare, worth_threads

@@ -71,7 +71,7 @@ class Blueprint:
     plan: Plan
     pattern: Pattern | None
     is_module: bool
-    is_linear: bool  # otherwise the module has its own `log_likelihood`, and builds no model
+    is_linear: bool  # otherwise the module has its own likelihood, and builds no model
 
     def assemble(self, arrays: dict[str, Any]) -> Any:
         """The user's model or module, with these arrays as its leaves."""
@@ -154,7 +154,7 @@ class Group(eqx.Module):
         if self.blueprint.is_linear:
             return problem_log_likelihood(self.problem(values), plan)
         return self.per_series(
-            lambda model, y, inputs: model.log_likelihood(y, inputs=inputs, form=plan.form), values
+            lambda model, y, inputs: model._log_likelihood(y, inputs, plan.form), values
         )
 
     def only_usable(self, x: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from kfjax._learning.group import Blueprint, Group, Parameter, Split
-from kfjax._model.builders import batch_shapes, term_name
+from kfjax._model.builders import batch_shapes, has_own_likelihood, term_name
 from kfjax._model.lowering import Part, flatten_batch
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.shapes import Layout, Term, as_series, read_terms, working_dtype
@@ -19,14 +19,8 @@ from kfjax._model.terms import Free, as_numbers, is_free
 from kfjax._verbs.job import Job, choose_plan
 
 
-def has_own_likelihood(model: Any) -> bool:
-    """Whether a module offers `log_likelihood(y, *, inputs, form)` for one series, not `build`."""
-    offers = callable(getattr(model, "log_likelihood", None))
-    return isinstance(model, eqx.Module) and offers and not hasattr(model, "build")
-
-
 def prepare_own_likelihood(model: Any, y: Any, inputs: Any, form: str) -> Job:
-    """Check a call with such a module, which is left to check its own shapes."""
+    """Check a call with a model that has its own likelihood, and checks its own shapes."""
     y = as_numbers(y, "y")
     y = as_series(y, y.shape[-1] if y.ndim > 1 else 1)
     inputs = None if inputs is None else as_numbers(inputs, "inputs")
@@ -38,14 +32,20 @@ def prepare_own_likelihood(model: Any, y: Any, inputs: Any, form: str) -> Job:
     return Job(eqx.filter(model, eqx.is_array), y, inputs, layout, choose_plan(form, dtype), None)
 
 
+def shares_parameters(model: Any, pool: bool) -> bool:
+    """Whether a fit's series are all one group."""
+    marked = filter(is_free, jax.tree.leaves(model, is_leaf=is_free))
+    return bool(pool) or any(free.shared for free in marked)
+
+
 def leaf_names(model: Any, paths: list[Any]) -> list[str]:
-    """The name of the leaf at each tree path; a module may offer `parameter_name`."""
+    """The name of the leaf at each tree path; a module may offer `_parameter_name`."""
     if isinstance(model, StateSpaceModel):
         return [term_name(path) for path in paths]
-    rename = getattr(model, "parameter_name", lambda path: path)
+    rename = getattr(model, "_parameter_name", lambda path: path)
     names = [rename(jax.tree_util.keystr(path).lstrip(".")) for path in paths]
     if len(set(names)) < len(names):
-        raise ValueError(f"parameter_name must give each leaf its own name; got {names}.")
+        raise ValueError(f"Two of the model's leaves have the same name: {names}. Rename one.")
     return names
 
 
@@ -124,7 +124,7 @@ def read_model(model: Any, job: Job, pool: bool) -> tuple[Grouping, dict[str, Ar
     terms = {} if is_module else read_terms(model)
     # A module that marks nothing learns all of its floating-point arrays, as in equinox.
     learns_all = is_module and not any(is_free(leaf) for _, leaf in found)
-    learns_all = learns_all and getattr(model, "learns_unmarked", True)
+    learns_all = learns_all and getattr(model, "_learns_unmarked", True)
 
     arrays, constants, parameters, ranks = {}, [], [], []
     for name, (_, leaf), batch in zip(names, found, batch_shapes(model), strict=True):

@@ -23,13 +23,14 @@ class Guess(NamedTuple):
     scale: Array
 
 
-def _observed_mean(x: Array) -> Array:
+def observed_mean(x: Array) -> Array:
+    """The mean over time of the observed values, or zero if there are none."""
     seen = ~jnp.isnan(x)
     return jnp.where(seen, x, 0).sum(0) / jnp.maximum(seen.sum(0), 1).astype(x.dtype)
 
 
 def _spread(x: Array) -> Array:
-    return jnp.sqrt(_observed_mean((x - _observed_mean(x)[None]) ** 2))
+    return jnp.sqrt(observed_mean((x - observed_mean(x)[None]) ** 2))
 
 
 def first_positive(*choices: Any) -> Array:
@@ -42,7 +43,7 @@ def first_positive(*choices: Any) -> Array:
 
 def magnitude(y: Float[Array, "steps outputs"]) -> Float[Array, " outputs"]:
     """The root mean square of each output."""
-    return first_positive(jnp.sqrt(_observed_mean(y**2)))
+    return first_positive(jnp.sqrt(observed_mean(y**2)))
 
 
 def output_scales(y: Float[Array, "steps outputs"]) -> Float[Array, " outputs"]:
@@ -71,7 +72,7 @@ def _model_guesses(
     def typical(name: str) -> Array:
         term = terms[name]
         size = jnp.abs(term.in_full(jnp.asarray(term.value, y.dtype)))
-        return _observed_mean(size) if term.per_step else size
+        return observed_mean(size) if term.per_step else size
 
     c = typical("observation")
     known_c = c
@@ -109,7 +110,7 @@ def _model_guesses(
             stretch = outputs[:, None] / first_positive(reach) + jnp.zeros_like(c)
             value = value * _shaped(stretch, term.given, value.shape)
         elif name == "observation_offset":
-            value = _shaped(_observed_mean(y), term.given, value.shape)
+            value = _shaped(observed_mean(y), term.given, value.shape)
         guesses[name] = Guess(value, scale)
     return guesses
 
@@ -152,7 +153,7 @@ def guess(group: Group, start: Split) -> tuple[Split, Split]:
     def one(model: Any, y: Array, inputs: Array | None) -> dict[str, Guess]:
         if not blueprint.is_module:
             return _model_guesses(blueprint.parameters, model, y, inputs)
-        offered = model.guess(y) if hasattr(model, "guess") else {}
+        offered = model._guess(y) if hasattr(model, "_guess") else {}
         return {name: Guess(*map(jnp.asarray, pair)) for name, pair in offered.items()}
 
     found = group.per_series(one, start)

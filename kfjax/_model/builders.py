@@ -2,7 +2,7 @@
 
 Such a module has a `build()` that returns a `StateSpaceModel` for one series. A field
 declared with `eqx.field(metadata={"ndim": d})` has d axes of its own, and any further
-leading axes are a batch; or `leaf_ranks` gives that number for each leaf. An optional
+leading axes are a batch; or `_leaf_ranks` gives that number for each leaf. An optional
 `transition_pattern` tells the kernels which entries of the transition are always zero or one.
 """
 
@@ -21,8 +21,18 @@ from kfjax._model.shapes import read_terms
 from kfjax._model.terms import at_start, is_free
 
 
+def has_own_likelihood(model: Any) -> bool:
+    """Whether a model is not linear, and offers `_log_likelihood(y, inputs, form)` for `build`."""
+    return hasattr(model, "_log_likelihood")
+
+
 def check_model(model: Any) -> None:
     """Refuse what is neither a model nor a module that builds one."""
+    if has_own_likelihood(model):
+        raise TypeError(
+            "This takes a linear model. A kf.NonlinearModel goes to kf.extended_filter, "
+            "kf.extended_smooth, kf.log_likelihood and kf.fit."
+        )
     if not isinstance(model, StateSpaceModel) and not (
         isinstance(model, eqx.Module) and callable(getattr(model, "build", None))
     ):
@@ -52,7 +62,7 @@ def batch_shapes(model: Any) -> list[tuple[int, ...]]:
         terms = read_terms(model)
         return [terms[term_name(path)].batch for path, _ in leaves]
 
-    if (ranks := getattr(model, "leaf_ranks", None)) is not None:
+    if (ranks := getattr(model, "_leaf_ranks", None)) is not None:
         shapes = [np.shape(at_start(leaf)) for _, leaf in leaves]
         return [s[: max(len(s) - rank, 0)] for s, rank in zip(shapes, ranks, strict=True)]
 

@@ -1,22 +1,30 @@
 """Filtering while the noise covariances are re-estimated."""
 
 import dataclasses
+import functools
+import itertools
 from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from kfjax._batch.tiles import run_whole
 from kfjax._kernels.adaptation import Noise, RecursiveLikelihood, WindowedVariances
-from kfjax._kernels.augment import as_matrix
+from kfjax._kernels.augment import over_time
 from kfjax._kernels.kernel import Kernel
 from kfjax._kernels.system import Plan, System
 from kfjax._kernels.tuned import tuned
+from kfjax._model.builders import batch_shapes, build_batch
 from kfjax._model.lowering import Problem, flatten_batch
+from kfjax._model.model import StateSpaceModel
 from kfjax._model.shapes import Layout, Term, read_terms
-from kfjax._sequential.calls import as_forgetting, filter_result, filter_size, with_batch
-from kfjax._verbs.inference import FilterResult
+from kfjax._model.terms import is_free
+from kfjax._sequential.calls import as_forgetting, with_batch
+from kfjax._verbs.inference import FilterResult, filter_result, filter_size
 from kfjax._verbs.job import FormName, execute, positive_count, prepare
 
 _NOISES = ("process_cov", "observation_cov")
@@ -57,19 +65,38 @@ def _noise(term: Term) -> Noise:
     return Noise(term.name, size, tuple(map(tuple, groups.tolist())))
 
 
-def _adapted(terms: dict[str, Term]) -> tuple[Noise, ...]:
+def _marked(model: Any, terms: dict[str, Term]) -> list[str]:
+    """The noises that are `Free`, or that a module builds from something that is."""
+    if isinstance(model, StateSpaceModel):
+        return [name for name in _NOISES if terms[name].free is not None]
+    free, fixed = eqx.partition(model, is_free, is_leaf=is_free)
+    marked: list[str] = []
+    probe = jax.custom_jvp(lambda *covs: 0.0)
+
+    @functools.partial(probe.defjvp, symbolic_zeros=True)
+    def note(_: Any, tangents: Any) -> tuple[float, float]:
+        is_live = (not isinstance(tangent, SymbolicZero) for tangent in tangents)
+        marked.extend(itertools.compress(_NOISES, is_live))
+        return 0.0, 0.0
+
+    def noises(free: Any) -> Any:
+        module = eqx.combine(free, fixed, is_leaf=is_free)
+        built = read_terms(build_batch(module, batch_shapes(module)))
+        return probe(*(built[name].value for name in _NOISES))
+
+    jax.eval_shape(lambda free: jax.jvp(noises, (free,), (free,)), free)
+    return marked
+
+
+def _adapted(model: Any, terms: dict[str, Term]) -> tuple[Noise, ...]:
     if "cross_cov" in terms:
         raise ValueError("kf.adaptive_filter takes the two noises as independent; drop cross_cov.")
-    marked = [name for name in _NOISES if terms[name].free is not None]
-    return tuple(_noise(terms[name]) for name in marked or _NOISES)
+    return tuple(_noise(terms[name]) for name in _marked(model, terms) or _NOISES)
 
 
 def _as_given(system: System, name: str) -> Array:
-    value = getattr(system, name)
-    value = as_matrix(value) if name == "observation_cov" and system.diagonal else value
-    if name in system.varying:
-        return value
-    return jnp.broadcast_to(value[:, None], (len(value), system.y.shape[1], *value.shape[1:]))
+    value = over_time(system, name)
+    return jnp.broadcast_to(value, (len(value), system.y.shape[1], *value.shape[2:]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,7 +158,7 @@ def adaptive_filter(
     forgetting = as_forgetting(_DEFAULT_FORGETTING if forgetting is None else forgetting)
     job = prepare("adaptive_filter", model, y, inputs, form, kept=_size)
     job = with_batch(job, forgetting=forgetting.shape)
-    noises = _adapted(read_terms(job.model))
+    noises = _adapted(model, read_terms(job.model))
     kernel: Kernel = RecursiveLikelihood(noises)
     if window is not None:
         kernel = WindowedVariances(noises, positive_count(window, "window", least=2))

@@ -26,8 +26,8 @@ from kfjax._model.shapes import Layout
 from kfjax._model.starts import Before, Diffuse, start_blocks
 from kfjax._model.status import HasStatus, Status, first_failure
 from kfjax._model.terms import as_array
-from kfjax._sequential.calls import concrete, unflattened, with_batch
-from kfjax._verbs.job import FormName, Job, choose_plan, prepare
+from kfjax._sequential.calls import concrete, with_batch
+from kfjax._verbs.job import FormName, Job, choose_plan, prepare, unflattened
 
 
 class BankResult(eqx.Module, HasStatus):
@@ -126,7 +126,7 @@ def _filter_bank(
     value = problem.voided(found["log_likelihood"])
     status = problem.status(value, found["unidentified"], filtered.cov[:, -1])
     result = BankResult(found["log_probabilities"], filtered, by_model, value, status)
-    return unflattened((result, fault), layout)
+    return unflattened((result, fault), layout.batch)
 
 
 def _probabilities(value: Any, name: str, shape: tuple[int, ...]) -> Array:

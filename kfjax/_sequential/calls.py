@@ -1,4 +1,4 @@
-"""What the sequential verbs share in checking a call and wrapping its result."""
+"""What the sequential verbs share in checking a call."""
 
 import contextlib
 import dataclasses
@@ -11,11 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from kfjax._model.gaussian import Gaussian
-from kfjax._model.lowering import Problem
-from kfjax._model.shapes import Layout
 from kfjax._model.terms import as_array
-from kfjax._verbs.inference import FilterResult
 from kfjax._verbs.job import Job
 
 
@@ -62,37 +58,3 @@ def with_batch(job: Job, **batches: tuple[int, ...]) -> Job:
             f"The batch axes do not broadcast: the model and data {job.layout.batch}, {listed}."
         ) from None
     return job._replace(layout=dataclasses.replace(job.layout, batch=batch))
-
-
-def unflattened(results: Any, layout: Layout) -> Any:
-    """Batch-first results, with the batch in the caller's shape."""
-    return jax.tree.map(
-        lambda x: jnp.broadcast_to(x, (layout.size, *x.shape[1:])).reshape(
-            layout.batch + x.shape[1:]
-        ),
-        results,
-    )
-
-
-def filter_size(layout: Layout) -> int:
-    """How many numbers a `FilterResult` holds for one series."""
-    n, m = layout.states, layout.outputs
-    return layout.length * (2 * n * (n + 1) + m * (m + 1))
-
-
-def prediction_errors(y: Array, predicted: Array) -> Array:
-    """y less its prediction; NaN at gaps, with finite derivatives."""
-    gaps = jnp.isnan(y)
-    return jnp.where(gaps, y, jnp.where(gaps, 0, y) - predicted)
-
-
-def filter_result(problem: Problem, found: dict[str, Any]) -> FilterResult:
-    """Wrap batch-first results that are named as the `Filter` kernel names them."""
-    value, outputs = problem.voided(found["log_likelihood"]), found["outputs"]
-    return FilterResult(
-        predicted=Gaussian(*found["predicted"]),
-        filtered=Gaussian(*found["filtered"]),
-        innovation=Gaussian(prediction_errors(problem.system.y, outputs.mean), outputs.cov),
-        log_likelihood=value,
-        status=problem.status(value, found["unidentified"], found["filtered"].cov[:, -1]),
-    )

@@ -28,7 +28,7 @@ def _steps_between(times: Any) -> Array:
     times = as_numbers(times, "times")
     if not times.ndim or not times.shape[-1]:
         raise ValueError(
-            f"times must have shape (..., T); got {times.shape}. For one step, use step=."
+            f"times must have shape (..., T); got {times.shape}. For one step, use dt=."
         )
     # NumPy takes the differences of large time stamps before any cast to float32.
     xp: Any = np if isinstance(times, np.ndarray) else jnp
@@ -55,8 +55,8 @@ class ContinuousModel(eqx.Module):
         observation: C.
         observation_cov: R.
         initial: The start.
-        step: The time between rows: a scalar, or a `PerStep` whose entry t leads into row t.
-        times: In place of `step`, the time of each row, shape (..., T), never decreasing.
+        dt: The time between rows: a scalar, or a `PerStep` whose entry t leads into row t.
+        times: In place of `dt`, the time of each row, shape (..., T), never decreasing.
         drift_offset: b.
         observation_offset: d.
         control: B.
@@ -65,7 +65,7 @@ class ContinuousModel(eqx.Module):
     Example:
         >>> model = kf.ContinuousModel(
         ...     drift=-0.5, intensity=1.0, observation=1.0, observation_cov=0.1,
-        ...     initial=kf.Stationary(), step=2.0,
+        ...     initial=kf.Stationary(), dt=2.0,
         ... )
         >>> round(float(model.build().transition[0, 0]), 4)  # exp(-1)
         0.3679
@@ -76,13 +76,13 @@ class ContinuousModel(eqx.Module):
     observation: Any
     observation_cov: Any
     initial: Any
-    step: Any
+    dt: Any
     drift_offset: Any
     observation_offset: Any
     control: Any
     feedthrough: Any
-    leaf_ranks: tuple[int, ...] = eqx.field(static=True, repr=False)
-    learns_unmarked = False
+    _leaf_ranks: tuple[int, ...] = eqx.field(static=True, repr=False)
+    _learns_unmarked = False
 
     def __init__(
         self,
@@ -92,25 +92,25 @@ class ContinuousModel(eqx.Module):
         observation: Any,
         observation_cov: Any,
         initial: Any,
-        step: Any = None,
+        dt: Any = None,
         times: Any = None,
         drift_offset: Any = None,
         observation_offset: Any = None,
         control: Any = None,
         feedthrough: Any = None,
     ):
-        if (step is None) == (times is None):
-            raise TypeError("Give either step=, the time between rows, or times=, but not both.")
+        if (dt is None) == (times is None):
+            raise TypeError("Give either dt=, the time between rows, or times=, but not both.")
         if times is not None and isinstance(initial, Before):
             raise ValueError(
                 "times does not say how long before the first row a kf.Before start is. Write "
-                "step=kf.PerStep(np.diff(times, prepend=start_time))."
+                "dt=kf.PerStep(np.diff(times, prepend=start_time))."
             )
-        self.step = as_term(step, "step") if times is None else PerStep(_steps_between(times))
-        known = concrete(jax.tree.leaves(self.step)[0])
+        self.dt = as_term(dt, "dt") if times is None else PerStep(_steps_between(times))
+        known = concrete(jax.tree.leaves(self.dt)[0])
         if known is not None and not np.all((known >= 0) & np.isfinite(known)):
             raise ValueError(
-                "step must be finite and at least zero."
+                "dt must be finite and at least zero."
                 if times is None
                 else "times must be finite and never decrease; sort the rows. Only trailing NaN "
                 "may pad them."
@@ -135,19 +135,19 @@ class ContinuousModel(eqx.Module):
         self.control, self.feedthrough = rates.control, rates.feedthrough
         self.initial = learnable_start(rates.initial)
 
-        ranks: dict[str, list[int]] = {"step": own_ranks(self.step, 0)}
+        ranks: dict[str, list[int]] = {"dt": own_ranks(self.dt, 0)}
         for name, term in terms.items():
             field = "initial" if name.startswith("initial") else _NAMES.get(name, name)
             ranks.setdefault(field, []).append(len(term.given) + term.per_step)
-        self.leaf_ranks = tuple(r for f in dataclasses.fields(self) for r in ranks.get(f.name, ()))
+        self._leaf_ranks = tuple(r for f in dataclasses.fields(self) for r in ranks.get(f.name, ()))
 
-    def parameter_name(self, path: str) -> str:
+    def _parameter_name(self, path: str) -> str:
         """The name of a leaf in `fit`'s `params`."""
         return plain_name(path)
 
-    def guess(self, y: Array) -> dict[str, tuple[Array, Array]]:
+    def _guess(self, y: Array) -> dict[str, tuple[Array, Array]]:
         """The size of a change in the drift that matters, so that `fit` ignores time's unit."""
-        drift, step = (jax.tree.leaves(x)[0] for x in (self.drift, self.step))
+        drift, step = (jax.tree.leaves(x)[0] for x in (self.drift, self.dt))
         return {"drift": (drift, jnp.where(drift != 0, jnp.abs(drift), 1 / step.mean()))}
 
     def build(self) -> StateSpaceModel:
@@ -166,7 +166,7 @@ class ContinuousModel(eqx.Module):
         )
         terms = {name: term for name, term in read_terms(rates).items() if name in _SAMPLED}
         dtype = working_dtype(jax.tree.leaves(own))
-        return dataclasses.replace(rates, **_sampled(terms, own.step, dtype))
+        return dataclasses.replace(rates, **_sampled(terms, own.dt, dtype))
 
 
 def _sampled(terms: dict[str, Term], step: Any, dtype: Any) -> dict[str, Any]:
@@ -182,7 +182,7 @@ def _sampled(terms: dict[str, Term], step: Any, dtype: Any) -> dict[str, Any]:
 
     rates = {name: full(name) for name in terms}
     step = (step if irregular else step[..., None]).astype(dtype)
-    shapes = {_NAMES.get(k, k): x.shape[:-2] for k, x in rates.items()} | {"step": step.shape}
+    shapes = {_NAMES.get(k, k): x.shape[:-2] for k, x in rates.items()} | {"dt": step.shape}
     try:
         np.broadcast_shapes(*shapes.values())
     except ValueError:

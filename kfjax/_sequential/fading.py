@@ -8,16 +8,16 @@ from jaxtyping import Array
 
 from kfjax._algebra.products import Vector
 from kfjax._batch import transforms
-from kfjax._kernels.forward import forward_pass, step_laws, unidentified
-from kfjax._kernels.kernel import Kernel, drop_noise_states
+from kfjax._kernels.forward import Filter
+from kfjax._kernels.kernel import drop_noise_states
 from kfjax._kernels.stepper import Moves, Stepper
 from kfjax._kernels.steps import State
 from kfjax._kernels.system import Plan, System
 from kfjax._kernels.tuned import setting_of, tuned
 from kfjax._model.lowering import Problem, flatten_batch
 from kfjax._model.status import Status, first_failure
-from kfjax._sequential.calls import as_forgetting, filter_result, filter_size, with_batch
-from kfjax._verbs.inference import FilterResult
+from kfjax._sequential.calls import as_forgetting, with_batch
+from kfjax._verbs.inference import FilterResult, filter_result, filter_size
 from kfjax._verbs.job import FormName, execute, prepare
 
 
@@ -32,23 +32,12 @@ class _FadingStepper(Stepper):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Fading(Kernel):
-    def __call__(self, system: System, plan: Plan) -> dict[str, Any]:
-        stepper = _FadingStepper(system, plan)
-        done = forward_pass(stepper, lambda step: (step_laws(stepper.form, step), None))
-        return done.results | {
-            "log_likelihood": done.log_likelihood,
-            "unidentified": unidentified(done.last),
-        }
-
-
-@dataclasses.dataclass(frozen=True)
 class _FadingFilter:
     batch: tuple[int, ...]
 
     def __call__(self, problem: Problem, plan: Plan, forgetting: Array) -> FilterResult:
         forgetting = flatten_batch(forgetting.astype(problem.system.y.dtype), 0, self.batch)
-        found = transforms.run(_Fading(), tuned(problem.system, forgetting), plan)
+        found = transforms.run(Filter(_FadingStepper), tuned(problem.system, forgetting), plan)
         status = first_failure(
             (jnp.isnan(forgetting), Status.NON_FINITE_MODEL),
             (problem.model_status > 0, problem.model_status),

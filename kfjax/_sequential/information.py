@@ -30,7 +30,8 @@ from kfjax._model.gaussian import Gaussian
 from kfjax._model.lowering import Problem
 from kfjax._model.starts import Before, Diffuse
 from kfjax._model.status import HasStatus
-from kfjax._sequential.calls import filter_size, renamed
+from kfjax._sequential.calls import renamed
+from kfjax._verbs.inference import filter_size
 from kfjax._verbs.job import FormName, execute, prepare
 
 

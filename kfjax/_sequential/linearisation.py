@@ -44,7 +44,7 @@ def state_count(model: Any) -> int:
     sized = jax.tree.leaves(
         [x for x in (_law(model), model.transition, model.process_cov) if not callable(x)]
     )
-    leaves = zip(jax.tree.leaves(model), model.leaf_ranks, strict=True)
+    leaves = zip(jax.tree.leaves(model), model._leaf_ranks, strict=True)
     return max([1, *(x.shape[-1] for x, rank in leaves if rank and any(x is s for s in sized))])
 
 

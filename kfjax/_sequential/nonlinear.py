@@ -18,11 +18,10 @@ from kfjax._model.gaussian import Gaussian
 from kfjax._model.shapes import Layout, as_series, working_dtype
 from kfjax._model.starts import Before
 from kfjax._model.terms import Diagonal, PerStep, as_array, as_numbers, as_term, at_start, is_free
-from kfjax._sequential.calls import filter_result, filter_size, unflattened
 from kfjax._sequential.leaves import learnable_cov, learnable_start, own_ranks, plain_name
 from kfjax._sequential.linearisation import extended_pass, state_count
-from kfjax._verbs.inference import FilterResult, SmoothResult
-from kfjax._verbs.job import FormName, choose_plan
+from kfjax._verbs.inference import FilterResult, SmoothResult, filter_result, filter_size
+from kfjax._verbs.job import FormName, choose_plan, unflattened
 
 
 def _term(value: Any, name: str) -> Any:
@@ -40,7 +39,7 @@ def _term(value: Any, name: str) -> Any:
 
 
 class NonlinearModel(eqx.Module):
-    """A model for `extended_filter`, `extended_smooth` and `fit`::
+    """A model for `extended_filter`, `extended_smooth`, `log_likelihood` and `fit`::
 
         x_t = f(x_{t-1}, u_t, params) + w_t      w_t ~ N(0, Q)
         y_t = h(x_t, u_t, params) + v_t          v_t ~ N(0, R)
@@ -72,8 +71,8 @@ class NonlinearModel(eqx.Module):
     initial: Any
     params: Any
     # Axes that `fit` later adds to a leaf are a batch.
-    leaf_ranks: tuple[int, ...] = eqx.field(static=True, repr=False)
-    learns_unmarked = False
+    _leaf_ranks: tuple[int, ...] = eqx.field(static=True, repr=False)
+    _learns_unmarked = False
 
     def __init__(
         self,
@@ -103,18 +102,15 @@ class NonlinearModel(eqx.Module):
         terms = (self.transition, self.process_cov, self.observation, self.observation_cov)
         parts = [(term, None if callable(term) else 2) for term in terms]
         parts += [(law.mean, 1), (law.cov, 2), (self.params, None)]
-        self.leaf_ranks = tuple(rank for part in parts for rank in own_ranks(*part))
+        self._leaf_ranks = tuple(rank for part in parts for rank in own_ranks(*part))
 
-    def parameter_name(self, path: str) -> str:
+    def _parameter_name(self, path: str) -> str:
         """The name of a leaf in `fit`'s `params`."""
         name = plain_name(path)
         short = name.removeprefix("params.")
         return name if short.split(".")[0] in vars(self) else short
 
-    def log_likelihood(
-        self, y: Any, *, inputs: Any = None, form: FormName = "auto"
-    ) -> Float[Array, "..."]:
-        """The extended filter's log-likelihood alone, in memory that does not grow with T."""
+    def _log_likelihood(self, y: Any, inputs: Any, form: FormName) -> Float[Array, "..."]:
         return _call("log_likelihood", self, y, inputs, form)
 
 
@@ -132,7 +128,7 @@ def _compiled(
         law = Gaussian(*smoothed["smoothed"])
         status = problem.status(result, found["unidentified"], law.cov[:, -1])
         result = SmoothResult(law, smoothed["lag_one_cov"], result, status)
-    return unflattened((result, problem.fault), layout)
+    return unflattened((result, problem.fault), layout.batch)
 
 
 def _call(verb: str, model: Any, y: Any, inputs: Any, form: str) -> Any:

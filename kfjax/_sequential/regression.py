@@ -23,8 +23,8 @@ from kfjax._model.shapes import Layout, read_terms, working_dtype
 from kfjax._model.starts import Before
 from kfjax._model.status import HasStatus, Status, first_failure
 from kfjax._model.terms import as_numbers
-from kfjax._sequential.calls import as_forgetting, renamed, unflattened
-from kfjax._verbs.job import Job, positive_count, worth_threads
+from kfjax._sequential.calls import as_forgetting, renamed
+from kfjax._verbs.job import Job, positive_count, unflattened, worth_threads
 
 # Brown, Durbin and Evans' slope for the CUSUM, and Edgerton and Wells' expansion for the
 # CUSUM of squares, as statsmodels tabulates them.
@@ -133,7 +133,7 @@ def _regress(
     results = RegressionResult(coef, found["noise_variance"], found["residuals"], status)
     if part is not None:
         layout = Layout((part.size,), layout.length, layout.states, 1, layout.dtype)
-    return unflattened((results, problem.fault), layout)
+    return unflattened((results, problem.fault), layout.batch)
 
 
 def _as_rows(x: Any, y: Any) -> tuple[Any, Any]:

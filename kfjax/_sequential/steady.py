@@ -26,8 +26,9 @@ from kfjax._model.lowering import Problem, flatten_batch
 from kfjax._model.shapes import read_terms
 from kfjax._model.status import HasStatus, Status, first_failure
 from kfjax._model.terms import as_array
-from kfjax._sequential.calls import prediction_errors, with_batch
+from kfjax._sequential.calls import with_batch
 from kfjax._sequential.planning import without_means
+from kfjax._verbs.inference import prediction_errors
 from kfjax._verbs.job import execute, prepare
 
 
@@ -104,13 +105,13 @@ class ConstantGainResult(eqx.Module, HasStatus):
     Attributes:
         predicted_mean: Shape (..., T, n).
         filtered_mean: Shape (..., T, n).
-        innovation: y_t less its prediction, shape (..., T, m); NaN at gaps.
+        innovation_mean: y_t less its prediction, shape (..., T, m); NaN at gaps.
         status: A `Status` code per series; `message` has it in words.
     """
 
     predicted_mean: Float[Array, "..."]
     filtered_mean: Float[Array, "..."]
-    innovation: Float[Array, "..."]
+    innovation_mean: Float[Array, "..."]
     status: Int[Array, "..."]
 
 

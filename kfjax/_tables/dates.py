@@ -66,7 +66,11 @@ def from_integers(numbers: Ticks, as_steps: bool) -> Times:
     for form in () if as_steps else forms:
         distinct, index = np.unique(numbers, return_inverse=True)
         with contextlib.suppress(ValueError):
-            return Times(_ticks([form(x) for x in distinct.tolist()])[index], True)
+            ticks = _ticks([form(x) for x in distinct.tolist()])[index]
+            if form is not forms[0]:
+                note = f'{high} was read as a year and a week. If it numbers a step, pass freq="1".'
+                warnings.warn(note, stacklevel=2)
+            return Times(ticks, True)
     if max(-low, high) >= 2**61:
         raise ValueError(f"The times reach {max(low, high, key=abs)}. Number them from zero.")
     return Times(numbers.astype(np.int64), False)
@@ -175,6 +179,19 @@ def from_texts(
     whole = [bool(_WHOLE.fullmatch(text)) for text in tidy]
     if all(whole):
         return from_integers(np.array([int(re.split("[.,]", x)[0]) for x in tidy]), as_steps)
+    spans = [re.fullmatch(r"(\d{4})[-/](\d\d)", text) for text in tidy]
+    if spans[1:] and all(x and (int(x[1]) + 1) % 100 == int(x[2]) for x in spans):
+        return Times(np.array([int(text[:4]) for text in tidy]), False)  # fiscal years
+    short = [_PERIODS[-1].fullmatch(text) for text in tidy]
+    if (
+        short[1:]
+        and all(x and int(x["year"]) <= 31 for x in short)
+        and len({x[:3] for x in tidy}) == 1
+    ):
+        raise ValueError(
+            f"{place(0)}: in {texts[0]!r} the number could be a day or a year. Write years with "
+            "four digits."
+        )
     readings, failures = [], []
     if 2 * sum(whole) > len(whole):
         failures.append(whole.index(False))

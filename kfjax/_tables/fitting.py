@@ -8,10 +8,10 @@ import numpy as np
 
 from kfjax._batch.memory import require_memory
 from kfjax._learning.fit import fit
+from kfjax._learning.parameters import shares_parameters
 from kfjax._learning.result import FitResult, fit_result, outcome
 from kfjax._model.builders import as_state_space, batch_shapes
 from kfjax._model.shapes import read_terms
-from kfjax._model.terms import is_free
 from kfjax._tables.frequency import Ticks
 from kfjax._tables.panel import Panel
 from kfjax._tables.pieces import pieces
@@ -39,12 +39,6 @@ def check_for_tables(model: Any) -> None:
         )
 
 
-def is_joint(model: Any, options: dict[str, Any]) -> bool:
-    """Whether the series share parameters, and so must be fitted at once."""
-    marked = filter(is_free, jax.tree.leaves(model, is_leaf=is_free))
-    return bool(options.get("pool")) or any(free.shared for free in marked)
-
-
 def joined(model: Any, parts: list[FitResult], order: Ticks) -> FitResult:
     """One result from those of separate batches: `order` picks among all their series."""
     fields = jax.tree.map(lambda *x: np.concatenate(x)[order], *map(outcome, parts))
@@ -56,7 +50,7 @@ def fit_panel(
 ) -> FitResult:
     """Fit each series. `report` is told how many are done."""
     count = len(panel.names)
-    if is_joint(model, options):
+    if shares_parameters(model, options.get("pool", False)):
         length = int(panel.lengths.max())
         require_memory("A shared fit", count, 8 * length)
         y = panel.padded(np.arange(count), count, length)

@@ -11,7 +11,7 @@ from kfjax._tables.dates import Times
 from kfjax._tables.frequency import Ticks
 from kfjax._tables.laws import Long
 from kfjax._tables.panel import Rows
-from kfjax._tables.result import STATUS_NAMES
+from kfjax._tables.result import DEFAULT_COLUMNS, STATUS_NAMES, Columns
 
 _LAST_NANOSECOND_TICK = (2**63 - 1) // 1000
 
@@ -82,23 +82,38 @@ class Table:
         return _frame([*columns, *found.columns.items(), ("status", status)], self.library)
 
 
-def _from_pandas(table: Any, id_col: str, time_col: str, value_col: str) -> Any:
+def _from_pandas(table: Any, columns: tuple[str, str, str], time_is_named: bool) -> Any:
     """The frame with its index among the columns, where that holds ids or times."""
-    index = table.index
-    # A frame's default index only counts its rows.
-    holds_times = table.ndim == 1 or index.name is not None or type(index).__name__ != "RangeIndex"
+    (id_col, time_col, value_col), index = columns, table.index
+    # A frame's unnamed integers only label its rows, which may have been filtered or shuffled.
+    holds_times = table.ndim == 1 or index.name is not None or index.dtype.kind != "i"
     if table.ndim == 1:
         table = table.to_frame(value_col if table.name is None or index.nlevels > 1 else table.name)
     if table.columns.nlevels > 1:
         raise ValueError("The columns have several levels. Give each series a single name.")
     if named := [x for x in index.names if x in (id_col, time_col) and x not in table.columns]:
         table = table.reset_index(named)
-    # Rows that were filtered or shuffled have an index of integers too, but never with dates.
-    has_dates = any(kind.kind == "M" for kind in table.dtypes)
-    is_counter = index.name is None and index.dtype.kind == "i" and id_col in table.columns
-    if time_col in table.columns or has_dates or is_counter or index.nlevels - len(named) != 1:
+    has_times = time_col in table.columns or any(kind.kind == "M" for kind in table.dtypes)
+    if time_is_named or has_times or not holds_times or index.nlevels - len(named) != 1:
         return table
-    return table.rename_axis(time_col).reset_index() if holds_times else table
+    return table.rename_axis(time_col).reset_index()
+
+
+def _labels(table: Any) -> list[Any]:
+    """The names of the columns, and of a pandas index."""
+    if _is_pandas(table):
+        return [*getattr(table, "columns", ()), *table.index.names]
+    frame = nw.from_native(table, pass_through=True)
+    if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
+        raise TypeError(
+            f"The table must be a pandas, polars or pyarrow table; got {type(table).__name__}. "
+            "Arrays go to kf.fit, and files to kf.tables.fit_file."
+        )
+    return frame.collect_schema().names()
+
+
+def _is_pandas(table: Any) -> bool:
+    return nw.dependencies.is_pandas_dataframe(table) or nw.dependencies.is_pandas_series(table)
 
 
 def _distinct(column: Any) -> tuple[list[Any], Ticks]:
@@ -153,29 +168,29 @@ def _column(frame: Any, name: str, argument: str, complete: bool = True) -> Any:
     return column
 
 
-def read_frame(
-    table: Any, columns: tuple[str, str, str], as_steps: bool, must_be_long: bool
-) -> Table:
-    """A long table if it has the id column, and otherwise a wide one."""
-    id_col, time_col, value_col = columns
-    period = None
-    if nw.dependencies.is_pandas_dataframe(table) or nw.dependencies.is_pandas_series(table):
-        table = _from_pandas(table, *columns)
+def read_frame(table: Any, given: Columns, remembered: Columns, as_steps: bool) -> Table:
+    """A long table if it has the id column, and otherwise a wide one.
+
+    A column that is `given` must be there; one that a fit `remembered` is used if it is.
+    """
+    present = _labels(table)
+    named = [b if a is None and b in present else a for a, b in zip(given, remembered, strict=True)]
+    id_col, time_col, value_col = (
+        b if a is None else a for a, b in zip(named, DEFAULT_COLUMNS, strict=True)
+    )
+    columns, period = (id_col, time_col, value_col), None
+    if _is_pandas(table):
+        table = _from_pandas(table, columns, named[1] is not None)
         if time_col in table.columns and str(table[time_col].dtype).startswith("period"):
             period = table[time_col].dt.freq
             table = table.assign(**{time_col: table[time_col].dt.to_timestamp()})
-    frame = nw.from_native(table, pass_through=True)
+    frame = nw.from_native(table)
     frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
-    if not isinstance(frame, nw.DataFrame):
-        raise TypeError(
-            f"The table must be a pandas, polars or pyarrow table; got {type(table).__name__}. "
-            "Arrays go to kf.fit, and files to kf.tables.fit_file."
-        )
     if not len(frame):
         raise ValueError("The table has no rows. Give at least one series.")
     library, time = frame.implementation, _column(frame, time_col, "time_col")
     times = _times(time, as_steps)
-    if must_be_long or id_col in frame.columns:
+    if named[0] is not None or id_col in frame.columns:
         ids = _column(frame, id_col, "id_col")
         names, series = _distinct(ids)
         some_row = np.empty(len(names), np.int64)
@@ -185,6 +200,8 @@ def read_frame(
         ids, ticks = ids[some_row], times.ticks
     else:
         labels = [name for name in frame.columns if name != time_col]
+        if named[2] is not None:
+            labels = [_column(frame, value_col, "value_col", complete=False).name]
         if not labels:
             raise ValueError(f"The table has only the column {time_col!r}. Add the values.")
         hint = f"With no column {id_col!r}, each column is read as a series; see id_col=."

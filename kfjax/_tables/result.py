@@ -16,6 +16,7 @@ from kfjax._tables.frequency import Frequency, Ticks
 # The status of an id that a fit does not hold. It indexes the last of the names.
 NOT_FITTED = -1
 STATUS_NAMES = [*(status.name for status in Status), "NOT_FITTED"]
+Columns = tuple[str | None, str | None, str | None]  # id, time and value, where they were named
 DEFAULT_COLUMNS = ("unique_id", "ds", "y")
 
 
@@ -32,7 +33,7 @@ class TableFit:
     ids: list[Any]
     result: FitResult
     freq: str
-    _columns: tuple[str, str, str] = DEFAULT_COLUMNS
+    _columns: Columns = (None, None, None)
     _library: str = "pyarrow"
 
     @property
@@ -41,7 +42,8 @@ class TableFit:
         require("tables", "TableFit.parameters")
         from kfjax._tables.frames import parameter_frame
 
-        return parameter_frame(self.ids, parameter_columns(self), self._columns[0], self._library)
+        id_col = self._columns[0] or DEFAULT_COLUMNS[0]
+        return parameter_frame(self.ids, parameter_columns(self), id_col, self._library)
 
     @functools.cached_property
     def _places(self) -> dict[str, int]:
@@ -95,6 +97,11 @@ def parameter_columns(fit: TableFit) -> dict[str, np.ndarray]:
     columns["log_likelihood"] = np.where(known, result.log_likelihood, np.nan)
     columns |= {"steps": np.asarray(result.steps), "status": np.asarray(result.status)}
     return {name: np.broadcast_to(column, count).copy() for name, column in columns.items()}
+
+
+def remembered_columns(model: Any) -> Columns:
+    """The columns that were named for a fit."""
+    return model._columns if isinstance(model, TableFit) else (None, None, None)
 
 
 def frequency_for(model: Any, freq: str | int | None) -> Frequency | None:

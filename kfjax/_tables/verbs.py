@@ -6,27 +6,23 @@ from typing import Any
 from kfjax._learning.progress_bar import ProgressBar, Show
 from kfjax._optional import require
 from kfjax._tables.fitting import check_for_tables, fit_panel
-from kfjax._tables.frequency import Frequency
 from kfjax._tables.laws import checked_levels, forecast_panel, smooth_panel
 from kfjax._tables.panel import Panel, on_grid
-from kfjax._tables.result import DEFAULT_COLUMNS, TableFit, check_overlap, frequency_for
+from kfjax._tables.result import Columns, TableFit, check_overlap, frequency_for, remembered_columns
 from kfjax._verbs.job import FormName, positive_count
 
 
 def _read(
-    model: Any, table: Any, given: tuple[str | None, ...], freq: str | int | None
+    model: Any, table: Any, given: Columns, freq: str | int | None, is_fitting: bool = False
 ) -> tuple[Any, Panel]:
     require("tables", "kfjax.tables")
     from kfjax._tables.frames import read_frame
 
-    is_fit = isinstance(model, TableFit)
-    if not is_fit:
+    if is_fitting or not isinstance(model, TableFit):
         check_for_tables(model)
-    frequency: Frequency | None = frequency_for(model, freq)
-    defaults = model._columns if is_fit else DEFAULT_COLUMNS
-    columns: Any = tuple(b if a is None else a for a, b in zip(given, defaults, strict=True))
+    frequency = frequency_for(model, freq)
     as_steps = frequency is not None and frequency.unit == "step"
-    found = read_frame(table, columns, as_steps, must_be_long=given[0] is not None)
+    found = read_frame(table, given, remembered_columns(model), as_steps)
     check_overlap(model, found.rows.names)
     return found, on_grid(found.rows, frequency)
 
@@ -63,11 +59,11 @@ def fit(
         >>> fit.parameters[["unique_id", "noise.variance", "status"]].round(-1).values.tolist()
         [['flow', 15100.0, 'OK']]
     """
-    check_for_tables(model)
-    found, panel = _read(model, table, (id_col, time_col, value_col), freq)
+    columns = (id_col, time_col, value_col)
+    found, panel = _read(model, table, columns, freq, is_fitting=True)
     with ProgressBar(len(panel.names), "series", progress) as bar:
         result = fit_panel(model, panel, False, lambda done: bar.report(0, done), options)
-    return TableFit(panel.names, result, str(panel.frequency), found.columns, found.library.value)
+    return TableFit(panel.names, result, str(panel.frequency), columns, found.library.value)
 
 
 def forecast(

@@ -14,6 +14,7 @@ from kfjax._kernels.forward import Filter
 from kfjax._kernels.kernel import drop_noise_states
 from kfjax._kernels.smoother import Smoother
 from kfjax._kernels.system import Plan
+from kfjax._model.builders import has_own_likelihood
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.lowering import Problem
 from kfjax._model.shapes import Layout
@@ -72,7 +73,7 @@ def log_likelihood(
     gradient; `filter` gives the reason.
 
     Args:
-        model: A `StateSpaceModel`, or a module that builds one.
+        model: A `StateSpaceModel`, a module that builds one, or a `NonlinearModel`.
         y: Data of shape (..., T, m), or (T,) when m = 1. NaN marks a missing entry.
         inputs: u, shape (..., T, k), for a model with `control` or `feedthrough`.
         form: "joseph", "sqrt", or "auto": square-root in float32, Joseph in float64.
@@ -87,9 +88,12 @@ def log_likelihood(
         >>> round(float(kf.log_likelihood(model, [0.5, np.nan, 1.5])), 4)
         -3.0965
     """
-    job = prepare("log_likelihood", model, y, inputs, form, parallel=parallel)
-    # Under one model the series may share their covariances, which are most of the work.
-    value = execute(problem_log_likelihood, job, passes=0.05 if job.layout.one_model else 1)
+    if has_own_likelihood(model) and not parallel:
+        value = model._log_likelihood(y, inputs, form)
+    else:
+        job = prepare("log_likelihood", model, y, inputs, form, parallel=parallel)
+        # Under one model the series may share their covariances, which are most of the work.
+        value = execute(problem_log_likelihood, job, passes=0.05 if job.layout.one_model else 1)
     is_readable = not isinstance(value, jax.core.Tracer) and value.is_fully_addressable
     if is_readable and (failed := np.count_nonzero(~np.isfinite(np.asarray(value)))):
         warnings.warn(
@@ -101,24 +105,33 @@ def log_likelihood(
     return value
 
 
-def _filter(problem: Problem, plan: Plan) -> FilterResult:
-    found = drop_noise_states(transforms.run(Filter(), problem.system, plan), problem.states)
-    y, outputs = problem.system.y, found["outputs"]
+def filter_size(layout: Layout) -> int:
+    """How many numbers a `FilterResult` holds for one series."""
+    n, m = layout.states, layout.outputs
+    return layout.length * (2 * n * (n + 1) + m * (m + 1))
+
+
+def prediction_errors(y: Array, predicted: Array) -> Array:
+    """y less its prediction; NaN at gaps, with finite derivatives."""
     gaps = jnp.isnan(y)
-    error = jnp.where(gaps, y, jnp.where(gaps, 0, y) - outputs.mean)
-    value = problem.voided(found["log_likelihood"])
+    return jnp.where(gaps, y, jnp.where(gaps, 0, y) - predicted)
+
+
+def filter_result(problem: Problem, found: dict[str, Any]) -> FilterResult:
+    """Wrap batch-first results that are named as the `Filter` kernel names them."""
+    value, outputs = problem.voided(found["log_likelihood"]), found["outputs"]
     return FilterResult(
         predicted=Gaussian(*found["predicted"]),
         filtered=Gaussian(*found["filtered"]),
-        innovation=Gaussian(error, outputs.cov),
+        innovation=Gaussian(prediction_errors(problem.system.y, outputs.mean), outputs.cov),
         log_likelihood=value,
         status=problem.status(value, found["unidentified"], found["filtered"].cov[:, -1]),
     )
 
 
-def _filter_size(layout: Layout) -> int:
-    n, m = layout.states, layout.outputs
-    return layout.length * (2 * n * (n + 1) + m * (m + 1))
+def _filter(problem: Problem, plan: Plan) -> FilterResult:
+    found = transforms.run(Filter(), problem.system, plan)
+    return filter_result(problem, drop_noise_states(found, problem.states))
 
 
 def filter(
@@ -136,8 +149,8 @@ def filter(
         >>> kf.filter(model, [1.0, 2.0, 6.0]).filtered.mean[:, 0].round(3).tolist()
         [1.0, 1.5, 3.0]
     """
-    job = prepare("filter", model, y, inputs, form, parallel=parallel, kept=_filter_size)
-    return execute(_filter, job, kept=_filter_size(job.layout))
+    job = prepare("filter", model, y, inputs, form, parallel=parallel, kept=filter_size)
+    return execute(_filter, job, kept=filter_size(job.layout))
 
 
 def _smooth(problem: Problem, plan: Plan) -> SmoothResult:

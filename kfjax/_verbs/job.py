@@ -136,6 +136,16 @@ def prepare(
     return Job(state_space, y, inputs, layout, plan, pattern_of(model))
 
 
+def unflattened(results: PyTree, batch: tuple[int, ...]) -> PyTree:
+    """Batch-first results, with the batch in the caller's shape."""
+    return jax.tree.map(
+        lambda x: jnp.broadcast_to(x, (math.prod(batch), *x.shape[1:])).reshape(
+            batch + x.shape[1:]
+        ),
+        results,
+    )
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _compiled(
     verb: Verb,
@@ -152,11 +162,7 @@ def _compiled(
         y = jnp.zeros((layout.length, layout.outputs), layout.dtype)
     problem: Problem = lower(model, y, inputs, layout, pattern, part)
     results = verb(problem, plan, *arguments), problem.fault
-    leading = layout.batch if part is None else (part.size,)
-    return jax.tree.map(
-        lambda x: jnp.broadcast_to(x, (problem.size, *x.shape[1:])).reshape(leading + x.shape[1:]),
-        results,
-    )
+    return unflattened(results, layout.batch if part is None else (part.size,))
 
 
 def step_work(layout: Layout) -> int:

@@ -20,7 +20,7 @@ from kfjax._model.builders import as_state_space
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.lowering import Problem, flatten_batch, states_of
 from kfjax._model.model import StateSpaceModel
-from kfjax._model.shapes import AXES, Layout, read_terms
+from kfjax._model.shapes import Layout, read_terms
 from kfjax._model.starts import Before, Stationary, start_blocks
 from kfjax._model.terms import Diagonal, as_numbers
 from kfjax._verbs.job import FormName, Job, execute, prepare
@@ -65,7 +65,7 @@ def _at_step(model: StateSpaceModel, step: Any) -> dict[str, Any]:
     """The model's per-step terms, cut to one step."""
     cut = {}
     for name, term in read_terms(model).items():
-        if not term.per_step or name not in AXES:
+        if not term.per_step:
             continue
         if step is None:
             raise ValueError(f"{name} is a kf.PerStep, so say which entry to use: pass step=t.")
@@ -208,7 +208,7 @@ def predict(
         belief: A `Gaussian` or a `Belief`. The result has the same type.
         inputs: u for the step being entered, shape (..., k).
         step: The index of that step, for a model with per-step terms.
-        form: As for `log_likelihood`. A `Belief` keeps the form that it started in.
+        form: As for `log_likelihood`. With "auto", a `Belief` keeps the form it has.
 
     Example:
         >>> model = kf.StateSpaceModel(

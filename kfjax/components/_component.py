@@ -46,7 +46,7 @@ class Component(eqx.Module):
         ['decay', 'noise']
     """
 
-    learns_unmarked: ClassVar[bool] = False
+    _learns_unmarked: ClassVar[bool] = False
 
     @abc.abstractmethod
     def build(self) -> StateSpaceModel:
@@ -97,11 +97,11 @@ class Component(eqx.Module):
         """Which entries of the transition are always 0, always 1, or anything (2)."""
         return None
 
-    def parameter_name(self, path: str) -> str:
+    def _parameter_name(self, path: str) -> str:
         """The name in a fit's `params` of the field at `path`."""
         return f"{_name_of(self)}.{path}"
 
-    def guess(self, y: Data) -> Guesses:
+    def _guess(self, y: Data) -> Guesses:
         """The starting values of all parts, by parameter name."""
         parts = self.parts_by_name
         found: dict[str, Any] = {}
@@ -194,7 +194,7 @@ class Sum(Component):
             codes[np.ix_(own, own)] = part.transition_pattern or ANY
         return None if (codes == ANY).all() else as_pattern(codes)
 
-    def parameter_name(self, path: str) -> str:
+    def _parameter_name(self, path: str) -> str:
         index, field = path.removeprefix("parts[").split("].", 1)
         return f"{list(self.parts_by_name)[int(index)]}.{field}"
 

@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 
 from kfjax._algebra import factors
 from kfjax._learning.scales import first_positive, output_scales
+from kfjax._learning.scales import observed_mean as mean
 
 
 def product(a: Array, b: Array) -> Array:
@@ -16,12 +17,6 @@ def product(a: Array, b: Array) -> Array:
 def solve(cov: Float[Array, "k k"], right: Float[Array, "k r"]) -> Float[Array, "k r"]:
     """A solution of cov X = right, for a `cov` that may be singular."""
     return factors.solve(cov[..., None], right[..., None])[..., 0]
-
-
-def mean(y: Array) -> Array:
-    """The mean of the observed values, or zero if there are none."""
-    seen = ~jnp.isnan(y)
-    return jnp.where(seen, y, 0).sum(0) / jnp.maximum(seen.sum(0), 1).astype(y.dtype)
 
 
 def centred(y: Array) -> Array:

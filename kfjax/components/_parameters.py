@@ -45,7 +45,7 @@ def parameter(
         return Free(filled(shape, default), mask, constraint=constraint)
     array = value.start if isinstance(value, Free) else as_array(value, name)
     if not array.ndim:
-        array = jnp.broadcast_to(array, shape)
+        array = array * filled(shape, np.eye(shape[0]) if constraint == "covariance" else 1.0)
     if array.shape[array.ndim - len(shape) :] != shape:
         raise ValueError(
             f"{name} must have shape (..., {', '.join(map(str, shape))}), but has shape "

@@ -58,8 +58,6 @@ class _Kinematic(Component):
         if initial_mean is not None:
             size = self.dimensions * self._order
             self.initial_mean = parameter(initial_mean, "initial_mean", None, (size,))
-            if isinstance(initial_cov, int | float | np.number):
-                initial_cov = initial_cov * np.eye(size)
             self.initial_cov = parameter(
                 initial_cov, "initial_cov", None, (size, size), "covariance"
             )

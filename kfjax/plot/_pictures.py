@@ -60,7 +60,7 @@ def bands(
         warn_unless_ok(found.status)
         laws["smoothed"] = found.signal
     if set(kinds) != {"smoothed"}:
-        laws |= running_signal(one.model, one.y, one.inputs, "auto")
+        laws |= running_signal(one.model, one.y, one.inputs)
     (ax,) = make_axes(ax)
     draw_data(ax, time, one.y[:, output])
     for name in kinds:

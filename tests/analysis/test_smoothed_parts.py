@@ -90,7 +90,7 @@ def test_correlated_noises_match_the_dense_oracle(cross):
     close(shocks.outliers[t, i], error, 1e-8)
 
     if cross:
-        running = running_signal(model, y, u, "auto")
+        running = running_signal(model, y, u)
         for name, upto in (("predicted", 3), ("filtered", 4)):
             mean, cov = law_of(oracle.posterior(case, upto=upto, diffuse=1), *linear_maps(case)[0])
             close(running[name].mean[3], mean[3], 1e-8)
@@ -102,3 +102,12 @@ def test_parts_that_cannot_be_told_apart_have_infinite_bands():
     assert parts.status == kf.Status.UNIDENTIFIED
     assert np.isposinf(parts.components["level_1"].std).all()
     assert np.isfinite(parts.signal.mean).all()
+
+
+@pytest.mark.parametrize("form", ["joseph", "sqrt"])
+def test_a_sum_is_known_even_where_its_parts_are_not(form):
+    level = kf.components.Level
+    found = kf.impute(level(1.5) + level(0.5), [1.0, np.nan, 5.0], form=form)
+    assert found.status == kf.Status.UNIDENTIFIED
+    np.testing.assert_allclose(found.observation.mean[:, 0], [1, 3, 5])
+    np.testing.assert_allclose(found.observation.cov[:, 0, 0], [0, 1, 0])  # a Brownian bridge

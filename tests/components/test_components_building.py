@@ -68,7 +68,7 @@ def test_a_component_can_be_made_again_from_its_fields(part):
 
 def test_names():
     assert list(ONE_OUTPUT.parts_by_name)[:3] == ["trend", "seasonal_1", "seasonal_2"]
-    assert ONE_OUTPUT.parameter_name("parts[2].variance") == "seasonal_2.variance"
+    assert ONE_OUTPUT._parameter_name("parts[2].variance") == "seasonal_2.variance"
     assert list(sum([Level(name="base"), Noise()]).parts_by_name) == ["base", "noise"]
     assert THREE_OUTPUTS["constant_acceleration"].dimensions == 3
 
@@ -160,3 +160,10 @@ def test_the_data_set_the_precision():
 def test_bad_input_is_explained(make, message):
     with pytest.raises((ValueError, TypeError, KeyError), match=message):
         make()
+
+
+@pytest.mark.parametrize("scalar", [2.0, np.float64(2), kf.Free(2.0)])
+def test_a_scalar_covariance_is_that_multiple_of_the_identity(scalar):
+    tracker = kf.components.ConstantVelocity(initial_mean=0.0, initial_cov=scalar)
+    for cov in (kf.components.VAR(2, cov=scalar).cov, tracker.initial_cov):
+        assert getattr(cov, "start", cov).tolist() == [[2, 0], [0, 2]]

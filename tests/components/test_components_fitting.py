@@ -66,7 +66,7 @@ def test_a_vector_autoregression_of_growth_rates():
 
 
 def guesses(model, y):
-    found = jax.jit(type(model).guess)(at_start(model), y)
+    found = jax.jit(type(model)._guess)(at_start(model), y)
     assert all(np.isfinite(x).all() for x in jax.tree.leaves(found))
     return {name: value for name, (value, _) in found.items()}
 

@@ -149,7 +149,11 @@ def test_model_text(text, parts):
         *("level(x=1)", "level(-1)", "arima(1,1)", "level.__class__", "level(**{})", "level\0"),
         *("open('made', 'w')", "level(open('made', 'w'))", "seasonal(9**9**9)", "(" * 499),
         *("seasonal(1e12)", "arima(1000000000,0,0)", "arima(0,0,0)(0,1,0,999999999)"),
-        *("seasonal(1e12, harmonics=1000000000)", "seasonal(300)+seasonal(200)"),
+        *(
+            "seasonal(1e12, harmonics=1000000000)",
+            "seasonal(300)+seasonal(200)",
+            "arima(1,1)(1,0,1,1,12)",
+        ),
     ],
 )
 def test_model_text_is_never_run_and_never_huge(text, here):

@@ -89,6 +89,8 @@ def test_column_names_are_chosen_once_and_ids_keep_their_type():
     ahead = kf.tables.forecast(fit, table, 4)
     assert fit.ids == [2, 7, 10] and ahead.shop.dtype == "int16"
     assert list(ahead.columns[:2]) == ["shop", "month"]
+    one = kf.tables.forecast(KNOWN, sales.wide(), 4, value_col="b")
+    assert set(one.unique_id) == {"b"}
 
 
 CALENDARS = {
@@ -224,6 +226,9 @@ HOURS = pd.date_range("2024-01-01", periods=20, freq="h")
         ),
         (with_row(None, "2020-11-01"), {}, "'unique_id' is empty in row 66"),
         (with_row("b", None), {}, "'ds' is empty in row 66"),
+        (sales.wide(), {"value_col": "nope"}, "no column 'nope'.*value_col="),
+        (sales.wide(), {"time_col": "Date"}, "no column 'Date'"),
+        (pd.DataFrame({"year": [3, 1, 2], "y": 1.0}).sort_values("year"), {}, "no column 'ds'"),
         (sales.long()[:0], {}, "no rows"),
         (sales.long()[:1], {}, "No series has two times"),
         (pd.Series(1.0, ["01/02/2024", "01/03/2024"]), {}, "ambiguous"),
@@ -256,6 +261,12 @@ def test_a_season_that_is_not_yet_seen_has_no_forecast():
     model = Level(1.0) + Seasonal(3, 0.0) + Noise(1.0)
     ahead = kf.tables.forecast(model, pd.Series([1.0, 2.0]), 3)
     assert set(ahead.status) == {"UNIDENTIFIED"} and np.isnan(ahead["mean"][0])
+    assert_allclose(ahead["mean"][1:], [1, 2])
+    # Each observation is all that is known of its own season, and nothing splits it into parts.
+    for form in ("joseph", "sqrt"):
+        smoothed = kf.tables.smooth(model, pd.Series([1.0, 2.0], [0, 1]), form=form)
+        assert_allclose(smoothed[["mean", "std"]], [[1, 1], [2, 1]])
+        assert smoothed[["level", "seasonal"]].isna().all(axis=None)
 
 
 def test_plain_verbs_read_pandas_and_polars_as_steps_by_outputs():

@@ -147,7 +147,7 @@ def day(*parts):
         ),
         (["2024Q2", "Q3 2024"], {}, day(2024, 4, 1)),
         (["2024-W52", "2025-W01"], {}, day(2024, 12, 23)),
-        (["202452", "202501"], {}, day(2024, 12, 23)),
+        (["2001-02", "2002-03"], {}, 2001),
         (["1871.0", "1872.0"], {}, 1871),
     ],
 )
@@ -173,6 +173,8 @@ def test_numbers_are_settled_by_the_whole_file(read, cells, options, values, mon
 
 
 def test_what_is_assumed_or_left_out_is_reported(read):
+    with pytest.warns(UserWarning, match="202501 was read as a year and a week"):
+        assert read("t,y\n202452,1\n202501,1\n")[0][1] == day(2024, 12, 23)
     with pytest.warns(UserWarning, match="1,234 was read as thousands"):
         assert read('t,y\n1,"1,234"\n') == [("y", 1, 1234)]
     with pytest.warns(UserWarning, match="line 69: left out the closing note 'Source: the till'"):
@@ -194,6 +196,8 @@ def test_ids_stay_as_they_are_written(read):
 
 
 def test_flags_settle_the_layout(read):
+    assert read("ds,sold,weekday\n1,2,Mon\n2,2,Tue\n", value_col="sold")[1] == ("sold", 2, 2)
+    assert read("ds,a,b,c\n1,2,3,4\n", remembered=("a", "gone", "c")) == [("2", 1, 4)]
     content = "two:words\nshop:a:b:c\n1:2:3:4\n"
     options = {"id_col": "Shop", "time_col": "b", "value_col": "c", "header_line": 2}
     assert read(content, delimiter=":", **options) == [("1", 3, 4)]
@@ -219,7 +223,10 @@ def test_flags_settle_the_layout(read):
         (text().split("\n", 1)[1], "line 1 looks like data"),
         ("1,5.5\n2,6.5\n3,7\n", "line 1 looks like data"),
         ("id,ds,price,sold\na,1,2,3\n", "which column holds the values.*value_col="),
-        ("shop,ds,sold,note\na,1,2,b\n", "which column holds the ids.*id_col="),
+        ("shop,ds,sold,note\na,1,2,b\n", "holds the ids.*id_col="),
+        ("ds,sold,weekday\n1,2,Mon\n2,2,Tue\n", "for a single series, pass value_col="),
+        ("year,month,y\n2024,1,5\n2024,2,6\n", "'year' looks like part of a date"),
+        ("ds,y\nJan 10,1\nJan 11,1\n", "could be a day or a year"),
         (text().encode() + b"Caf\xe9,2030-01-01,5\n", "line 68: .* is not UTF-8, though other"),
         ("a,b\nx,y\n", "No column of times"),
         ("ds,a,a\n1,2,3\n", "Two columns are named 'a'"),

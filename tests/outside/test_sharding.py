@@ -78,6 +78,7 @@ def test_a_bad_call_is_explained():
         (lambda: kf.sharded(kf.filter)(model, y[..., 0]), r"y\[..., None\]"),
         (lambda: kf.sharded(kf.filter)(work.level(np.ones((3, 1, 1)), 1.0), y), "its own series"),
         (lambda: kf.sharded(kf.sample_posterior)(model, y, jax.random.key(0)), "same numbers"),
+        (lambda: kf.sharded(kf.fading_filter)(model, y, forgetting=[0.9] * 7), "has batch axes"),
         (lambda: jax.jit(kf.sharded(kf.filter))(model, y), "cannot run under jit"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):

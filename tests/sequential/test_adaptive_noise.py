@@ -138,3 +138,13 @@ def test_bad_calls_name_the_cause():
         kf.adaptive_filter(model_of(1.0, kf.PerStep(y), 1.0, 1.0, kf.Diffuse()), y)
     with pytest.raises(ValueError, match="forgetting must be"):
         kf.fading_filter(level, y, forgetting=0.0)
+
+
+@pytest.mark.parametrize(
+    ("q", "r", "adapts"),
+    [(1.0, None, (False, True)), (None, 1.0, (True, False)), (1.0, 1.0, (True, True))],
+)
+def test_a_sum_of_components_adapts_the_noise_that_it_marks(q, r, adapts):
+    model = kf.components.Level(q) + kf.components.Noise(r)
+    result = kf.adaptive_filter(model, [0.0, 9.0, -7.0, 12.0], window=3)
+    assert (result.process_cov[-1, 0, 0] != 1, result.observation_cov[-1, 0, 0] != 1) == adapts

@@ -83,7 +83,7 @@ def test_fit_climbs_the_extended_likelihood():
     fit = kf.fit(tracker(kf.Free(1e-5)), z, inputs=before, starts=8)
     assert fit.converged.all() and list(fit.params) == ["process_cov"]
     assert (fit.log_likelihood >= sweep().log_likelihood[:, :3].max(0)).all()
-    close(fit.model.log_likelihood(z, inputs=before), fit.log_likelihood)
+    close(kf.log_likelihood(fit.model, z, inputs=before), fit.log_likelihood)
 
 
 def test_reverting_model_with_the_series_in_the_state():

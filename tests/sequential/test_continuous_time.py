@@ -25,7 +25,7 @@ build = jax.jit(lambda model: model.build())
 @pytest.mark.parametrize(("dtype", "tolerance"), [("f8", 1e-14), ("f4", 2e-6)])
 def test_ornstein_uhlenbeck_over_eleven_decades(dtype, tolerance):
     steps = (np.logspace(-8, 3, 45) / 2).astype(dtype)
-    sampled = build(model_of(-2.0, 3.0, step=kf.PerStep(steps)))
+    sampled = build(model_of(-2.0, 3.0, dt=kf.PerStep(steps)))
     a, q = np.ravel(sampled.transition.value), np.ravel(sampled.process_cov.value)
     assert a.dtype == q.dtype == dtype
     decay = 2 * steps.astype(float)
@@ -72,7 +72,7 @@ def test_derivatives_in_drift_and_intensity():
     )
 
     def ours(drift, intensity):
-        sampled = model_of(drift, intensity, step=1.7).build()
+        sampled = model_of(drift, intensity, dt=1.7).build()
         return jnp.sum(weights * (sampled.transition + sampled.process_cov))
 
     def theirs(drift, intensity):
@@ -115,12 +115,12 @@ def test_fit_finds_the_gaussian_process_optimum_for_each_series():
 @pytest.mark.parametrize(
     ("terms", "error", "words"),
     [
-        ({}, TypeError, "either step="),
-        ({"step": -1.0}, ValueError, "at least zero"),
+        ({}, TypeError, "either dt="),
+        ({"dt": -1.0}, ValueError, "at least zero"),
         ({"times": [0.0, 2.0, 1.0]}, ValueError, "never decrease"),
         ({"times": [0.0, np.nan, 1.0]}, ValueError, "Only trailing NaN"),
         ({"times": [0.0], "initial": kf.Before(kf.Diffuse())}, ValueError, "how long before"),
-        ({"step": 1.0, "drift_offset": [1.0, 2.0]}, ValueError, "drift_offset must have shape"),
+        ({"dt": 1.0, "drift_offset": [1.0, 2.0]}, ValueError, "drift_offset must have shape"),
     ],
 )
 def test_bad_models_name_the_cause(terms, error, words):

@@ -102,7 +102,9 @@ def test_smoother_is_the_extended_rts_recursion():
 def test_gradient_goes_through_the_jacobians():
     y, inputs = observations()
     arrays, rest = eqx.partition(pendulum(), eqx.is_array)
-    gradient = jax.jit(jax.grad(lambda a: eqx.combine(a, rest).log_likelihood(y, inputs=inputs)))
+    gradient = jax.jit(
+        jax.grad(lambda a: kf.log_likelihood(eqx.combine(a, rest), y, inputs=inputs))
+    )
     wanted = (by_filterpy(y, inputs, 0.9 + 1e-6)[1] - by_filterpy(y, inputs, 0.9 - 1e-6)[1]) / 2e-6
     close(gradient(arrays).params["pull"], wanted, 1e-7)
 

@@ -110,7 +110,7 @@ def test_constant_gain_is_the_settled_filter():
         close(result.filtered_mean[t], oracle.posterior(case, upto=t + 1, before=True).mean[t])
         ahead = oracle.posterior(case, upto=t, before=True)
         close(result.predicted_mean[t], ahead.mean[t])
-        close(result.innovation[t], case["y"][t] - ahead.output_mean[t])
+        close(result.innovation_mean[t], case["y"][t] - ahead.output_mean[t])
 
 
 def test_random_walk_plus_noise_is_exponential_smoothing():
