@@ -56,7 +56,8 @@ def _read(model: Any, y: Any, inputs: Any) -> tuple[_Call, tuple[int, ...]]:
     if y.ndim < 3:
         raise ValueError(
             f"kf.sharded takes a batch of shape (..., T, m), but y has shape {y.shape}. For a "
-            "batch of single-output series write y[..., None]; for one series, y[None]."
+            "batch of single-output series write y[..., None]; for one series, y[None]. It "
+            "takes no tables."
         )
     y = as_series(y, y.shape[-1])
     shapes = [y.shape[:-2], np.shape(inputs)[:-2], *batch_shapes(model)]
@@ -143,7 +144,7 @@ def _divided(result: FitResult) -> _Fitted:
 
 def _apply(verb: Any, split: _Call, common: _Call, arguments: Any, options: Any) -> PyTree:
     model, y, inputs = eqx.combine(split, common)
-    result = verb(model, y, *arguments, inputs=inputs, **options)
+    result = verb(model, y, *arguments, **options, **({} if inputs is None else {"inputs": inputs}))
     return _divided(result) if verb is fit else result
 
 

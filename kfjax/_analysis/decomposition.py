@@ -22,6 +22,7 @@ from kfjax._model.shapes import Layout, read_terms
 from kfjax._model.status import HasStatus
 from kfjax._verbs.inference import smoother_size
 from kfjax._verbs.job import FormName, execute, prepare
+from kfjax._verbs.slow_start import given_all_data
 from kfjax.components._component import Component, state_ranges
 from kfjax.components._noise import Noise
 
@@ -62,6 +63,7 @@ class _Smoothed:
     """The smoothed states of a problem; correlated observation noise is among them."""
 
     def __init__(self, problem: Problem, plan: Plan):
+        problem = given_all_data(problem, plan)
         system = problem.system
         self.system: System = system if system.diagonal else noise_in_state(system)
         found = transforms.run(Smoother(split=True), self.system, plan)
@@ -206,5 +208,5 @@ def _running_signal(problem: Problem, plan: Plan) -> dict[str, Gaussian]:
 
 def running_signal(model: Any, y: Any, inputs: Any) -> dict[str, Gaussian]:
     """The "predicted" and "filtered" laws of C x + D u + d."""
-    job = prepare("filter", model, y, inputs, "auto", kept=lambda x: 2 * _law_size(x))
+    job = prepare("filter", model, y, inputs, "auto", running=True, kept=lambda x: 2 * _law_size(x))
     return execute(_running_signal, job, kept=2 * _law_size(job.layout))

@@ -23,6 +23,7 @@ from kfjax._model.status import HasStatus, Status
 from kfjax._model.terms import as_numbers
 from kfjax._verbs import inference
 from kfjax._verbs.job import FormName, execute, positive_count, prepare
+from kfjax._verbs.slow_start import given_all_data
 
 
 class DiagnoseResult(eqx.Module, HasStatus):
@@ -67,6 +68,15 @@ class _Diagnoser:
 
     def __call__(self, problem: Problem, plan: Plan) -> DiagnoseResult:
         found = transforms.run(Innovations(), problem.system, plan)
+        if problem.slow_start:
+            # Where the first rows cannot resolve the start, its estimate stands in for it.
+            known = given_all_data(problem, plan, widest=0).system
+            exact = jnp.isfinite(found["log_likelihood"])
+            found = jax.tree.map(
+                lambda a, b: jnp.where(jnp.expand_dims(exact, range(1, a.ndim)), a, b),
+                found,
+                transforms.run(Innovations(), known, plan),
+            )
         value = problem.voided(found["log_likelihood"])
         e = jnp.where(jnp.isfinite(value)[:, None, None], found["standardized"], jnp.nan)
         seen = ~jnp.isnan(e)
@@ -139,7 +149,7 @@ def diagnose(
         8.84
     """
     lags = None if lags is None else positive_count(lags, "lags")
-    job = prepare("diagnose", model, y, inputs, form, kept=_size)
+    job = prepare("diagnose", model, y, inputs, form, kept=_size, running=True)
     truth = None if states is None else _as_true_states(states, job.layout)
     found: DiagnoseResult = execute(_Diagnoser(lags), job, kept=4 * _size(job.layout))
     if truth is None:

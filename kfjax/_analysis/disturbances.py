@@ -17,6 +17,7 @@ from kfjax._model.lowering import Problem
 from kfjax._model.shapes import Layout
 from kfjax._model.status import HasStatus
 from kfjax._verbs.job import FormName, execute, prepare
+from kfjax._verbs.slow_start import given_all_data
 
 
 class DisturbanceResult(eqx.Module, HasStatus):
@@ -50,6 +51,7 @@ def _t_statistic(score: Array, score_cov: Array) -> Array:
 
 
 def _disturbances(problem: Problem, plan: Plan) -> DisturbanceResult:
+    problem = given_all_data(problem, plan)
     system, n = problem.system, problem.states
     found = transforms.run(DisturbanceSmoother(), system, plan)
     moves = (system.before | (jnp.arange(system.y.shape[1]) > 0))[None, :, None]

@@ -94,9 +94,14 @@ def find_roles(header: list[str], sample: list[list[str]], options: ReadOptions)
         return [i for i, name in enumerate(header) if i not in (id_, time) and not _is_index(name)]
 
     if time is None:
-        across = [i for i in rest() if i or id_ is not None]
+        others = [i for i in rest() if i or id_ is not None]
+        across = [i for i in others if is_time(header[i]) or not _holds_text(sample[i])]
         # Headings that are bare numbers may be years, or ids.
-        has_names = id_ is not None or not is_time(sample[0][0]) or is_date(header[-1])
+        has_names = (
+            id_ is not None
+            or not is_time(sample[0][0])
+            or any(is_date(header[i]) for i in across[-1:])
+        )
         if len(across) > 1 and has_names and all(is_time(header[i]) for i in across):
             return Roles(id_ or 0, None, across)
         free = [i for i in range(len(header)) if i not in (id_, value)]

@@ -4,6 +4,7 @@ Memory holds the ids, the distinct times and one chunk. The rows may come in any
 """
 
 import pathlib
+import re
 import unicodedata
 import warnings
 from collections.abc import Callable
@@ -97,9 +98,10 @@ class Chunks:
         self._folder, whole = folder, folder / "all.rows"
         ids, times = _Numbering("id", source), _Numbering("time", source)
         counts, first_lines = self._spill(source, options, ids, times, whole)
-        serial = None if as_steps else _spreadsheet_dates(source, times)
+        heading = "" if source.roles.time is None else plain(source.header[source.roles.time])
+        serial = None if as_steps else _spreadsheet_dates(heading, times)
         self.times = serial or _read_times(
-            times, options, as_steps, lambda i: source.place(first_lines[i])
+            times, heading, options, as_steps, lambda i: source.place(first_lines[i])
         )
         names = list(ids.codes)
         order = np.arange(len(names))
@@ -185,14 +187,9 @@ class Chunks:
         return Rows(self.names[first:end], series, ticks, records["value"], self.times.dated)
 
 
-def _spreadsheet_dates(source: Source, times: _Numbering) -> dates.Times | None:
+def _spreadsheet_dates(heading: str, times: _Numbering) -> dates.Times | None:
     """Dates that lost their format: a column headed as dates, with numbers such as 45322."""
-    column = source.roles.time
-    if (
-        column is None
-        or plain(source.header[column]) not in TIME_NAMES
-        or times.kind != pa.string()
-    ):
+    if heading not in TIME_NAMES or times.kind != pa.string():
         return None
     if found := dates.from_serials(list(times.codes)):
         warnings.warn(
@@ -204,11 +201,21 @@ def _spreadsheet_dates(source: Source, times: _Numbering) -> dates.Times | None:
 
 
 def _read_times(
-    times: _Numbering, options: ReadOptions, as_steps: bool, place: Callable[[int], str]
+    times: _Numbering,
+    heading: str,
+    options: ReadOptions,
+    as_steps: bool,
+    place: Callable[[int], str],
 ) -> dates.Times:
     keys = list(times.codes)
-    if times.kind == pa.string():
-        advice = 'Pass date_order="dmy" for day first, or date_order="mdy" for month first.'
+    if (
+        "week" in heading
+        and not as_steps
+        and all(re.fullmatch(r"(19|20)\d{4}", str(x)) for x in keys)
+    ):
+        keys = [f"{str(x)[:4]}-W{str(x)[4:]}" for x in keys]
+    if isinstance(keys[0], str):
+        advice = 'Pass date_order="dmy" for day first, mdy for month first, or ymd.'
         return dates.from_texts(keys, options.date_order, as_steps, place, advice)
     if pa.types.is_integer(times.kind):
         return dates.from_integers(np.array(keys), as_steps)

@@ -6,6 +6,13 @@ from typing import Any
 from kfjax._model.status import Status
 
 _NAMED = 5
+_REASONS = {
+    "NOT_FITTED": "The saved fit has no model with this id.",
+    "UNIDENTIFIED": (
+        "The rows do not show all of the model, such as every season, so some forecasts are "
+        "empty. The file must hold each series' history, not only its new rows."
+    ),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +42,6 @@ class RunSummary:
         for name, ids in self.failed.items():
             listed = ", ".join(repr(x)[:60] for x in ids[:_NAMED])
             more = f" and {len(ids) - _NAMED:,} more" if len(ids) > _NAMED else ""
-            reason = "The saved fit has no model with this id."
-            reason = Status[name].message if name in Status.__members__ else reason
+            reason = _REASONS.get(name) or Status[name].message
             lines += [f"  {name}: {listed}{more}", f"    {reason}"]
         return "\n".join(lines)

@@ -12,7 +12,7 @@ from kfjax._optional import require
 from kfjax._saving.encoding import encode
 from kfjax._tables.fitting import check_for_tables
 from kfjax._tables.laws import checked_levels
-from kfjax._tables.result import TableFit, remembered_columns
+from kfjax._tables.result import remembered_columns
 from kfjax._verbs.job import FormName, positive_count
 
 _Path = str | os.PathLike[str]
@@ -85,7 +85,7 @@ def fit_file(
         Read 1 series in steps of 1: a column for each series, with times in 'year'.
         1 OK, 0 failed.
     """
-    check_for_tables(model)
+    check_for_tables(model, is_fitting=True)
     encode(model, [], "the model")  # refuses now what could not be saved later
     reading = {name: options.pop(name) for name in READING if name in options}
     run = _run(model, (path, out), steps, levels, chunk_rows, plots, reading, options, form)
@@ -121,7 +121,6 @@ def forecast_file(
         >>> (folder / "forecasts.csv").read_text().splitlines()
         ['"unique_id","ds","mean","std","status"', '"y",3,5,2,"OK"']
     """
-    if not isinstance(model, TableFit):
-        check_for_tables(model)
+    check_for_tables(model, is_fitting=False)
     run = _run(model, (path, out), steps, levels, chunk_rows, plots, options, None, form)
     return run.go(plots, restart, progress)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool
 from kfjax._algebra import products as la
 from kfjax._algebra.factors import square_root, triangularize
 from kfjax._algebra.products import Index, Lanes, Matrix, Vector
-from kfjax._algebra.rounding import cancellation, flush, root, with_derivatives_of
+from kfjax._algebra.rounding import cancellation, epsilon, flush, root, with_derivatives_of
 from kfjax._algebra.transitions import Transition
 from kfjax._kernels.system import Plan
 
@@ -49,6 +49,9 @@ class Form(Protocol):
 
     def resolution(self, like: Array) -> float:
         """The least ratio of two variances that this form tells from zero."""
+
+    def largest_gain(self, like: Array) -> float:
+        """The largest sum of |c_i k_i| that a diffuse update survives."""
 
     def pad(self, spread: Spread, states: int) -> Spread:
         """Append states with no variance."""
@@ -97,6 +100,9 @@ class Joseph(Form):
 
     def resolution(self, like: Array) -> float:
         return cancellation(like)
+
+    def largest_gain(self, like: Array) -> float:
+        return epsilon(like) ** -0.385  # 1e6, or 500 in float32
 
     def pad(self, spread: Matrix, states: int) -> Matrix:
         return la.pad(spread, states, states)
@@ -148,6 +154,9 @@ class SquareRoot(Form):
 
     def resolution(self, like: Array) -> float:
         return cancellation(like) ** 2
+
+    def largest_gain(self, like: Array) -> float:
+        return epsilon(like) ** -0.62  # 5e9, or 2e4 in float32
 
     def pad(self, spread: Matrix, states: int) -> Matrix:
         return la.pad(spread, states)
@@ -222,6 +231,9 @@ class DifferentiableSquareRoot(Form):
 
     def resolution(self, like: Array) -> float:
         return SQUARE_ROOT.resolution(like)
+
+    def largest_gain(self, like: Array) -> float:
+        return SQUARE_ROOT.largest_gain(like)
 
     def pad(self, spread: Twin, states: int) -> Twin:
         return Twin(SQUARE_ROOT.pad(spread.factor, states), JOSEPH.pad(spread.cov, states))

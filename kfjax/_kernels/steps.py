@@ -112,7 +112,9 @@ def condition(
     precision = inverse_where(informative, variance)
     gain = seen.cross * precision[None]
     if factor is not None:
-        gain = jnp.where(sees[None], diffuse_gain, gain)
+        # c' k is one. If its terms are far larger, the step would keep too few digits.
+        lost = la.dot(jnp.abs(c), jnp.abs(diffuse_gain)) > form.largest_gain(c)
+        gain = jnp.where(sees[None], jnp.where(lost[None], jnp.nan, diffuse_gain), gain)
     spread = form.correct(state.spread, seen, c, r, gain, slot)
     if factor is not None and scale is not None:
         scale = jnp.maximum(scale, form.variances(spread))

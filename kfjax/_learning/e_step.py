@@ -19,6 +19,7 @@ from kfjax._model import faults
 from kfjax._model.shapes import Term
 from kfjax._model.starts import start_blocks
 from kfjax._model.status import first_failure
+from kfjax._verbs.slow_start import given_all_data
 
 _COEFFICIENTS = {
     "process_cov": ("transition", "control", "transition_offset"),
@@ -133,7 +134,8 @@ def _state_slices(group: Group, values: Split) -> dict[str, slice]:
 
 def e_step(values: Split, group: Group) -> dict[str, Any]:
     """The log-likelihood of each series, and its statistics under each noise term's name."""
-    problem, learned = group.problem(values), set(values.merged())
+    problem = given_all_data(group.problem(values), group.blueprint.plan)
+    learned = set(values.merged())
     score = Score(frozenset(map(_field, learned)), bool(learned & {"transition", "observation"}))
     found = transforms.run(score, problem.system, group.blueprint.plan)
     states = _state_slices(group, values)

@@ -38,7 +38,8 @@ def check_model(model: Any) -> None:
     ):
         raise TypeError(
             "The first argument must be a kf.StateSpaceModel, a sum of components, or an "
-            f"equinox module whose build() returns a model; got {type(model).__name__}."
+            f"equinox module whose build() returns a model; got {type(model).__name__}. For a "
+            "fit, pass its model; a table's fit goes to kf.tables."
         )
 
 

@@ -19,7 +19,7 @@ from kfjax._model import faults
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.shapes import Layout, read_terms
-from kfjax._model.starts import Before, Block, Diffuse, Stationary, start_blocks
+from kfjax._model.starts import Before, Block, Diffuse, Stationary, is_slow, start_blocks
 from kfjax._model.status import Status, first_failure
 
 
@@ -42,6 +42,8 @@ class Problem:
     states: int  # the model's own; the system has more if it carries the noise
     fault: Int[Array, " size"]
     model_status: Int[Array, " size"]
+    slow_start: bool = False
+    offset: Array | None = None  # what a replaced start takes from the log-likelihood
 
     def status(
         self, log_likelihood: Array, unidentified: Array, last_cov: Array
@@ -57,7 +59,8 @@ class Problem:
         )
 
     def voided(self, value: Array) -> Array:
-        """A value per series, NaN where the model is invalid."""
+        """The log-likelihoods from a kernel's, NaN where the model is invalid."""
+        value = value if self.offset is None else value + self.offset
         return jnp.where(self.model_status > 0, jnp.nan, value)
 
 
@@ -194,4 +197,5 @@ def lower(
         holds_noise = np.isin(np.arange(n), stationary)[None, :, None] & (not before)
         system = noise_in_state(system, cross, jnp.where(holds_noise, cross[:, 0], 0))
     size = layout.size if part is None else part.size
-    return Problem(system, size, n, jnp.broadcast_to(fault, size), jnp.broadcast_to(status, size))
+    fault, status = jnp.broadcast_to(fault, size), jnp.broadcast_to(status, size)
+    return Problem(system, size, n, fault, status, is_slow(model.initial))

@@ -11,13 +11,17 @@ from kfjax._model.gaussian import Gaussian
 class Diffuse(eqx.Module):
     """The exact diffuse start: nothing is known of the state.
 
-    In a list of starts it covers `size` states, one by default.
+    Args:
+        size: In a list of starts, the number of states that it covers; one by default.
+        slow: The first rows barely tell the states apart, as with long sinusoids or nearly
+            collinear regressors. A first pass then estimates them from all the data.
 
     Example:
         >>> trend_and_ar = [kf.Diffuse(2), kf.Stationary()]
     """
 
     size: int | None = eqx.field(default=None, static=True)
+    slow: bool = eqx.field(default=False, static=True, kw_only=True)
 
 
 class Stationary(eqx.Module):
@@ -66,6 +70,12 @@ def as_start(start: Any) -> Any:
             f"those for consecutive states, or kf.Before(...) around it all; got {start!r}."
         )
     return parts if isinstance(start, list | tuple) else start
+
+
+def is_slow(initial: Any) -> bool:
+    """Whether any part of a start is `Diffuse(slow=True)`."""
+    parts = jax.tree.leaves(initial, is_leaf=lambda x: isinstance(x, Diffuse))
+    return any(isinstance(part, Diffuse) and part.slow for part in parts)
 
 
 class Block(NamedTuple):

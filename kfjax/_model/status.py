@@ -62,8 +62,9 @@ _MESSAGES = {
         "the likelihood is zero. Give the output some noise."
     ),
     Status.OVERFLOW: (
-        "The numbers overflowed. Check for an explosive transition, rescale the data, or use "
-        "float64."
+        "The numbers overflowed or lost their digits. Check for an explosive transition, rescale "
+        "the data, or use float64. If the first rows barely tell the diffuse states apart, write "
+        "kf.Diffuse(slow=True); a long season needs most of a period of data, or fewer harmonics."
     ),
     Status.UNIDENTIFIED: (
         "The data never pin down part of the diffuse state, whose variance stays infinite; other "

@@ -67,6 +67,8 @@ def load(path: str | os.PathLike[str]) -> Any:
         ...     kf.load(path)
         {'ids': ['007', '008']}
     """
+    if pathlib.Path(path).is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Give the file, such as its models.kfjax.")
     with pathlib.Path(path).open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:

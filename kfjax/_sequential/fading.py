@@ -66,6 +66,6 @@ def fading_filter(
         [0.0, 2.0]
     """
     forgetting = as_forgetting(forgetting)
-    job = prepare("fading_filter", model, y, inputs, form, kept=filter_size)
+    job = prepare("fading_filter", model, y, inputs, form, kept=filter_size, running=True)
     job = with_batch(job, forgetting=forgetting.shape)
     return execute(_FadingFilter(job.layout.batch), job, forgetting)

@@ -145,6 +145,6 @@ def fixed_lag_smooth(
         [1.5, 3.0, 3.0]
     """
     lag = positive_count(lag, "lag", least=0)
-    job = prepare("fixed_lag_smooth", model, y, inputs, form, kept=_size)
+    job = prepare("fixed_lag_smooth", model, y, inputs, form, kept=_size, running=True)
     verb = _FixedLagSmoother(min(lag, job.layout.length - 1))
     return execute(verb, job, kept=_size(job.layout))

@@ -180,6 +180,6 @@ def information_filter(
         model, names = as_state_space(model), {"initial__cov": "precision"}
         model = dataclasses.replace(model, initial=_start_with(model.initial, precision))
     with renamed(**names):
-        job = prepare("information_filter", model, y, inputs, form, kept=filter_size)
+        job = prepare("information_filter", model, y, inputs, form, kept=filter_size, running=True)
         verb = _InformationFilter(precision is not None)
         return execute(verb, job, kept=2 * filter_size(job.layout))

@@ -43,6 +43,13 @@ def zoned(clock: Ticks, instants: Ticks) -> Times:
     return Times(instants, True, True) if np.ptp(clock % DAY) else Times(clock, True)
 
 
+def instants_in(zone: datetime.tzinfo, clock: Ticks) -> Ticks:
+    """When a zone's clock shows these times; one that it skips moves on with the clock."""
+    distinct, index = np.unique(clock, return_inverse=True)
+    offsets = [zone.utcoffset(_EPOCH + tick * _MICROSECOND) for tick in distinct.tolist()]
+    return clock - np.array(offsets, "m8[us]").astype(np.int64)[index]
+
+
 def shown(tick: int, dated: bool) -> str:
     """A time, for a message."""
     return str(np.datetime_as_string(np.datetime64(int(tick), "us"), "auto") if dated else tick)
@@ -53,7 +60,7 @@ def _ticks(moments: Sequence[datetime.datetime]) -> Ticks:
 
 
 def from_integers(numbers: Ticks, as_steps: bool) -> Times:
-    """Numbered steps, unless all are dates in the form 20240131, 202401 or (weeks) 202452."""
+    """Numbered steps, unless all are dates such as 20240131, 202401, 202452 or 20244."""
     low, high = int(numbers.min()), int(numbers.max())
     forms: list[Callable[[int], datetime.datetime]] = []
     if 18_000_000 < low <= high < 22_000_000:
@@ -63,6 +70,8 @@ def from_integers(numbers: Ticks, as_steps: bool) -> Times:
             lambda x: datetime.datetime(x // 100, x % 100, 1),
             lambda x: datetime.datetime.fromisocalendar(x // 100, x % 100, 1),
         ]
+    elif 18_000 < low < high - 4 and high < 22_000:
+        forms = [lambda x: datetime.datetime(x // 10, 3 * (x % 10) - 2, 1)]
     for form in () if as_steps else forms:
         distinct, index = np.unique(numbers, return_inverse=True)
         with contextlib.suppress(ValueError):
@@ -77,8 +86,8 @@ def from_integers(numbers: Ticks, as_steps: bool) -> Times:
 
 
 def from_serials(texts: Sequence[str]) -> Times | None:
-    """The dates, if all the texts are a spreadsheet's count of days, from 1954 to 2064."""
-    if not all(re.fullmatch(r"[2-5][0-9]{4}([.,][0-9]*)?", text) for text in texts):
+    """The dates, if all the texts are a spreadsheet's count of days, from 1960 to 2064."""
+    if not all(re.fullmatch(r"(2[2-9]|[3-5][0-9])[0-9]{3}([.,][0-9]*)?", text) for text in texts):
         return None
     days = np.array([float(text.replace(",", ".")) for text in texts]) - _SERIAL_OF_EPOCH
     return Times(np.rint(days * 86_400).astype(np.int64) * 1_000_000, True)
@@ -156,12 +165,13 @@ def is_time(text: str) -> bool:
 
 
 def _likely_orders(texts: list[str]) -> tuple[str, ...]:
-    for text in texts:
-        if (found := _THREE_NUMBERS.fullmatch(text)) and len(found[1]) < 4:
-            if found[2] == ".":
-                return ("dmy",)  # no country puts the month first with points
-            return ORDERS if found[2] == "-" else ORDERS[:2]
-    return ("ymd",)
+    dates = [x for x in map(_THREE_NUMBERS.fullmatch, texts) if x and len(x[1]) < 4]
+    if not dates:
+        return ("ymd",)
+    # A short year rarely comes first, unless with dashes or where that number changes least.
+    if dates[0][2] == "-" or len({x[1] for x in dates}) < len({x[4] for x in dates}):
+        return ("dmy", "ymd") if dates[0][2] == "." else ORDERS
+    return ("dmy",) if dates[0][2] == "." else ORDERS[:2]  # no one puts the month first with points
 
 
 def from_texts(
@@ -213,8 +223,7 @@ def from_texts(
         if other := next((x for x in others if x != one), None):
             raise ValueError(
                 f"{place(index)}: the date {texts[index]!r} is ambiguous: it could be "
-                f"{one:%d %B %Y} or {other:%d %B %Y}, and no other date shows whether the day or "
-                f"the month comes first. {advice}"
+                f"{one:%d %B %Y} or {other:%d %B %Y}, and no other date shows which. {advice}"
             )
     offsets = [moment.utcoffset() for moment in readings[0]]
     known = [offset // _MICROSECOND for offset in offsets if offset is not None]

@@ -12,14 +12,17 @@ from kfjax._learning.parameters import shares_parameters
 from kfjax._learning.result import FitResult, fit_result, outcome
 from kfjax._model.builders import as_state_space, batch_shapes
 from kfjax._model.shapes import read_terms
+from kfjax._model.terms import is_free
 from kfjax._tables.frequency import Ticks
 from kfjax._tables.panel import Panel
 from kfjax._tables.pieces import pieces
 from kfjax._tables.result import TableFit
 
 
-def check_for_tables(model: Any) -> None:
+def check_for_tables(model: Any, is_fitting: bool) -> None:
     """Refuse a model that cannot serve every series of a table."""
+    if isinstance(model, TableFit) and not is_fitting:
+        return
     if isinstance(model, FitResult | TableFit):
         raise TypeError(
             f"The first argument must be a model here, not a {type(model).__name__}. "
@@ -36,6 +39,11 @@ def check_for_tables(model: Any) -> None:
         raise ValueError(
             f"A table's series share one form of model, with one output, but this one {reason}. "
             "Pass arrays to kf.fit, kf.smooth and kf.forecast instead."
+        )
+    if not is_fitting and any(map(is_free, jax.tree.leaves(model, is_leaf=is_free))):
+        raise ValueError(
+            "The model has parameters that are still to be learned. Pass what tables.fit returns, "
+            "or give each a value, as in Level(0.5)."
         )
 
 

@@ -1,6 +1,8 @@
 """Reads and writes data frames of any library that narwhals knows."""
 
+import contextlib
 import dataclasses
+import zoneinfo
 from typing import Any
 
 import narwhals as nw
@@ -58,13 +60,16 @@ class Table:
         kind = self.time_type
         if not self.rows.dated:
             return ticks
+        zone, utc = getattr(kind, "time_zone", None), self.utc
+        if zone and not utc:
+            with contextlib.suppress(zoneinfo.ZoneInfoNotFoundError, ValueError):  # a fixed offset
+                ticks, utc = dates.instants_in(zoneinfo.ZoneInfo(zone), ticks), True
         times = nw.new_series("time", ticks.astype("M8[us]"), backend=self.library)
         if self.period is not None:
             return nw.from_native(times.to_native().dt.to_period(self.period), series_only=True)
         if kind == nw.Date:
             return times.cast(nw.Date)
-        zone = getattr(kind, "time_zone", None)
-        if self.utc:
+        if utc:
             times = times.dt.replace_time_zone("UTC").dt.convert_time_zone(zone or "UTC")
         elif zone:
             times = times.dt.replace_time_zone(zone)
@@ -199,7 +204,7 @@ def read_frame(table: Any, given: Columns, remembered: Columns, as_steps: bool) 
         values = _values(_column(frame, value_col, "value_col", complete=False), hint)
         ids, ticks = ids[some_row], times.ticks
     else:
-        labels = [name for name in frame.columns if name != time_col]
+        labels = [name for name in frame.columns if name not in (time_col, "__index_level_0__")]
         if named[2] is not None:
             labels = [_column(frame, value_col, "value_col", complete=False).name]
         if not labels:

@@ -151,7 +151,10 @@ class Spacing:
         if not self.dated:
             return Frequency("step", _usual(self.ticks) if self.ticks else 1)
         if not self.ticks:
-            raise ValueError('No series has two times. Give the spacing, such as freq="1mo".')
+            raise ValueError(
+                "No series has two times. If the wrong column was taken for the ids, name the "
+                'right one with id_col="NAME"; otherwise give the spacing, such as freq="1mo".'
+            )
         if 2 * self.months.total() > self.ticks.total():
             return Frequency("month", _usual(self.months))
         step = _usual(self.ticks)

@@ -104,8 +104,8 @@ def _irregular(rows: Rows, row: int, frequency: Frequency) -> ValueError:
         where = f"is not a whole number of steps of {frequency} after {earlier}"
     return ValueError(
         f"Series {rows.names[rows.series[row]]!r} has irregular spacing: {time} {where}. Correct "
-        'or round the time, or give the true step with freq="STEP". kf.ContinuousModel takes '
-        "times that are truly irregular."
+        "or round the time (a month's trading day, to that month), or give the true step with "
+        'freq="STEP". kf.ContinuousModel takes times that are truly irregular.'
     )
 
 

@@ -18,8 +18,7 @@ def _read(
     require("tables", "kfjax.tables")
     from kfjax._tables.frames import read_frame
 
-    if is_fitting or not isinstance(model, TableFit):
-        check_for_tables(model)
+    check_for_tables(model, is_fitting)
     frequency = frequency_for(model, freq)
     as_steps = frequency is not None and frequency.unit == "step"
     found = read_frame(table, given, remembered_columns(model), as_steps)

@@ -16,6 +16,7 @@ from kfjax._model.lowering import Problem
 from kfjax._model.shapes import Layout
 from kfjax._model.status import HasStatus
 from kfjax._verbs.job import FormName, execute, positive_count, prepare
+from kfjax._verbs.slow_start import given_all_data
 
 
 class ForecastResult(eqx.Module, HasStatus):
@@ -38,6 +39,7 @@ class _Forecaster:
     last_observed: bool
 
     def __call__(self, problem: Problem, plan: Plan) -> ForecastResult:
+        problem = given_all_data(problem, plan)
         system = problem.system
         past, streams = system.y.shape[1], system.streams()
         history = system.replace(**{name: x[:, :past] for name, x in streams.items()})

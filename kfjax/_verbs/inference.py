@@ -20,6 +20,7 @@ from kfjax._model.lowering import Problem
 from kfjax._model.shapes import Layout
 from kfjax._model.status import HasStatus
 from kfjax._verbs.job import FormName, execute, prepare
+from kfjax._verbs.slow_start import given_all_data
 
 
 class FilterResult(eqx.Module, HasStatus):
@@ -59,6 +60,8 @@ class SmoothResult(eqx.Module, HasStatus):
 
 def problem_log_likelihood(problem: Problem, plan: Plan) -> Float[Array, " size"]:
     """The log-likelihood of each series of a problem."""
+    # The value is exact for any width, and a line search needs it free of rounding noise.
+    problem = given_all_data(problem, plan, widest=1e6)
     return problem.voided(transforms.log_likelihood(problem.system, plan))
 
 
@@ -149,11 +152,14 @@ def filter(
         >>> kf.filter(model, [1.0, 2.0, 6.0]).filtered.mean[:, 0].round(3).tolist()
         [1.0, 1.5, 3.0]
     """
-    job = prepare("filter", model, y, inputs, form, parallel=parallel, kept=filter_size)
+    job = prepare(
+        "filter", model, y, inputs, form, parallel=parallel, kept=filter_size, running=True
+    )
     return execute(_filter, job, kept=filter_size(job.layout))
 
 
 def _smooth(problem: Problem, plan: Plan) -> SmoothResult:
+    problem = given_all_data(problem, plan)
     found = drop_noise_states(transforms.run(Smoother(), problem.system, plan), problem.states)
     value = problem.voided(found["log_likelihood"])
     return SmoothResult(

@@ -22,6 +22,7 @@ from kfjax._model.faults import raise_if_general
 from kfjax._model.lowering import Part, Problem, lower
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.shapes import Layout, as_inputs, as_series, read_layout, read_terms, working_dtype
+from kfjax._model.starts import is_slow
 from kfjax._model.terms import as_numbers
 
 FormName = Literal["auto", "joseph", "sqrt"]
@@ -117,9 +118,14 @@ def prepare(
     *,
     future: int = 0,
     parallel: bool = False,
+    running: bool = False,
     kept: Callable[[Layout], int] = lambda layout: 0,
 ) -> Job:
-    """Check a call. `kept` counts the numbers that the verb returns for one series."""
+    """Check a call. `kept` counts the numbers that the verb returns for one series.
+
+    A `running` verb reports each step from the data so far, so it must resolve a slow diffuse
+    start from the first rows. That takes the square-root form.
+    """
     state_space = as_state_space(model)
     y = None if y is None and name == "simulate" else as_numbers(y, "y")
     inputs = None if inputs is None else as_numbers(inputs, "inputs")
@@ -132,6 +138,7 @@ def prepare(
     numbers = kept(layout) + (math.prod(y.shape[-2:]) if y is not None and y.ndim > 2 else 0)
     require_memory(f"kf.{name}", layout.size, numbers * layout.dtype.itemsize)
     _warn_if_cast_loses_variation(y, layout.dtype)
+    form = "sqrt" if running and form == "auto" and is_slow(state_space.initial) else form
     plan = dataclasses.replace(choose_plan(form, layout.dtype), parallel=bool(parallel))
     return Job(state_space, y, inputs, layout, plan, pattern_of(model))
 

@@ -21,6 +21,7 @@ from kfjax._model.starts import Diffuse, start_blocks
 from kfjax._model.status import HasStatus, Status, first_failure
 from kfjax._verbs.inference import smoother_size
 from kfjax._verbs.job import FormName, Job, execute, positive_count, prepare
+from kfjax._verbs.slow_start import given_all_data
 
 
 class SimulationResult(eqx.Module, HasStatus):
@@ -80,6 +81,7 @@ def _simulate(problem: Problem, plan: Plan, key: PRNGKeyArray) -> SimulationResu
 
 
 def _sample_posterior(problem: Problem, plan: Plan, key: PRNGKeyArray) -> Array:
+    problem = given_all_data(problem, plan)
     # The smoothed mean is linear in the offsets and the data, and adding each one's own
     # noise to it gives it exactly the posterior's law.
     system, output_noise = _with_noise(problem.system, key, problem.size)

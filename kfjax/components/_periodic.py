@@ -26,10 +26,19 @@ from kfjax.components._parameters import (
 # How many periods are tried for a cycle's start.
 _TRIAL_PERIODS = 64
 
+# The exact diffuse filter loses about the square of this condition number.
+_SLOW_CONDITION = 1e3
+
 
 def _rotation(angle: Any) -> Array:
     cos, sin = jnp.cos(angle), jnp.sin(angle)
     return jnp.array([[cos, sin], [-sin, cos]])
+
+
+def _waves(steps: int, period: float, harmonics: int) -> np.ndarray:
+    """The cosines, then the sines."""
+    angles = 2 * np.pi * np.outer(np.arange(steps), np.arange(1, harmonics + 1)) / period
+    return np.hstack([np.cos(angles), np.sin(angles)])
 
 
 class Seasonal(Component):
@@ -87,6 +96,15 @@ class Seasonal(Component):
         # At two steps a cycle the sine is always zero, and its state could never be seen.
         return 2 * self.harmonics - (2 * self.harmonics == self.period)
 
+    @property
+    def _is_slow(self) -> bool:
+        """Whether the first rows barely tell the sinusoids from each other and from a trend."""
+        if self.harmonics is None:
+            return False
+        t = np.arange(self._state_count + 2)
+        waves = _waves(len(t), self.period, self.harmonics)[:, : self._state_count]
+        return bool(np.linalg.cond(np.column_stack([t**0, t / len(t), waves])) > _SLOW_CONDITION)
+
     def _transition(self) -> np.ndarray:
         size = self._state_count
         if self.harmonics is None:
@@ -110,7 +128,7 @@ class Seasonal(Component):
             if dummy
             else self.variance,
             observation=index == 0 if dummy else index % 2 == 0,
-            initial=Diffuse(),
+            initial=Diffuse(slow=self._is_slow),
         )
 
     @property
@@ -126,8 +144,7 @@ class Seasonal(Component):
             steps = moments.mean(table.reshape(-1, period))
             pattern = jnp.resize(jnp.cumsum(steps - steps.mean()), (len(y),))
         else:
-            angles = np.outer(np.arange(len(y)), np.arange(1, self.harmonics + 1)) / self.period
-            waves = np.hstack([np.cos(2 * np.pi * angles), np.sin(2 * np.pi * angles)])
+            waves = _waves(len(y), self.period, self.harmonics)
             x = jnp.asarray(waves[:, : self._state_count], y.dtype)
             pattern = moments.product(x, moments.least_squares(moments.difference(x), changes))
         seen = (~jnp.isnan(changes)).sum()

@@ -1,5 +1,6 @@
 """Joins independent models of the same outputs into the model of their sum."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -65,7 +66,7 @@ def _starts(piece: Piece, terms: dict[str, Term]) -> list[Any]:
             mean, cov = (terms[f"{block.name}.{part}"] for part in ("mean", "cov"))
             starts.append(Gaussian(mean.in_full(mean.value), cov.in_full(cov.value)))
         else:
-            starts.append(type(block.law)(len(block.states)))
+            starts.append(dataclasses.replace(block.law, size=len(block.states)))
     return starts
 
 

@@ -73,6 +73,13 @@ def test_fit_then_forecast_on_newer_data(kfjax, here, flags):
     assert_same_table(read("next/forecasts.csv"), kf.tables.forecast(fit, newer, 4, levels=0.5))
 
 
+def test_a_forecast_reads_the_columns_that_were_fitted(kfjax):
+    sales.long().rename(columns={"y": "units"}).assign(value=5.0).to_csv("sales.csv", index=False)
+    kfjax(*FIT, "--value-col", "units")
+    kfjax("forecast", "sales.csv", "--models", "out", "--horizon", "4", "--out", "next")
+    assert_same_table(read("next/forecasts.csv"), read("out/forecasts.csv"))
+
+
 def test_failed_series_are_named_and_ids_stay_text(kfjax, here):
     names = {"007": "=HYPERLINK(1)", "Café": "../../$x^$", "b": "@b"}
     table = sales.long().replace({"unique_id": names})

@@ -122,6 +122,13 @@ def test_absent_times_are_gaps_and_the_calendar_goes_on(freq, convert):
     assert np.flatnonzero(np.isnan(smoothed["y"].to_numpy())).tolist() == [4]
 
 
+@pytest.mark.parametrize("convert", [lambda x: x, as_polars], ids=["pandas", "polars"])
+def test_a_forecast_for_a_midnight_that_the_clock_skips(convert):
+    days = pd.date_range(end="2024-09-07", periods=5, tz="America/Santiago")
+    ahead = kf.tables.forecast(KNOWN, convert(pd.DataFrame({"ds": days, "y": 1.0})), 4)
+    assert [f"{x:%d %H %z}" for x in ahead["ds"]][:2] == ["08 01 -0300", "09 00 -0300"]
+
+
 def test_periods_and_dates_written_as_integers():
     quarters = pd.period_range("2023Q1", periods=8, freq="Q")
     ahead = kf.tables.forecast(KNOWN, pd.Series(1.0, quarters[:4]), 4)
@@ -247,6 +254,7 @@ def test_a_bad_call_is_explained(fit):
         (lambda: kf.tables.fit(Regression(np.ones(30)) + Noise(), table), "regressors"),
         (lambda: kf.tables.fit(Level(np.ones(3)) + Noise(), table), "batch axes"),
         (lambda: kf.tables.fit(table, sales.MODEL), "first argument must be"),
+        (lambda: kf.tables.forecast(sales.MODEL, table, 4), "still to be learned"),
         (lambda: kf.tables.forecast(fit.result, table, 4), "not a FitResult"),
         (lambda: kf.tables.forecast(fit, table, 4, levels=[95]), "such as 0.95"),
         (lambda: kf.tables.forecast(fit, table, 10**5), "year 9999"),

@@ -92,6 +92,8 @@ SAVED = {
     "parquet text": pa.Table.from_pandas(TABLE.astype(str)),
     "parquet dates": pa.Table.from_pandas(TABLE.assign(ds=TABLE.ds.dt.date)),
     "parquet zoned": pa.Table.from_pandas(TABLE.assign(ds=TABLE.ds.dt.tz_localize("Europe/Rome"))),
+    "parquet periods": pa.Table.from_pandas(TABLE.assign(ds=TABLE.ds.dt.to_period("M"))),
+    "rows with remarks": WIDE.T.assign(unit="each").to_csv(lineterminator=",\n"),
     "parquet wide": pa.Table.from_pandas(WIDE),
 }  # fmt: skip
 
@@ -147,6 +149,7 @@ def day(*parts):
         ),
         (["2024Q2", "Q3 2024"], {}, day(2024, 4, 1)),
         (["2024-W52", "2025-W01"], {}, day(2024, 12, 23)),
+        (["20234", "20241"], {}, day(2023, 10, 1)),
         (["2001-02", "2002-03"], {}, 2001),
         (["1871.0", "1872.0"], {}, 1871),
     ],
@@ -190,6 +193,12 @@ def test_spreadsheet_dates_and_columns_of_remarks(read):
     assert read(text("id,ds,sold,note", "{},{:%Y-%m-%d},{},checked")) == EXPECTED
 
 
+def test_times_that_only_the_heading_or_the_metadata_explain(read):
+    assert read("Week,y\n202401,1\n202402,1\n")[1][1] == day(2024, 1, 8)
+    years = pd.DataFrame({"a": [5, 6]}, pd.RangeIndex(1871, 1873, name="year"))
+    assert read(pa.Table.from_pandas(years)) == [("a", 1871, 5), ("a", 1872, 6)]
+
+
 def test_ids_stay_as_they_are_written(read):
     ids = ["007", "1e3", "7", "7.0", "NA", "a,b", "null"]
     assert [row[0] for row in read("id,t,y\n" + "".join(f'"{x}",1,2\n' for x in ids))] == ids
@@ -226,6 +235,7 @@ def test_flags_settle_the_layout(read):
         ("shop,ds,sold,note\na,1,2,b\n", "holds the ids.*id_col="),
         ("ds,sold,weekday\n1,2,Mon\n2,2,Tue\n", "for a single series, pass value_col="),
         ("year,month,y\n2024,1,5\n2024,2,6\n", "'year' looks like part of a date"),
+        ("ds,y\n24/01/13,1\n24/01/14,1\n", "24 January 2013 or 13 January 2024"),
         ("ds,y\nJan 10,1\nJan 11,1\n", "could be a day or a year"),
         (text().encode() + b"Caf\xe9,2030-01-01,5\n", "line 68: .* is not UTF-8, though other"),
         ("a,b\nx,y\n", "No column of times"),
