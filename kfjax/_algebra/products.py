@@ -26,6 +26,7 @@ SMALL = 16
 # A long sum is folded in half first: its additions would wait on one another, and beyond 32
 # terms XLA rewrites it into a form that does not vectorise.
 _LONGEST_REDUCTION = 16
+_MOST_UNROLLED = 8
 
 _library_allowed = contextvars.ContextVar("library_allowed", default=True)
 
@@ -88,6 +89,13 @@ def outer(a: Vector, b: Vector) -> Matrix:
 def matvec(a: Matrix, v: Vector) -> Vector:
     """A v."""
     return total(a * v[None], 1)
+
+
+def sum_of_columns(a: Matrix, v: Vector) -> Vector:
+    """A v with no reduction: faster for a few columns, when nothing costly is fused into it."""
+    if len(v) > _MOST_UNROLLED:
+        return matvec(a, v)
+    return functools.reduce(jnp.add, [a[:, j] * v[j][None] for j in range(len(v))])
 
 
 def vecmat(v: Vector, a: Matrix) -> Vector:

@@ -17,7 +17,7 @@ from kfjax._algebra.products import Lanes
 from kfjax._kernels import steps
 from kfjax._kernels.forward import RunningSum, filter_step
 from kfjax._kernels.kernel import Kernel
-from kfjax._kernels.stepper import Stepper, drift, output_offset
+from kfjax._kernels.stepper import Stepper, drift
 from kfjax._kernels.steps import State
 from kfjax._kernels.sweeps import sweep_forward
 from kfjax._kernels.system import Plan, System
@@ -25,10 +25,7 @@ from kfjax._kernels.system import Plan, System
 _LEAST_BATCH = 64
 _MOST_STORED = 2**18  # numbers in the maps, which bounds the memory
 _NO_OFFSETS = dict.fromkeys(("inputs", "transition_offset", "observation_offset"))
-_MAPS = (
-    *("transition", "control", "transition_offset"),
-    *("observation", "feedthrough", "observation_offset"),
-)
+_MAPS = ("transition", "control", "transition_offset")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +53,7 @@ class _Maps(Kernel):
             # A redundant output needs the full kernel's test for a contradiction.
             used = (gains.precision > 0) | (gains.gain != 0).any(1)
             errors = errors * jnp.where(used, jnp.sqrt(gains.precision), jnp.nan)
-            parts = [x[:, columns, None] for x in (mean, errors) for columns in by_argument]
+            parts = [la.join([mean, errors], 0)[:, columns, None] for columns in by_argument]
             return done.filtered, summed.add(constant), dict(zip(_MAPS, parts, strict=True)), None
 
         start = stepper.start()._replace(mean=jnp.zeros_like(system.mean))
@@ -74,14 +71,17 @@ class _SquaredErrors(Kernel):
 
     def __call__(self, system: System, plan: Plan) -> Lanes:
         def step(state: State, summed: RunningSum, t: Array, now: System) -> Any:
-            now = now.replace(inputs=now.y)
-            to_errors, to_mean = output_offset(now), drift(now)
-            assert to_errors is not None and to_mean is not None
-            errors = la.matvec(now.observation, state.mean) + to_errors
-            mean = la.matvec(now.transition, state.mean) + to_mean
-            return State(mean, None), summed.add(la.dot(errors, errors)), None, None
+            assert now.control is not None
+            # The errors ride below the mean, so that one loop over the lanes gives both.
+            both = la.sum_of_columns(now.transition, state.mean[:n])
+            both = both + la.sum_of_columns(now.control, now.y)
+            if now.transition_offset is not None:
+                both = both + now.transition_offset
+            squares = la.sum_of_columns(both[None, n:], both[n:])[0]
+            return State(both, None), summed.add(squares), None, None
 
-        start = State(la.spread_over(system.mean, system.lanes), None)
+        n, mean = len(system.mean), la.spread_over(system.mean, system.lanes)
+        start = State(la.pad(mean, system.y.shape[1]), None)
         return sweep_forward(step, start, RunningSum.zero(start.mean[0]), system, plan)[1].value
 
 
@@ -94,6 +94,8 @@ def shared_log_likelihood(system: System, launch: Callable[[Kernel, System], Any
         return None
     maps, constant = launch(_Maps(), system.replace(y=jnp.zeros_like(system.y[:1])))
     if not system.arrays().keys() & _NO_OFFSETS.keys():
-        maps |= {"transition_offset": None, "observation_offset": None}
-    mapped = system.replace(**maps, varying=frozenset({"y", *maps}), inputs=None, diffuse=None)
+        maps |= {"transition_offset": None}
+    unused = dict.fromkeys(("inputs", "diffuse", "feedthrough", "observation_offset"))
+    varying = (system.varying | maps.keys()) - unused.keys()
+    mapped = system.replace(**maps, **unused, varying=varying)
     return constant - 0.5 * launch(_SquaredErrors(), mapped)
