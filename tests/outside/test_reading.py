@@ -93,7 +93,7 @@ SAVED = {
     "parquet dates": pa.Table.from_pandas(TABLE.assign(ds=TABLE.ds.dt.date)),
     "parquet zoned": pa.Table.from_pandas(TABLE.assign(ds=TABLE.ds.dt.tz_localize("Europe/Rome"))),
     "parquet periods": pa.Table.from_pandas(TABLE.assign(ds=TABLE.ds.dt.to_period("M"))),
-    "rows with remarks": WIDE.T.assign(unit="each").to_csv(lineterminator=",\n"),
+    "rows with remarks": WIDE.T.assign(unit="each").to_csv().replace("\n", ",\n"),
     "parquet wide": pa.Table.from_pandas(WIDE),
 }  # fmt: skip
 
