@@ -18,6 +18,7 @@ import pytest
 import kfjax as kf
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)  # source lines only slow lowering down
 
 
 @pytest.fixture(autouse=True)

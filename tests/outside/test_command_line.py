@@ -170,7 +170,7 @@ def test_model_text_is_never_run_and_never_huge(text, here):
 
 
 def test_a_killed_run_resumes_to_the_same_files_and_only_as_the_same_run(kfjax, here):
-    copies = [sales.long().assign(unique_id=lambda x, i=i: x.unique_id + str(i)) for i in range(15)]
+    copies = [sales.long().assign(unique_id=lambda x, i=i: x.unique_id + str(i)) for i in range(30)]
     pd.concat(copies).to_csv("sales.csv", index=False)
     arguments = [*FIT, "--chunk-rows", "1"]
 
