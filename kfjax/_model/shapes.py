@@ -1,6 +1,7 @@
 """Reads the shapes of a model and its data, and refuses those that do not fit together."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -200,10 +201,15 @@ def as_inputs(inputs: Any, terms: dict[str, Term], length: int, rows: str) -> An
     return inputs
 
 
+@functools.cache
+def _is_floating(dtype: Any) -> bool:
+    return jnp.issubdtype(dtype, jnp.floating)
+
+
 def working_dtype(arrays: list[Any]) -> Any:
     """The precision of the floating-point arrays, and at least float32."""
     kinds = {x.dtype for x in arrays if not getattr(x, "weak_type", False)}
-    sizes = [kind.itemsize for kind in kinds if jnp.issubdtype(kind, jnp.floating)]
+    sizes = [kind.itemsize for kind in kinds if _is_floating(kind)]
     return jax.dtypes.canonicalize_dtype(np.float64 if max(sizes, default=8) >= 8 else np.float32)
 
 

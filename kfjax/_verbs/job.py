@@ -45,12 +45,12 @@ class Job(NamedTuple):
     pattern: Pattern | None
 
 
-def choose_plan(form: str, dtype: Any) -> Plan:
+def choose_plan(form: str, dtype: Any, parallel: bool = False) -> Plan:
     """The plan for a `form` argument."""
     if form not in ("auto", "joseph", "sqrt"):
         raise ValueError(f'form must be "auto", "joseph" or "sqrt"; got {form!r}.')
-    use_factors = form == "sqrt" or (form == "auto" and dtype != jnp.float64)
-    return Plan("sqrt" if use_factors else "joseph")
+    use_factors = form == "sqrt" or (form == "auto" and dtype != np.float64)
+    return Plan("sqrt" if use_factors else "joseph", parallel=parallel)
 
 
 def positive_count(value: Any, name: str, least: int = 1) -> int:
@@ -92,7 +92,12 @@ def _warn_if_cast_loses_variation(y: Any, dtype: Any) -> None:
 
 @functools.lru_cache(maxsize=256)
 def _checked_layout(
-    structure: Any, shapes: tuple[Any, ...], y_shape: Any, inputs_shape: Any, future: int
+    structure: Any,
+    shapes: tuple[Any, ...],
+    y_shape: Any,
+    inputs_shape: Any,
+    future: int,
+    dtype: Any,
 ) -> Layout:
     """The checks on shapes, remembered since they take longer than a small kernel does."""
 
@@ -106,7 +111,7 @@ def _checked_layout(
     if past and future:
         rows = f"one for each of the {past} rows of y and the {future} steps ahead"
     inputs = as_inputs(blank(inputs_shape), terms, past + future, rows)
-    return read_layout(terms, y, inputs, past + future, rows)
+    return dataclasses.replace(read_layout(terms, y, inputs, past + future, rows), dtype=dtype)
 
 
 def prepare(
@@ -131,15 +136,15 @@ def prepare(
     inputs = None if inputs is None else as_numbers(inputs, "inputs")
     leaves, structure = jax.tree.flatten(state_space)
     data_shapes = [None if x is None else x.shape for x in (y, inputs)]
-    layout = _checked_layout(structure, tuple(map(np.shape, leaves)), *data_shapes, future)
-    arrays = [x for x in (*leaves, y, inputs) if hasattr(x, "dtype")]
-    layout = dataclasses.replace(layout, dtype=working_dtype(arrays))
+    dtype = working_dtype([x for x in (*leaves, y, inputs) if hasattr(x, "dtype")])
+    shapes = tuple(x.shape if hasattr(x, "shape") else np.shape(x) for x in leaves)
+    layout = _checked_layout(structure, shapes, *data_shapes, future, dtype)
     y, inputs = (x[:, None] if x is not None and x.ndim == 1 else x for x in (y, inputs))
     numbers = kept(layout) + (math.prod(y.shape[-2:]) if y is not None and y.ndim > 2 else 0)
     require_memory(f"kf.{name}", layout.size, numbers * layout.dtype.itemsize)
     _warn_if_cast_loses_variation(y, layout.dtype)
     form = "sqrt" if running and form == "auto" and is_slow(state_space.initial) else form
-    plan = dataclasses.replace(choose_plan(form, layout.dtype), parallel=bool(parallel))
+    plan = choose_plan(form, dtype, bool(parallel))
     return Job(state_space, y, inputs, layout, plan, pattern_of(model))
 
 
