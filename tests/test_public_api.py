@@ -1,12 +1,16 @@
-"""The public names and signatures are a promise: lines of public_api.txt are added, never changed.
+"""The public names, signatures and flags are a promise: public_api.txt only ever gains lines.
 
 After adding to the API, run `python tests/test_public_api.py` and `python docs/generate_api.py`.
 """
 
+import contextlib
+import io
 import pathlib
+import re
 import runpy
 
 import kfjax
+from kfjax._cli.main import main
 
 PINNED = pathlib.Path(__file__).with_name("public_api.txt")
 API = runpy.run_path(str(PINNED.parent.parent / "docs" / "generate_api.py"))
@@ -16,6 +20,11 @@ def surface():
     lines = []
     for name, value in API["public"]():
         lines += [name + API["signature"](value), *(f"{name}.{m}" for m in API["members"](value))]
+    for command in ("fit", "forecast"):
+        with contextlib.redirect_stdout(io.StringIO()) as shown, contextlib.suppress(SystemExit):
+            main([command, "--help"])
+        flags = re.findall(r"^  (--[\w-]+)", shown.getvalue(), re.M)
+        lines += [f"kfjax {command} {flag}" for flag in sorted(flags)]
     return lines
 
 

@@ -134,6 +134,15 @@ def prepare(
     state_space = as_state_space(model)
     y = None if y is None and name == "simulate" else as_numbers(y, "y")
     inputs = None if inputs is None else as_numbers(inputs, "inputs")
+    if (
+        isinstance(y, jax.Array)
+        and not isinstance(y, jax.core.Tracer)
+        and not y.is_fully_replicated
+    ):
+        raise ValueError(
+            f"y is split among devices, which kf.{name} cannot share out by itself. Write "
+            f"kf.sharded(kf.{name})(model, y, ...)."
+        )
     leaves, structure = jax.tree.flatten(state_space)
     data_shapes = [None if x is None else x.shape for x in (y, inputs)]
     dtype = working_dtype([x for x in (*leaves, y, inputs) if hasattr(x, "dtype")])

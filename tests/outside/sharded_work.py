@@ -80,4 +80,9 @@ if __name__ == "__main__":
     else:
         mesh = jax.make_mesh((1, 2), ("a", "b"))
         found = within_a_process(lambda verb: kf.sharded(verb, mesh), data()) | programs(data())
+        split = jax.device_put(data()[:6], jax.NamedSharding(mesh, jax.P("b")))
+        try:
+            kf.smooth(level(1.0, 1.0), split)
+        except ValueError as error:
+            found["plain"] = str(error)
     kf.save(out, found)

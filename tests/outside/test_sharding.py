@@ -37,6 +37,7 @@ def test_a_mesh_of_devices(tmp_path):
         [[tmp_path / "out"]], lambda: work.within_a_process(lambda verb: verb, work.data())
     )
     assert found["forecast"]["status"].shape == (3, 7) and found["pooled"].converged
+    assert "kf.sharded(kf.smooth)" in found["plain"]
     assert_close(found["forecast"], expected["forecast"], 1e-12)
     assert_close(found["pooled"], expected["pooled"], 1e-9)
 
