@@ -189,10 +189,8 @@ def _check_arguments(verb: Any, split: _Call, common: _Call, *rest: Any) -> None
     """Refuse a further argument that would have to differ between devices."""
     leaves = jax.tree.leaves(rest, is_leaf=lambda x: isinstance(x, list))
     for x in filter(eqx.is_array, leaves):
-        if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) or (x.dtype, x.ndim) == (
-            "uint32",
-            1,
-        ):
+        is_raw_key = x.dtype == np.uint32 and x.ndim == 1
+        if is_raw_key or jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
             raise TypeError(
                 "Every device would draw the same numbers from one key. Call the plain verb, "
                 "with jax.random.fold_in(key, jax.process_index()) on each process."

@@ -72,11 +72,7 @@ class _Diagnoser:
             # Where the first rows cannot resolve the start, its estimate stands in for it.
             known = given_all_data(problem, plan, widest=0).system
             exact = jnp.isfinite(found["log_likelihood"])
-            found = jax.tree.map(
-                lambda a, b: jnp.where(jnp.expand_dims(exact, range(1, a.ndim)), a, b),
-                found,
-                transforms.run(Innovations(), known, plan),
-            )
+            found = transforms.either(exact, found, transforms.run(Innovations(), known, plan))
         value = problem.voided(found["log_likelihood"])
         e = jnp.where(jnp.isfinite(value)[:, None, None], found["standardized"], jnp.nan)
         seen = ~jnp.isnan(e)

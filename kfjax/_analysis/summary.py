@@ -12,9 +12,8 @@ from kfjax._analysis.criteria import InformationCriteria, information_criteria
 from kfjax._analysis.diagnostics import DiagnoseResult, diagnose
 from kfjax._analysis.entries import Entries
 from kfjax._analysis.standard_errors import StandardErrors, has_estimates, standard_errors
-from kfjax._learning.parameters import has_own_likelihood
 from kfjax._learning.result import FitResult
-from kfjax._model.builders import batch_shapes
+from kfjax._model.builders import batch_shapes, has_own_likelihood
 from kfjax._model.status import Status
 from kfjax._verbs.job import FormName
 from kfjax.components._component import Component

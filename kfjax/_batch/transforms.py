@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from kfjax._batch.devices import on_each_device, series_devices
 from kfjax._batch.memory import require_memory
@@ -24,6 +24,15 @@ from kfjax._kernels.likelihood import LogLikelihood
 from kfjax._kernels.parallel import Parallel
 from kfjax._kernels.score import Score
 from kfjax._kernels.system import Plan, System
+
+
+def either(chosen: Bool[Array, "..."], first: PyTree, second: PyTree) -> PyTree:
+    """Series by series, the `first` of two batch-first results where `chosen` holds."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(jnp.expand_dims(chosen, range(chosen.ndim, a.ndim)), a, b),
+        first,
+        second,
+    )
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
@@ -41,11 +50,8 @@ def _on_platform(kernel: Kernel, system: System, plan: Plan) -> PyTree:
     if plan.parallel and system.y.shape[1] > 1:
         quick, trusted = run_whole(Parallel(kernel), system, plan)
 
-        def mend(quick: Array, plain: Array) -> Array:
-            return jnp.where(jnp.expand_dims(trusted, range(1, quick.ndim)), quick, plain)
-
         return lax.cond(
-            trusted.all(), lambda: quick, lambda: jax.tree.map(mend, quick, launch(kernel))
+            trusted.all(), lambda: quick, lambda: either(trusted, quick, launch(kernel))
         )
     if (quick := kernel.shortcut(system, launch)) is None:
         return launch(kernel)

@@ -18,7 +18,7 @@ from kfjax._cli.model_text import parse_model
 from kfjax._files.options import READING
 from kfjax._files.verbs import fit_file, forecast_file
 from kfjax._learning.result import FitResult
-from kfjax._model.terms import is_free
+from kfjax._model.terms import free_leaves
 from kfjax._optional import require
 from kfjax._saving.archive import load
 
@@ -78,7 +78,7 @@ def _run(given: argparse.Namespace) -> int:
     options["progress"] = False if given.quiet else None
     if given.command == "fit":
         model = parse_model(given.model)
-        if not any(map(is_free, jax.tree.leaves(model, is_leaf=is_free))):
+        if not free_leaves(model):
             raise ValueError(
                 f"{given.model!r} has nothing to learn. Leave out a value, as in level."
             )

@@ -1,6 +1,5 @@
 """Reads delimited text: finds its delimiter and its header, and passes over what is not data."""
 
-import collections
 import csv
 import itertools
 import pathlib
@@ -27,12 +26,6 @@ _Row = tuple[int, list[str]]
 def _filled(row: list[str]) -> int:
     """The number of cells up to the last one with content."""
     return next((len(row) - i for i, cell in enumerate(reversed(row)) if cell.strip()), 0)
-
-
-def _usual_width(rows: list[_Row]) -> tuple[int, int]:
-    """The commonest number of cells above one, and how many rows have it."""
-    widths = collections.Counter(len(row) for _, row in rows if len(row) > 1)
-    return max(widths.items(), key=lambda item: item[::-1], default=(1, 0))
 
 
 def _find_header(rows: list[_Row], time_col: str | None) -> int:
@@ -74,7 +67,7 @@ class Delimited(Source):
         rows = self._first_rows(self.delimiter, options.header_line or 1)
         if len(rows) < 2:
             raise ValueError(f"{self.name} has no data. It needs a header, and rows below it.")
-        if _usual_width(rows)[0] < 2:
+        if all(len(row) < 2 for _, row in rows):
             raise ValueError(
                 f"{self.name} has a single column, but needs times and values. If its columns "
                 'are separated in an unusual way, pass delimiter="CHARACTER".'

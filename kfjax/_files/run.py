@@ -18,9 +18,9 @@ from kfjax._model.status import Status
 from kfjax._saving.archive import load, save
 from kfjax._saving.atomic import replacing
 from kfjax._tables.fitting import fit_panel, joined
-from kfjax._tables.frequency import Frequency, Spacing, Ticks
+from kfjax._tables.frequency import Frequency, Ticks
 from kfjax._tables.laws import forecast_panel
-from kfjax._tables.panel import MOST_STEPS, on_grid
+from kfjax._tables.panel import MOST_STEPS, inferred_frequency, on_grid
 from kfjax._tables.result import (
     STATUS_NAMES,
     TableFit,
@@ -61,10 +61,7 @@ class Run:
     def _checked_frequency(self, chunks: Chunks, frequency: Frequency | None) -> Frequency:
         """Go through every chunk, so that a fault in the last does not waste the work before."""
         if frequency is None:
-            spacing = Spacing(chunks.times.dated)
-            for rows in map(chunks.rows, range(len(chunks))):
-                spacing.add(rows.series, rows.ticks)
-            frequency = spacing.frequency()
+            frequency = inferred_frequency(map(chunks.rows, range(len(chunks))), chunks.times.dated)
         for rows in map(chunks.rows, range(len(chunks))):
             on_grid(rows, frequency).check_horizon(self.steps)
         return frequency

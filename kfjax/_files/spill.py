@@ -182,7 +182,10 @@ class Chunks:
 
     def rows(self, chunk: int) -> Rows:
         """One chunk's rows, in order."""
-        records, (first, end) = np.fromfile(self._path(chunk), _RECORD), self.bounds[chunk:][:2]
+        records, (first, end) = (
+            np.fromfile(self._path(chunk), _RECORD),
+            self.bounds[chunk : chunk + 2],
+        )
         series, ticks = records["series"] - first, self.times.ticks[records["time"]]
         return Rows(self.names[first:end], series, ticks, records["value"], self.times.dated)
 

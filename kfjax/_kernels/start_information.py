@@ -29,7 +29,7 @@ class StartInformation(Kernel):
     def __call__(self, system: System, plan: Plan) -> tuple[Matrix, Vector]:
         assert system.diffuse is not None
         loadings = la.spread_over(system.diffuse, system.lanes)
-        known = dataclasses.replace(system, diffuse=None)
+        known = system.replace(diffuse=None)
         stepper = Stepper(known, plan)
 
         def take(sums: Any, _: Index, item: Any) -> tuple[Any, None]:
@@ -43,10 +43,8 @@ class StartInformation(Kernel):
             ), None
 
         def step(state: State, sums: Any, t: Array, now: System) -> Any:
-            done, moved = (
-                filter_step(stepper, state, t, now)[0],
-                stepper.transition(now).times(sums[0]),
-            )
+            done, _ = filter_step(stepper, state, t, now)
+            moved = stepper.transition(now).times(sums[0])
             moves = stepper.moves(t)
             moved = moved if moves is None else jnp.where(moves[None, None], moved, sums[0])
             items = (stepper.outputs(now)[0].row, done.gains, observed_entries(now))
@@ -54,6 +52,5 @@ class StartInformation(Kernel):
 
         empty = jnp.zeros_like(la.gram(la.transpose(loadings)))
         sums = (loadings, empty, empty[0])
-        return sweep_forward(step, stepper.start(), sums, known, plan, observed_lengths(system))[1][
-            1:
-        ]
+        sums = sweep_forward(step, stepper.start(), sums, known, plan, observed_lengths(system))[1]
+        return sums[1:]

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from kfjax._algebra.rounding import epsilon
+from kfjax._batch.transforms import either
 from kfjax._learning import scales
 from kfjax._learning.group import Group, Split, select
 from kfjax._learning.restarts import scattered
@@ -196,10 +197,7 @@ def better(first: Record, second: Record) -> Record:
     """Group by group, the record with the higher objective; the first, within rounding."""
     margin = epsilon(first.objective) ** 0.7 * jnp.abs(first.objective)
     bar = jnp.where(jnp.isfinite(first.objective), first.objective + margin, -jnp.inf)
-    wins = second.objective > bar
-    return jax.tree.map(
-        lambda a, b: jnp.where(jnp.expand_dims(wins, range(wins.ndim, a.ndim)), b, a), first, second
-    )
+    return either(second.objective > bar, second, first)
 
 
 def conclude(record: Record) -> Record:

@@ -15,7 +15,7 @@ from kfjax._model.builders import batch_shapes, has_own_likelihood, term_name
 from kfjax._model.lowering import Part, flatten_batch
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.shapes import Layout, Term, as_series, read_terms, working_dtype
-from kfjax._model.terms import Free, as_numbers, is_free
+from kfjax._model.terms import Free, as_numbers, free_leaves, is_free
 from kfjax._verbs.job import Job, choose_plan
 
 
@@ -34,8 +34,7 @@ def prepare_own_likelihood(model: Any, y: Any, inputs: Any, form: str) -> Job:
 
 def shares_parameters(model: Any, pool: bool) -> bool:
     """Whether a fit's series are all one group."""
-    marked = filter(is_free, jax.tree.leaves(model, is_leaf=is_free))
-    return bool(pool) or any(free.shared for free in marked)
+    return bool(pool) or any(free.shared for free in free_leaves(model))
 
 
 def leaf_names(model: Any, paths: list[Any]) -> list[str]:

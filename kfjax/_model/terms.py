@@ -142,6 +142,11 @@ def is_free(node: Any) -> bool:
     return isinstance(node, Free)
 
 
+def free_leaves(model: Any) -> list[Free]:
+    """All that a model marks to be learned."""
+    return list(filter(is_free, jax.tree.leaves(model, is_leaf=is_free)))
+
+
 def at_start(model: Any) -> Any:
     """The model with each `Free` replaced by its start."""
     return jax.tree.map(lambda x: x.start if is_free(x) else x, model, is_leaf=is_free)

@@ -65,10 +65,9 @@ def _noise(term: Term) -> Noise:
     return Noise(term.name, size, tuple(map(tuple, groups.tolist())))
 
 
-def _marked(model: Any, terms: dict[str, Term]) -> list[str]:
-    """The noises that are `Free`, or that a module builds from something that is."""
-    if isinstance(model, StateSpaceModel):
-        return [name for name in _NOISES if terms[name].free is not None]
+@eqx.filter_jit  # so that a module is traced once, not at each call
+def _built_from_free(model: Any) -> list[str]:
+    """The noises that a module builds from something that is `Free`."""
     free, fixed = eqx.partition(model, is_free, is_leaf=is_free)
     marked: list[str] = []
     probe = jax.custom_jvp(lambda *covs: 0.0)
@@ -91,7 +90,11 @@ def _marked(model: Any, terms: dict[str, Term]) -> list[str]:
 def _adapted(model: Any, terms: dict[str, Term]) -> tuple[Noise, ...]:
     if "cross_cov" in terms:
         raise ValueError("kf.adaptive_filter takes the two noises as independent; drop cross_cov.")
-    return tuple(_noise(terms[name]) for name in _marked(model, terms) or _NOISES)
+    if isinstance(model, StateSpaceModel):
+        marked = [name for name in _NOISES if terms[name].free is not None]
+    else:
+        marked = _built_from_free(model)
+    return tuple(_noise(terms[name]) for name in marked or _NOISES)
 
 
 def _as_given(system: System, name: str) -> Array:

@@ -1,5 +1,6 @@
 """Fits a panel piece by piece."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ from kfjax._learning.parameters import shares_parameters
 from kfjax._learning.result import FitResult, fit_result, outcome
 from kfjax._model.builders import as_state_space, batch_shapes
 from kfjax._model.shapes import read_terms
-from kfjax._model.terms import is_free
+from kfjax._model.terms import free_leaves
 from kfjax._tables.frequency import Ticks
 from kfjax._tables.panel import Panel
 from kfjax._tables.pieces import pieces
@@ -40,7 +41,7 @@ def check_for_tables(model: Any, is_fitting: bool) -> None:
             f"A table's series share one form of model, with one output, but this one {reason}. "
             "Pass arrays to kf.fit, kf.smooth and kf.forecast instead."
         )
-    if not is_fitting and any(map(is_free, jax.tree.leaves(model, is_leaf=is_free))):
+    if not is_fitting and free_leaves(model):
         raise ValueError(
             "The model has parameters that are still to be learned. Pass what tables.fit returns, "
             "or give each a value, as in Level(0.5)."
@@ -51,6 +52,11 @@ def joined(model: Any, parts: list[FitResult], order: Ticks) -> FitResult:
     """One result from those of separate batches: `order` picks among all their series."""
     fields = jax.tree.map(lambda *x: np.concatenate(x)[order], *map(outcome, parts))
     return fit_result(model, parts[0]._learned, (len(order),), jax.device_put(fields))
+
+
+def _report_piece(report: Callable[[int], None], before: int, spare: int, at: int, _: int) -> None:
+    """A piece's spare places finish at once, and are not series."""
+    report(before + max(at - spare, 0))
 
 
 def fit_panel(
@@ -70,10 +76,7 @@ def fit_panel(
 
     parts, order, done, slots = [], np.empty(count, int), 0, 0
     for members, size, length in pieces(panel.lengths, uniform):
-
-        def advanced(at: int, _: int, before: int = done - size + len(members)) -> None:
-            report(max(before + at, done))  # noqa: B023 (called within this iteration)
-
+        advanced = functools.partial(_report_piece, report, done, size - len(members))
         y = panel.padded(members, size, length)
         parts.append(fit(model, y, progress=advanced if size > 1 else False, **options))
         order[members] = slots + np.arange(len(members))

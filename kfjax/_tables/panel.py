@@ -1,6 +1,7 @@
 """Puts a table's rows on a regular grid of times, series by series."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -123,13 +124,19 @@ def _check_size(panel: Panel, rows: Rows) -> None:
         )
 
 
+def inferred_frequency(chunks: Iterable[Rows], dated: bool) -> Frequency:
+    """The step of a table whose chunks each have their rows in order."""
+    spacing = Spacing(dated)
+    for rows in chunks:
+        spacing.add(rows.series, rows.ticks)
+    return spacing.frequency()
+
+
 def on_grid(rows: Rows, frequency: Frequency | None) -> Panel:
     """The panel of rows that are in order. The frequency is inferred if it is not given."""
     _check_duplicates(rows)
     if frequency is None:
-        spacing = Spacing(rows.dated)
-        spacing.add(rows.series, rows.ticks)
-        frequency = spacing.frequency()
+        frequency = inferred_frequency([rows], rows.dated)
     _check_kind(rows, frequency)
     series, ticks, every = rows.series, rows.ticks, np.arange(len(rows.names) + 1)
     bounds = np.searchsorted(series, every)
