@@ -155,13 +155,11 @@ def sweep_forward(
     rest, early = [sums, jnp.int32(0), at_step(system, 0).y], None
     results, records = _buffers(traced.eval_shape(state, *rest)[2:], length)
     if state.diffuse is not None:
-        state, *rest, results, early = lax.while_loop(
-            proceed, body, (state, *rest, results, records)
-        )
+        loop: Any = (state, *rest, results, records)
+        state, *rest, results, early = lax.while_loop(proceed, body, loop)
         records = _buffers(traced.eval_shape(state._replace(diffuse=None), *rest)[3], length)
-    last, sums, _, _, results, late = lax.while_loop(
-        proceed, body, (state._replace(diffuse=None), *rest, results, records)
-    )
+    loop = (state._replace(diffuse=None), *rest, results, records)
+    last, sums, _, _, results, late = lax.while_loop(proceed, body, loop)
     return last._replace(diffuse=state.diffuse), sums, results, Tape(early, late, rest[1], stop)
 
 
