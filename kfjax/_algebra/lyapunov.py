@@ -38,7 +38,7 @@ def _solve(apply: Callable[[Matrix, Array], Array], a: Matrix, right: Array) -> 
     def by_series(matrix: Matrix) -> Callable[[Any, Array], Array]:
         return lambda _, b: _doubling(matrix, lambda power, x: x + apply(power, x), b)[1]
 
-    right = la.spread_over(right, max(a.shape[-1], right.shape[-1]))
+    right = la.broadcast_lanes(right, max(a.shape[-1], right.shape[-1]))
     return lax.custom_linear_solve(
         lambda x: x - apply(a, x), right, by_series(a), by_series(la.transpose(a))
     )

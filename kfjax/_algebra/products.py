@@ -163,7 +163,7 @@ def pad(a: Array, *extra: int) -> Array:
     return jnp.pad(a, [(0, count) for count in extra] + [(0, 0)] * (a.ndim - len(extra)))
 
 
-def spread_over(a: Array, lanes: int) -> Array:
+def broadcast_lanes(a: Array, lanes: int) -> Array:
     """Broadcast the last axis to `lanes`."""
     return jnp.broadcast_to(a, (*a.shape[:-1], lanes))
 
@@ -171,4 +171,4 @@ def spread_over(a: Array, lanes: int) -> Array:
 def join(blocks: list[Array], axis: int) -> Array:
     """Concatenate, broadcasting the lanes."""
     lanes = max(block.shape[-1] for block in blocks)
-    return jnp.concatenate([spread_over(block, lanes) for block in blocks], axis)
+    return jnp.concatenate([broadcast_lanes(block, lanes) for block in blocks], axis)

@@ -112,7 +112,7 @@ class Transition:
         if kind == "narrow":
             weights = _take(_flat(self.matrix), n * np.arange(n) + source)
             return la.total(weights[:, :, None] * _take(x, source), 0)
-        pool = la.spread_over(la.pad(x, 1), max(x.shape[-1], self.matrix.shape[-1]))
+        pool = la.broadcast_lanes(la.pad(x, 1), max(x.shape[-1], self.matrix.shape[-1]))
         if not len(computed):
             return _take(pool, source)
         if kind == "columns":

@@ -26,7 +26,7 @@ _FIRST_UNTESTED_JAX = (0, 13)
 
 def batch_first(results: PyTree, lanes: int) -> PyTree:
     """Move the lanes of each result to the front."""
-    return jax.tree.map(lambda x: jnp.moveaxis(la.spread_over(x, lanes), -1, 0), results)
+    return jax.tree.map(lambda x: jnp.moveaxis(la.broadcast_lanes(x, lanes), -1, 0), results)
 
 
 def run_whole(kernel: Kernel, system: System, plan: Plan) -> PyTree:

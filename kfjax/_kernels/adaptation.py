@@ -51,7 +51,9 @@ class Noise:
     def read(self, system: System) -> Matrix:
         """The system's value, as a matrix."""
         value = getattr(system, self.name)
-        return la.spread_over(la.diagonal_matrix(value) if value.ndim == 2 else value, system.lanes)
+        return la.broadcast_lanes(
+            la.diagonal_matrix(value) if value.ndim == 2 else value, system.lanes
+        )
 
 
 def _step(
@@ -151,8 +153,8 @@ class RecursiveLikelihood(Kernel):
             jax.tree.map(
                 lambda x: jnp.zeros((count, *x.shape), dtype), Stepper(system, plan).start()
             ),
-            la.spread_over(0.5 * eye, lanes),
-            la.spread_over(1 / jnp.maximum(loss, 1 / _FIRST_WEIGHT), lanes),
+            la.broadcast_lanes(0.5 * eye, lanes),
+            la.broadcast_lanes(1 / jnp.maximum(loss, 1 / _FIRST_WEIGHT), lanes),
         )
         return _sweep(step, memory, system, plan)
 

@@ -81,7 +81,9 @@ def run_bank(system: System, plan: Plan, prior: Array, switching: Array | None) 
         switching = switching if system.before else jnp.where(t > 0, switching, stay)
         origins, logs = _normalised(logs[:, None] + _log(switching))
         # Diffuse laws have no mixture, and nothing flows into a model that cannot be reached.
-        diffuse = la.spread_over(unidentified(state), count * lanes).reshape(count, lanes).any(0)
+        diffuse = (
+            la.broadcast_lanes(unidentified(state), count * lanes).reshape(count, lanes).any(0)
+        )
         alone = diffuse[None] | jnp.isneginf(logs)
         return _mixtures(form, state, jnp.where(alone[None], stay, jnp.exp(origins))), logs
 
@@ -104,5 +106,5 @@ def run_bank(system: System, plan: Plan, prior: Array, switching: Array | None) 
 
     start = (_log(prior), RunningSum.zero(prior[0]))
     last, (_, summed), results, _ = sweep_forward(step, stepper.start(), start, system, plan)
-    lost = la.spread_over(unidentified(last), count * lanes).reshape(count, lanes).any(0)
+    lost = la.broadcast_lanes(unidentified(last), count * lanes).reshape(count, lanes).any(0)
     return results | {"log_likelihood": summed.value, "unidentified": lost}

@@ -99,7 +99,7 @@ class _Regression:
         """Every row [x', y], zero where it has a gap, and whether it has none."""
 
         def step(state: State, _: None, t: Array, now: System) -> Any:
-            row = la.spread_over(la.join([now.observation[0], now.y], 0), len(self.one))
+            row = la.broadcast_lanes(la.join([now.observation[0], now.y], 0), len(self.one))
             seen = ~jnp.isnan(row).any(0)
             row = jnp.where(seen[None], row, 0)
             if self.loadings is not None:

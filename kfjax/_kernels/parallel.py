@@ -55,7 +55,7 @@ def _effect(stepper: Stepper, step: Step) -> _Effect:
             effect.information + la.outer(seen, seen * precision[None]),
         ), None
 
-    a = la.spread_over(step.now.transition, step.filtered.mean.shape[-1])
+    a = la.broadcast_lanes(step.now.transition, step.filtered.mean.shape[-1])
     start = _Effect(a, jnp.zeros_like(a[0]), jnp.zeros_like(a))
     return over_outputs(one, start, (stepper.outputs(step.now)[0].row, step.gains))[0]
 
@@ -121,7 +121,7 @@ def _all_at_once(system: System, first: int) -> System:
 
     def spread(name: str, x: Array) -> Array:
         if name in system.varying:
-            return _as_lanes(la.spread_over(x[first:], lanes))
+            return _as_lanes(la.broadcast_lanes(x[first:], lanes))
         return x if x.shape[-1] == 1 else jnp.tile(x, count)
 
     arrays = {name: spread(name, x) for name, x in system.arrays().items()}

@@ -146,7 +146,7 @@ class Score(Kernel):
         )
         terms = at_step(system, 0).arrays()
         sums = {
-            name: la.spread_over(jnp.zeros_like(terms[name]), system.lanes)
+            name: la.broadcast_lanes(jnp.zeros_like(terms[name]), system.lanes)
             for name in sorted(wanted - system.varying - {"mean", "cov"})
         }
         covs = {}

@@ -80,7 +80,7 @@ class _SquaredErrors(Kernel):
             squares = la.sum_of_columns(both[None, n:], both[n:])[0]
             return State(both, None), summed.add(squares), None, None
 
-        n, mean = len(system.mean), la.spread_over(system.mean, system.lanes)
+        n, mean = len(system.mean), la.broadcast_lanes(system.mean, system.lanes)
         start = State(la.pad(mean, system.y.shape[1]), None)
         return sweep_forward(step, start, RunningSum.zero(start.mean[0]), system, plan)[1].value
 

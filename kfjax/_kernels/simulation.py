@@ -32,7 +32,7 @@ class Trajectory(Kernel):
                 y = y + offset
             return State(x, None), None, {"mean": x, "outputs": y}, None
 
-        start = State(jnp.asarray(la.spread_over(system.mean, system.lanes)), None)
+        start = State(jnp.asarray(la.broadcast_lanes(system.mean, system.lanes)), None)
         return sweep_forward(step, start, None, system.replace(diffuse=None), plan)[2]
 
     def smoothly(self, run: Any, system: System) -> Any:

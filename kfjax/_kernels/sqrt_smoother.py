@@ -90,11 +90,11 @@ def smooth_factors(stepper: Stepper, report: Callable[..., Any]) -> tuple[Array,
     def widen(z: State) -> State:
         assert start.diffuse is not None
         q, lanes = start.diffuse.shape[1:]
-        still_diffuse = la.spread_over(la.identity(n + q, z.mean)[:, n:], lanes)
+        still_diffuse = la.broadcast_lanes(la.identity(n + q, z.mean)[:, n:], lanes)
         return State(la.pad(z.mean, q), la.pad(z.spread, q, q), still_diffuse)
 
     _, summed, _, tape = sweep_forward(forward, start, RunningSum.zero(start.mean[0]), system, plan)
-    eye = la.spread_over(la.identity(n, start.mean), system.lanes)
+    eye = la.broadcast_lanes(la.identity(n, start.mean), system.lanes)
     last = State(jnp.zeros_like(start.mean), eye)
     _, results = sweep_backward(backward, last, widen, tape, system, plan)
     return summed.value, results

@@ -28,7 +28,7 @@ class StartInformation(Kernel):
 
     def __call__(self, system: System, plan: Plan) -> tuple[Matrix, Vector]:
         assert system.diffuse is not None
-        loadings = la.spread_over(system.diffuse, system.lanes)
+        loadings = la.broadcast_lanes(system.diffuse, system.lanes)
         known = system.replace(diffuse=None)
         stepper = Stepper(known, plan)
 

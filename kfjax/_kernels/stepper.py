@@ -59,7 +59,7 @@ class Stepper:
         system = self.system
         spread = self.form.from_cov(system.cov, system.factor)
         state = State(system.mean, spread, system.diffuse)
-        return jax.tree.map(lambda x: la.spread_over(x, system.lanes), state)
+        return jax.tree.map(lambda x: la.broadcast_lanes(x, system.lanes), state)
 
     def moves(self, t: Array, lengths: Array | None = None) -> Moves:
         """Which lanes make a transition into step t; None if all do."""
@@ -118,7 +118,7 @@ class Stepper:
     def _decorrelate(self, cov: Matrix) -> tuple[Matrix, Vector]:
         transform, noise = decorrelate(cov)
         lanes = self.system.lanes
-        return la.spread_over(transform, lanes), la.spread_over(noise, lanes)
+        return la.broadcast_lanes(transform, lanes), la.broadcast_lanes(noise, lanes)
 
     def _decorrelation(self, now: System, observed: Array) -> tuple[Matrix, Vector]:
         def for_pattern() -> tuple[Matrix, Vector]:

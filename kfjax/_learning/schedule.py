@@ -80,7 +80,7 @@ def begin(task: Task, data: Data, first: Array, budget: Budget, earlier: Record 
     )
 
 
-def _crew_size(task: Task, groups: int) -> int:
+def _block_size(task: Task, groups: int) -> int:
     """How many groups advance together: enough to hide the optimiser's overhead."""
     if jax.default_backend() != "cpu":
         return max(groups // 4, min(groups, 4096))
@@ -102,15 +102,15 @@ def _round(task: Task, progress: Progress, group: Group) -> Progress:
             (jnp.int32(0), progress),
         )[1]
 
-    crew = _crew_size(task, group.size)
-    if task.grouping.joint or crew == group.size:
+    block = _block_size(task, group.size)
+    if task.grouping.joint or block == group.size:
         return several(progress, group)
 
     # Unfinished series first, and by length, since a tile runs as long as its longest.
     order = jnp.argsort(jnp.where(running(progress), -progress.length, 1))
 
-    def one_crew(index: Array, progress: Progress) -> Progress:
-        members = lax.dynamic_slice_in_dim(order, index * crew, crew)
+    def one_block(index: Array, progress: Progress) -> Progress:
+        members = lax.dynamic_slice_in_dim(order, index * block, block)
         own, part = jax.tree.map(
             lambda x: x.at[members].get(mode="promise_in_bounds"), (group.data.own, progress)
         )
@@ -122,7 +122,7 @@ def _round(task: Task, progress: Progress, group: Group) -> Progress:
             several(part, _with_own(group, own)),
         )
 
-    return lax.fori_loop(0, (running(progress).sum() + crew - 1) // crew, one_crew, progress)
+    return lax.fori_loop(0, (running(progress).sum() + block - 1) // block, one_block, progress)
 
 
 def running(progress: Progress) -> Array:

@@ -128,14 +128,14 @@ def _over_lanes(model: Any, layout: Layout) -> Callable[..., Any]:
     for i, (x, batch) in enumerate(zip(leaves, batch_shapes(model), strict=True)):
         if batch:
             x = flatten_batch(x, x.ndim - len(batch), layout.batch)
-            own[i] = la.spread_over(jnp.moveaxis(x, 0, -1), layout.size)
+            own[i] = la.broadcast_lanes(jnp.moveaxis(x, 0, -1), layout.size)
 
     def apply(function: Callable[..., Any], *arrays: Any) -> Any:
         def one(own: dict[int, Array], *arrays: Any) -> Any:
             filled = [own.get(i, leaf) for i, leaf in enumerate(leaves)]
             return function(jax.tree.unflatten(structure, filled), *arrays)
 
-        arrays = jax.tree.map(lambda x: la.spread_over(x, layout.size), arrays)
+        arrays = jax.tree.map(lambda x: la.broadcast_lanes(x, layout.size), arrays)
         with jax.default_matmul_precision("highest"):
             return eqx.filter_vmap(one, in_axes=-1, out_axes=-1, axis_size=layout.size)(
                 own, *arrays

@@ -130,7 +130,7 @@ class _ConstantGain(Kernel):
             filtered = predicted + la.matvec(setting_of(now), jnp.where(jnp.isnan(now.y), 0, error))
             return State(filtered, None), None, (predicted, filtered, error), None
 
-        start = State(la.spread_over(system.mean, system.lanes), None)
+        start = State(la.broadcast_lanes(system.mean, system.lanes), None)
         return sweep_forward(step, start, None, system, plan)[2]
 
     def smoothly(self, run: Callable[[Kernel, System], Any], system: System) -> Any:
