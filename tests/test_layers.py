@@ -1,6 +1,7 @@
 """Imports point one way, and optional libraries stay in the top layers."""
 
 import ast
+import graphlib
 import pathlib
 import subprocess
 import sys
@@ -54,6 +55,18 @@ def test_imports_point_down(part):
             assert library in REQUIRED or own >= FIRST_WITH_EXTRAS, f"{path} imports {name}"
             private = [x for x in inside if x.startswith("_") or x == "internal"]
             assert not private, f"{path} imports {name}"
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    paths = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    graph = {
+        module: {x for name in imports(path) for x in (name, name.rpartition(".")[0]) if x in paths}
+        for module, path in paths.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(paths)
 
 
 def test_importing_loads_no_optional_library_and_changes_no_setting():

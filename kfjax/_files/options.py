@@ -3,8 +3,8 @@
 import codecs
 import dataclasses
 
+from kfjax._tables.columns import Columns
 from kfjax._tables.dates import ORDERS
-from kfjax._tables.result import Columns
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,12 +10,12 @@ import pyarrow.csv
 
 from kfjax import plot
 from kfjax._saving.atomic import replacing
+from kfjax._tables.columns import DEFAULT_COLUMNS, STATUS_NAMES, Long
 from kfjax._tables.dates import Times
 from kfjax._tables.frequency import DAY, Frequency, Ticks
-from kfjax._tables.laws import Long
 from kfjax._tables.panel import Panel
 from kfjax._tables.pieces import pieces
-from kfjax._tables.result import DEFAULT_COLUMNS, STATUS_NAMES, TableFit, parameter_columns
+from kfjax._tables.result import TableFit, parameter_columns
 
 _ID, _TIME, _ = DEFAULT_COLUMNS
 _FORMULA = re.compile(r"[=@\t\r]|[+-](?!\d+$)")

@@ -17,12 +17,12 @@ from kfjax._learning.progress_bar import ProgressBar, Show
 from kfjax._model.status import Status
 from kfjax._saving.archive import load, save
 from kfjax._saving.atomic import replacing
+from kfjax._tables.columns import STATUS_NAMES
 from kfjax._tables.fitting import fit_panel, joined
 from kfjax._tables.frequency import Frequency, Ticks
 from kfjax._tables.laws import forecast_panel
 from kfjax._tables.panel import MOST_STEPS, inferred_frequency, on_grid
 from kfjax._tables.result import (
-    STATUS_NAMES,
     TableFit,
     check_overlap,
     find,

@@ -9,11 +9,10 @@ import narwhals as nw
 import numpy as np
 
 from kfjax._tables import dates
+from kfjax._tables.columns import DEFAULT_COLUMNS, STATUS_NAMES, Columns, Long
 from kfjax._tables.dates import Times
 from kfjax._tables.frequency import Ticks
-from kfjax._tables.laws import Long
 from kfjax._tables.panel import Rows
-from kfjax._tables.result import DEFAULT_COLUMNS, STATUS_NAMES, Columns
 
 _LAST_NANOSECOND_TICK = (2**63 - 1) // 1000
 

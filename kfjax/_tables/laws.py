@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from kfjax._model.builders import as_state_space
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.shapes import read_terms
 from kfjax._model.status import Status
+from kfjax._tables.columns import Long
 from kfjax._tables.frequency import Ticks
 from kfjax._tables.panel import Panel, ragged
 from kfjax._tables.pieces import Piece, pieces
@@ -21,15 +22,6 @@ from kfjax._verbs.job import FormName
 
 # The columns for a piece's model and data, each (series, rows), and each series' status.
 _Verb = Callable[[Any, np.ndarray], tuple[dict[str, Any], Any]]
-
-
-class Long(NamedTuple):
-    """A table of results."""
-
-    series: Ticks
-    ticks: Ticks
-    columns: dict[str, np.ndarray]
-    status: Ticks  # per series
 
 
 def checked_levels(levels: float | Sequence[float]) -> tuple[float, ...]:

@@ -11,13 +11,8 @@ from kfjax._analysis.entries import Entries
 from kfjax._learning.result import FitResult
 from kfjax._model.status import Status
 from kfjax._optional import require
+from kfjax._tables.columns import DEFAULT_COLUMNS, NOT_FITTED, Columns
 from kfjax._tables.frequency import Frequency, Ticks
-
-# The status of an id that a fit does not hold. It indexes the last of the names.
-NOT_FITTED = -1
-STATUS_NAMES = [*(status.name for status in Status), "NOT_FITTED"]
-Columns = tuple[str | None, str | None, str | None]  # id, time and value, where they were named
-DEFAULT_COLUMNS = ("unique_id", "ds", "y")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

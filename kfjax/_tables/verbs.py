@@ -5,10 +5,11 @@ from typing import Any
 
 from kfjax._learning.progress_bar import ProgressBar, Show
 from kfjax._optional import require
+from kfjax._tables.columns import Columns
 from kfjax._tables.fitting import check_for_tables, fit_panel
 from kfjax._tables.laws import checked_levels, forecast_panel, smooth_panel
 from kfjax._tables.panel import Panel, on_grid
-from kfjax._tables.result import Columns, TableFit, check_overlap, frequency_for, remembered_columns
+from kfjax._tables.result import TableFit, check_overlap, frequency_for, remembered_columns
 from kfjax._verbs.job import FormName, positive_count
 
 
