@@ -25,7 +25,7 @@ from kfjax._learning.result import FitResult
 from kfjax._model.builders import has_own_likelihood
 from kfjax._model.lowering import Part, flatten_batch
 from kfjax._model.terms import Free
-from kfjax._verbs.job import FormName, Job, on_device, prepare
+from kfjax._verbs.call import FormName, Job, on_device, prepare
 
 # Directions that are differentiated together, and series; both keep the work in the cache.
 _MOST_DIRECTIONS, _MOST_SERIES, _PART_BYTES = 8, 128, 2**27

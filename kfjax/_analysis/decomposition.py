@@ -10,8 +10,8 @@ from jaxtyping import Array, Int
 from kfjax._algebra.rounding import long_cancellation
 from kfjax._analysis.arrays import apply, diagonal, pairs, sandwich
 from kfjax._batch import transforms
-from kfjax._kernels.augment import noise_in_state, over_time
 from kfjax._kernels.diffuse import mark_infinite
+from kfjax._kernels.noise_states import noise_in_state, over_time
 from kfjax._kernels.residuals import RunningSignal
 from kfjax._kernels.smoother import Smoother
 from kfjax._kernels.system import Plan, System
@@ -20,8 +20,8 @@ from kfjax._model.gaussian import Gaussian
 from kfjax._model.lowering import Problem
 from kfjax._model.shapes import Layout, read_terms
 from kfjax._model.status import HasStatus
+from kfjax._verbs.call import FormName, execute, prepare
 from kfjax._verbs.inference import smoother_size
-from kfjax._verbs.job import FormName, execute, prepare
 from kfjax._verbs.slow_start import given_all_data
 from kfjax.components._component import Component, state_ranges
 from kfjax.components._noise import Noise

@@ -22,7 +22,7 @@ from kfjax._model.shapes import Layout
 from kfjax._model.status import HasStatus, Status
 from kfjax._model.terms import as_numbers
 from kfjax._verbs import inference
-from kfjax._verbs.job import FormName, execute, positive_count, prepare
+from kfjax._verbs.call import FormName, execute, positive_count, prepare
 from kfjax._verbs.slow_start import given_all_data
 
 

@@ -9,14 +9,14 @@ from jaxtyping import Array, Float, Int
 from kfjax._algebra.rounding import long_cancellation, root
 from kfjax._analysis.arrays import apply, diagonal, ratio, sandwich
 from kfjax._batch import transforms
-from kfjax._kernels.augment import over_time
+from kfjax._kernels.noise_states import over_time
 from kfjax._kernels.residuals import DisturbanceSmoother
 from kfjax._kernels.system import Plan
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.lowering import Problem
 from kfjax._model.shapes import Layout
 from kfjax._model.status import HasStatus
-from kfjax._verbs.job import FormName, execute, prepare
+from kfjax._verbs.call import FormName, execute, prepare
 from kfjax._verbs.slow_start import given_all_data
 
 

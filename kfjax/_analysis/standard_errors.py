@@ -15,11 +15,11 @@ from kfjax._algebra.rounding import epsilon, inverse_where, root
 from kfjax._analysis.arrays import apply, diagonal, pairs, sandwich
 from kfjax._analysis.curvature import Curvature, curvature, refit_job
 from kfjax._analysis.entries import Entries, boundary_flags, spans
-from kfjax._kernels.augment import as_matrix
+from kfjax._kernels.noise_states import as_matrix
 from kfjax._learning.group import Parameter
 from kfjax._learning.result import FitResult
 from kfjax._model.status import HasStatus, Status
-from kfjax._verbs.job import FormName
+from kfjax._verbs.call import FormName
 
 # However far a fit is from its optimum, a direction this curved counts as identified.
 _SURELY_CURVED = 1e-3

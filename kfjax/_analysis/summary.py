@@ -15,7 +15,7 @@ from kfjax._analysis.standard_errors import StandardErrors, has_estimates, stand
 from kfjax._learning.result import FitResult
 from kfjax._model.builders import batch_shapes, has_own_likelihood
 from kfjax._model.status import Status
-from kfjax._verbs.job import FormName
+from kfjax._verbs.call import FormName
 from kfjax.components._component import Component
 
 _TESTS = {

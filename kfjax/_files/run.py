@@ -29,7 +29,7 @@ from kfjax._tables.result import (
     frequency_for,
     models_at,
 )
-from kfjax._verbs.job import FormName
+from kfjax._verbs.call import FormName
 
 FORECASTS, PARAMETERS, MODELS = "forecasts.csv", "parameters.csv", "models.kfjax"
 

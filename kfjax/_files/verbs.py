@@ -13,7 +13,7 @@ from kfjax._saving.encoding import encode
 from kfjax._tables.fitting import check_for_tables
 from kfjax._tables.laws import checked_levels
 from kfjax._tables.result import remembered_columns
-from kfjax._verbs.job import FormName, positive_count
+from kfjax._verbs.call import FormName, positive_count
 
 _Path = str | os.PathLike[str]
 CHUNK_ROWS = 4_000_000

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Index, Matrix, Vector
-from kfjax._kernels import anchor as anchors
+from kfjax._kernels import rts
 from kfjax._kernels.forms import Form
 from kfjax._kernels.stepper import Stepper, drift
 from kfjax._kernels.steps import Gains, State, over_outputs
@@ -118,7 +118,7 @@ def undo_predict(
     elif adjoint.cov is None:
         crossing = plain()
     else:
-        crossing = lax.cond(anchors.needed(stepper, previous, now, adjoint.cov), anchored, plain)
+        crossing = lax.cond(rts.needed(stepper, previous, now, adjoint.cov), anchored, plain)
     return Adjoint(earlier.r, earlier.n, *crossing[:4]), crossing
 
 
@@ -142,7 +142,7 @@ def _cross_anchored(stepper: Stepper, later: Adjoint, previous: State, now: Syst
     """The same results from x = G x_next + e; G = 0 gives the plain formulas."""
     assert later.mean is not None
     transition = stepper.transition(now)
-    g, e, residual_cov, lost = anchors.regress(stepper, previous, now, later.cov)
+    g, e, residual_cov, lost = rts.regress(stepper, previous, now, later.cov)
     predicted = transition.times_vector(previous.mean)
     if (offset := drift(now)) is not None:
         predicted = predicted + offset

@@ -4,7 +4,7 @@ import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from kfjax._kernels.augment import noise_in_state
+from kfjax._kernels.noise_states import noise_in_state
 from kfjax._kernels.system import Plan, System
 
 

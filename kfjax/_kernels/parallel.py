@@ -20,9 +20,9 @@ from kfjax._algebra.factors import solve_general
 from kfjax._algebra.products import Flags, Matrix, Vector
 from kfjax._algebra.rounding import long_cancellation, root
 from kfjax._kernels.adjoint import Adjoint
-from kfjax._kernels.anchor import pinned_down
 from kfjax._kernels.forward import Filter, Step, filter_step, forward_pass, step_laws, unidentified
 from kfjax._kernels.kernel import Kernel, Moments
+from kfjax._kernels.rts import pinned_down
 from kfjax._kernels.smoother import Smoother, record_for_smoother, smooth_backward
 from kfjax._kernels.stepper import Stepper
 from kfjax._kernels.steps import State, over_outputs

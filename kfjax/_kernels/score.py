@@ -18,9 +18,9 @@ from kfjax._kernels.adjoint import (
     undo_predict,
     undo_update,
 )
-from kfjax._kernels.augment import noise_in_state
 from kfjax._kernels.forward import Step, forward_pass
 from kfjax._kernels.kernel import Kernel, Moments
+from kfjax._kernels.noise_states import noise_in_state
 from kfjax._kernels.stepper import Stepper
 from kfjax._kernels.sweeps import at_step, observed_lengths, sweep_backward
 from kfjax._kernels.system import Plan, System

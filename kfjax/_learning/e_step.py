@@ -9,8 +9,8 @@ from jaxtyping import Array
 
 from kfjax._algebra.rounding import inverse_where, long_cancellation
 from kfjax._batch import transforms
-from kfjax._kernels.augment import as_matrix
 from kfjax._kernels.kernel import Moments
+from kfjax._kernels.noise_states import as_matrix
 from kfjax._kernels.score import Score
 from kfjax._kernels.system import System
 from kfjax._learning.group import Group, Split

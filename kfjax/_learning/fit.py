@@ -28,7 +28,7 @@ from kfjax._learning.schedule import Data, Task
 from kfjax._model.builders import has_own_likelihood
 from kfjax._model.faults import raise_if_general
 from kfjax._model.status import Status
-from kfjax._verbs.job import FormName, on_device, positive_count, prepare, worth_threads
+from kfjax._verbs.call import FormName, on_device, positive_count, prepare, worth_threads
 
 # Where EM hands over to gradient ascent: at this gain per observation, or this many steps.
 _HANDOVER_TOL, _HANDOVER_STEPS = 1e-3, 50

@@ -16,7 +16,7 @@ from kfjax._model.lowering import Part, flatten_batch
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.shapes import Layout, Term, as_series, read_terms, working_dtype
 from kfjax._model.terms import Free, as_numbers, free_leaves, is_free
-from kfjax._verbs.job import Job, choose_plan
+from kfjax._verbs.call import Job, choose_plan
 
 
 def prepare_own_likelihood(model: Any, y: Any, inputs: Any, form: str) -> Job:

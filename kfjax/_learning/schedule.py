@@ -18,7 +18,7 @@ from kfjax._learning.loop import RUNNING, Budget, Progress, Record
 from kfjax._learning.parameters import Grouping
 from kfjax._learning.rule import Rule
 from kfjax._model.lowering import Part
-from kfjax._verbs.job import step_work
+from kfjax._verbs.call import step_work
 
 # Evaluations between two regroupings of the unfinished series.
 _ROUND = 3

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Int
 from kfjax._algebra import lyapunov
 from kfjax._algebra import products as la
 from kfjax._algebra.transitions import Pattern
-from kfjax._kernels.augment import as_matrix, joint_cov, noise_in_state
+from kfjax._kernels.noise_states import as_matrix, joint_cov, noise_in_state
 from kfjax._kernels.system import TRANSITION_TERMS, System, static
 from kfjax._model import faults
 from kfjax._model.gaussian import Gaussian

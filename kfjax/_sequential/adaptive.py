@@ -14,8 +14,8 @@ from jaxtyping import Array, Float
 
 from kfjax._batch.tiles import run_whole
 from kfjax._kernels.adaptation import Noise, RecursiveLikelihood, WindowedVariances
-from kfjax._kernels.augment import over_time
 from kfjax._kernels.kernel import Kernel
+from kfjax._kernels.noise_states import over_time
 from kfjax._kernels.system import Plan, System
 from kfjax._kernels.tuned import tuned
 from kfjax._model.builders import batch_shapes, build_batch
@@ -24,8 +24,8 @@ from kfjax._model.model import StateSpaceModel
 from kfjax._model.shapes import Layout, Term, read_terms
 from kfjax._model.terms import is_free
 from kfjax._sequential.calls import as_forgetting, with_batch
+from kfjax._verbs.call import FormName, execute, positive_count, prepare
 from kfjax._verbs.inference import FilterResult, filter_result, filter_size
-from kfjax._verbs.job import FormName, execute, positive_count, prepare
 
 _NOISES = ("process_cov", "observation_cov")
 _DEFAULT_FORGETTING = 0.998

@@ -14,8 +14,8 @@ from jaxtyping import Array, Float, Int
 from kfjax._algebra.rounding import epsilon
 from kfjax._batch.memory import require_memory
 from kfjax._batch.tiles import batch_first
-from kfjax._kernels.augment import as_matrix, noise_in_state
 from kfjax._kernels.bank import run_bank
+from kfjax._kernels.noise_states import as_matrix, noise_in_state
 from kfjax._kernels.system import Plan, System
 from kfjax._model.builders import as_state_space
 from kfjax._model.faults import raise_if_general
@@ -27,7 +27,7 @@ from kfjax._model.starts import Before, Diffuse, start_blocks
 from kfjax._model.status import HasStatus, Status, first_failure
 from kfjax._model.terms import as_array
 from kfjax._sequential.calls import concrete, with_batch
-from kfjax._verbs.job import FormName, Job, choose_plan, prepare, unflattened
+from kfjax._verbs.call import FormName, Job, choose_plan, prepare, unflattened
 
 
 class BankResult(eqx.Module, HasStatus):

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from kfjax._model.terms import as_array
-from kfjax._verbs.job import Job
+from kfjax._verbs.call import Job
 
 
 def concrete(value: Any) -> np.ndarray | None:

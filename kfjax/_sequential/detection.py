@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from kfjax._model.terms import as_array
-from kfjax._verbs.job import positive_count
+from kfjax._verbs.call import positive_count
 
 
 class ChangeResult(eqx.Module):

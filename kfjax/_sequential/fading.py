@@ -17,8 +17,8 @@ from kfjax._kernels.tuned import setting_of, tuned
 from kfjax._model.lowering import Problem, flatten_batch
 from kfjax._model.status import Status, first_failure
 from kfjax._sequential.calls import as_forgetting, with_batch
+from kfjax._verbs.call import FormName, execute, prepare
 from kfjax._verbs.inference import FilterResult, filter_result, filter_size
-from kfjax._verbs.job import FormName, execute, prepare
 
 
 class _FadingStepper(Stepper):

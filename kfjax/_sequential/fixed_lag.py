@@ -26,7 +26,7 @@ from kfjax._model.gaussian import Gaussian
 from kfjax._model.lowering import Problem
 from kfjax._model.shapes import Layout
 from kfjax._model.status import HasStatus
-from kfjax._verbs.job import FormName, execute, positive_count, prepare
+from kfjax._verbs.call import FormName, execute, positive_count, prepare
 
 # Which axes of each array run over the states.
 _STATE_AXES = {

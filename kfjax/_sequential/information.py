@@ -31,8 +31,8 @@ from kfjax._model.lowering import Problem
 from kfjax._model.starts import Before, Diffuse
 from kfjax._model.status import HasStatus
 from kfjax._sequential.calls import renamed
+from kfjax._verbs.call import FormName, execute, prepare
 from kfjax._verbs.inference import filter_size
-from kfjax._verbs.job import FormName, execute, prepare
 
 
 class InformationResult(eqx.Module, HasStatus):

@@ -20,8 +20,8 @@ from kfjax._model.starts import Before
 from kfjax._model.terms import Diagonal, PerStep, as_array, as_numbers, as_term, at_start, is_free
 from kfjax._sequential.leaves import learnable_cov, learnable_start, own_ranks, plain_name
 from kfjax._sequential.linearisation import extended_pass, state_count
+from kfjax._verbs.call import FormName, choose_plan, unflattened
 from kfjax._verbs.inference import FilterResult, SmoothResult, filter_result, filter_size
-from kfjax._verbs.job import FormName, choose_plan, unflattened
 
 
 def _term(value: Any, name: str) -> Any:

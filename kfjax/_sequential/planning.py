@@ -21,8 +21,8 @@ from kfjax._model.shapes import read_terms
 from kfjax._model.status import HasStatus
 from kfjax._model.terms import as_array, as_numbers
 from kfjax._sequential.calls import concrete, renamed
+from kfjax._verbs.call import FormName, execute, positive_count, prepare
 from kfjax._verbs.inference import filter_result, filter_size
-from kfjax._verbs.job import FormName, execute, positive_count, prepare
 
 _DEFAULT_MAX_STEPS = 10_000
 

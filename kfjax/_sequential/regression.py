@@ -24,7 +24,7 @@ from kfjax._model.starts import Before
 from kfjax._model.status import HasStatus, Status, first_failure
 from kfjax._model.terms import as_numbers
 from kfjax._sequential.calls import as_forgetting, renamed
-from kfjax._verbs.job import Job, positive_count, unflattened, worth_threads
+from kfjax._verbs.call import Job, positive_count, unflattened, worth_threads
 
 # Brown, Durbin and Evans' slope for the CUSUM, and Edgerton and Wells' expansion for the
 # CUSUM of squares, as statsmodels tabulates them.

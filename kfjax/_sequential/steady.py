@@ -13,8 +13,8 @@ from jaxtyping import Array, Float, Int
 from kfjax._algebra import products as la
 from kfjax._algebra import riccati
 from kfjax._batch import transforms
-from kfjax._kernels.augment import as_matrix
 from kfjax._kernels.kernel import Kernel
+from kfjax._kernels.noise_states import as_matrix
 from kfjax._kernels.stepper import drift, output_offset
 from kfjax._kernels.steps import State
 from kfjax._kernels.sweeps import sweep_forward
@@ -28,8 +28,8 @@ from kfjax._model.status import HasStatus, Status, first_failure
 from kfjax._model.terms import as_array
 from kfjax._sequential.calls import with_batch
 from kfjax._sequential.planning import without_means
+from kfjax._verbs.call import execute, prepare
 from kfjax._verbs.inference import prediction_errors
-from kfjax._verbs.job import execute, prepare
 
 
 class SteadyState(eqx.Module, HasStatus):

@@ -17,8 +17,8 @@ from kfjax._tables.frequency import Ticks
 from kfjax._tables.panel import Panel, ragged
 from kfjax._tables.pieces import Piece, pieces
 from kfjax._tables.result import TableFit, find, has_model, models_at
+from kfjax._verbs.call import FormName
 from kfjax._verbs.forecasting import forecast
-from kfjax._verbs.job import FormName
 
 # The columns for a piece's model and data, each (series, rows), and each series' status.
 _Verb = Callable[[Any, np.ndarray], tuple[dict[str, Any], Any]]

@@ -10,7 +10,7 @@ from kfjax._tables.fitting import check_for_tables, fit_panel
 from kfjax._tables.laws import checked_levels, forecast_panel, smooth_panel
 from kfjax._tables.panel import Panel, on_grid
 from kfjax._tables.result import TableFit, check_overlap, frequency_for, remembered_columns
-from kfjax._verbs.job import FormName, positive_count
+from kfjax._verbs.call import FormName, positive_count
 
 
 def _read(

@@ -19,7 +19,7 @@ from kfjax._model.gaussian import Gaussian
 from kfjax._model.lowering import Problem
 from kfjax._model.shapes import Layout
 from kfjax._model.status import HasStatus
-from kfjax._verbs.job import FormName, execute, prepare
+from kfjax._verbs.call import FormName, execute, prepare
 from kfjax._verbs.slow_start import given_all_data
 
 

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from kfjax._batch import transforms
-from kfjax._kernels.augment import joint_cov
 from kfjax._kernels.diffuse import with_infinities
 from kfjax._kernels.forms import SQUARE_ROOT
 from kfjax._kernels.forward import LastState
 from kfjax._kernels.kernel import drop_noise_states
+from kfjax._kernels.noise_states import joint_cov
 from kfjax._kernels.system import Plan
 from kfjax._model.builders import as_state_space
 from kfjax._model.gaussian import Gaussian
@@ -23,7 +23,7 @@ from kfjax._model.model import StateSpaceModel
 from kfjax._model.shapes import Layout, read_terms
 from kfjax._model.starts import Before, Stationary, start_blocks
 from kfjax._model.terms import Diagonal, as_numbers
-from kfjax._verbs.job import FormName, Job, execute, prepare
+from kfjax._verbs.call import FormName, Job, execute, prepare
 
 
 class Belief(eqx.Module):

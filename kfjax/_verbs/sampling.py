@@ -19,8 +19,8 @@ from kfjax._kernels.system import Plan, System
 from kfjax._model.lowering import Problem, states_of
 from kfjax._model.starts import Diffuse, start_blocks
 from kfjax._model.status import HasStatus, Status, first_failure
+from kfjax._verbs.call import FormName, Job, execute, positive_count, prepare
 from kfjax._verbs.inference import smoother_size
-from kfjax._verbs.job import FormName, Job, execute, positive_count, prepare
 from kfjax._verbs.slow_start import given_all_data
 
 

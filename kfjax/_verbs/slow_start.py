@@ -17,7 +17,7 @@ from kfjax._algebra import products as la
 from kfjax._algebra.factors import decorrelate
 from kfjax._algebra.rounding import epsilon
 from kfjax._batch import transforms
-from kfjax._kernels.augment import over_time
+from kfjax._kernels.noise_states import over_time
 from kfjax._kernels.start_information import StartInformation
 from kfjax._kernels.system import Plan
 from kfjax._model.lowering import Problem

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from kfjax._algebra.transitions import ANY, ONE, ZERO, Pattern
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse, Stationary
-from kfjax._verbs.job import positive_count
+from kfjax._verbs.call import positive_count
 from kfjax.components import _moments as moments
 from kfjax.components._component import Component, Data, Guesses, as_pattern, model_of
 from kfjax.components._parameters import (

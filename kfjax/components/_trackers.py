@@ -13,7 +13,7 @@ from kfjax._model.gaussian import Gaussian
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse
 from kfjax._model.terms import PerStep, as_array
-from kfjax._verbs.job import positive_count
+from kfjax._verbs.call import positive_count
 from kfjax.components import _moments as moments
 from kfjax.components._component import Component, Data, Guesses, as_pattern, model_of
 from kfjax.components._parameters import array_field, parameter, static_field, variance_parameter

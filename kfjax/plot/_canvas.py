@@ -14,7 +14,7 @@ from kfjax._model.gaussian import Gaussian
 from kfjax._model.status import Status
 from kfjax._model.terms import at_start
 from kfjax._optional import require
-from kfjax._verbs.job import prepare
+from kfjax._verbs.call import prepare
 
 DATA_COLOUR, GUIDE = "0.25", {"color": "0.6", "linewidth": 0.8, "zorder": 0}
 

@@ -11,7 +11,7 @@ from kfjax._analysis.decomposition import decompose, running_signal
 from kfjax._analysis.diagnostics import diagnose
 from kfjax._learning.result import FitResult
 from kfjax._verbs import forecasting
-from kfjax._verbs.job import positive_count
+from kfjax._verbs.call import positive_count
 from kfjax.plot._canvas import (
     DATA_COLOUR,
     GUIDE,

@@ -17,7 +17,7 @@ from kfjax._kernels.parallel import Parallel
 from kfjax._kernels.smoother import Smoother
 from kfjax._kernels.system import Plan
 from kfjax._model.lowering import lower
-from kfjax._verbs.job import prepare
+from kfjax._verbs.call import prepare
 
 whole = jax.jit(tiles.run_whole, static_argnums=(0, 2))  # also the path that a GPU takes
 
