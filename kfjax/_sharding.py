@@ -5,7 +5,7 @@ import functools
 import hashlib
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,22 +17,24 @@ from jaxtyping import PyTree
 from kfjax._batch import threads
 from kfjax._batch.devices import SERIES_AXIS, SPLIT, WHOLE
 from kfjax._learning.fit import fit, warn_of_excluded
+from kfjax._learning.group import Parameter
 from kfjax._learning.parameters import shares_parameters
-from kfjax._learning.result import FitResult, fit_result, outcome
-from kfjax._model.builders import batch_shapes, check_model, has_own_likelihood
+from kfjax._learning.result import FitResult, fit_result, outcome, resumed
+from kfjax._model.builders import batch_shapes
+from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import as_series
-from kfjax._model.terms import PerStep, as_numbers
+from kfjax._model.terms import ArrayLike, Numbers, PerStep, as_numbers
 
 
 class _Call(NamedTuple):
     """The arguments that may have an entry for each series."""
 
-    model: Any
-    y: Any
-    inputs: Any
+    model: PyTree
+    y: PyTree
+    inputs: PyTree
 
 
-def _map_batched(function: Callable[[Any, int], Any], call: _Call) -> _Call:
+def _map_batched(function: Callable[[PyTree, int], PyTree], call: _Call) -> _Call:
     """Apply `function(array, its number of batch axes)` to each array that has some."""
     leaves, structure = jax.tree.flatten(call)
     ranks = [len(shape) for shape in batch_shapes(call.model)]
@@ -42,10 +44,11 @@ def _map_batched(function: Callable[[Any, int], Any], call: _Call) -> _Call:
     )
 
 
-def _read(model: Any, y: Any, inputs: Any) -> tuple[_Call, tuple[int, ...]]:
+def _read(model: AnyModel, y: ArrayLike, inputs: ArrayLike | None) -> tuple[_Call, tuple[int, ...]]:
     """The call with its data as arrays, and its batch shape."""
-    if not has_own_likelihood(model):
-        check_model(model)
+    known = Model.of(model)
+    # A module need not declare its batch axes, but its fit knows them.
+    model = known.source if known.batches == batch_shapes(known.source) else known.describe().terms
     y = as_numbers(y, "y")
     inputs = None if inputs is None else as_numbers(inputs, "inputs")
     if threads.is_traced((model, y, inputs)):
@@ -60,7 +63,7 @@ def _read(model: Any, y: Any, inputs: Any) -> tuple[_Call, tuple[int, ...]]:
             "takes no tables."
         )
     y = as_series(y, y.shape[-1])
-    shapes = [y.shape[:-2], np.shape(inputs)[:-2], *batch_shapes(model)]
+    shapes = [y.shape[:-2], () if inputs is None else inputs.shape[:-2], *batch_shapes(model)]
     try:
         return _Call(model, y, inputs), np.broadcast_shapes(*shapes)
     except ValueError:
@@ -70,7 +73,7 @@ def _read(model: Any, y: Any, inputs: Any) -> tuple[_Call, tuple[int, ...]]:
         ) from None
 
 
-def _agree(call: _Call, common: _Call, each: int, options: dict[str, Any]) -> tuple[int, int]:
+def _agree(call: _Call, common: _Call, each: int, options: dict[str, PyTree]) -> tuple[int, int]:
     """The series per device and the steps that suit every process of a joint fit."""
     settings = {k: v for k, v in sorted(options.items()) if isinstance(v, int | float | str)}
     form = [(np.shape(x)[-1:], str(getattr(x, "dtype", ""))) for x in (call.y, call.inputs)]
@@ -104,7 +107,7 @@ class _Placement:
         """The arrays that have batch axes, split among the devices."""
         size, slots = math.prod(self.batch), self.each * len(self.mesh.local_devices)
 
-        def padded(x: Any, rank: int) -> np.ndarray:
+        def padded(x: Numbers, rank: int) -> np.ndarray:
             own = x.shape[rank:]
             rows = np.broadcast_to(np.asarray(x), self.batch + own).reshape(size, *own)
             return np.pad(rows, [(0, slots - size)] + [(0, 0)] * len(own), "edge")
@@ -129,27 +132,29 @@ class _Placement:
 class _Fitted(eqx.Module):
     """A fit's outcome: with an entry for each series, and for them all."""
 
-    own: dict[str, Any]
-    common: dict[str, Any]
-    learned: Any = eqx.field(static=True)
+    own: dict[str, PyTree]
+    common: dict[str, PyTree]
+    learned: tuple[Parameter, ...] = eqx.field(static=True)
 
 
 def _divided(result: FitResult) -> _Fitted:
     fields, shared = outcome(result), {p.name for p in result._learned if p.shared}
-    is_own: dict[str, Any] = {name: np.ndim(value) > 0 for name, value in fields.items()}
+    is_own: dict[str, PyTree] = {name: np.ndim(value) > 0 for name, value in fields.items()}
     is_own |= {"history": not shared, "params": {k: k not in shared for k in result.params}}
     own, common = eqx.partition(fields, is_own)
     return _Fitted(own, common, result._learned)
 
 
-def _apply(verb: Any, split: _Call, common: _Call, arguments: Any, options: Any) -> PyTree:
+def _apply(
+    verb: Callable, split: _Call, common: _Call, arguments: PyTree, options: PyTree
+) -> PyTree:
     model, y, inputs = eqx.combine(split, common)
     result = verb(model, y, *arguments, **options, **({} if inputs is None else {"inputs": inputs}))
     return _divided(result) if verb is fit else result
 
 
 @eqx.filter_jit
-def _apart(verb: Any, split: _Call, *rest: Any) -> PyTree:
+def _apart(verb: Callable, split: _Call, *rest: PyTree) -> PyTree:
     """Each device runs the whole call on its own series, and never waits for another."""
     arrays, static = eqx.partition(rest, eqx.is_array)
     return jax.shard_map(
@@ -161,14 +166,14 @@ def _apart(verb: Any, split: _Call, *rest: Any) -> PyTree:
 
 
 @eqx.filter_jit
-def _together(*call: Any) -> _Fitted:
+def _together(*call: PyTree) -> _Fitted:
     """One fit over all the devices: the kernels run apart, and XLA joins the sums."""
     found = _apply(fit, *call)
     own, common = map(jax.lax.with_sharding_constraint, (found.own, found.common), (SPLIT, WHOLE))
     return _Fitted(own, common, found.learned)
 
 
-def _devices(mesh: Mesh | None, joint: bool) -> list[Any]:
+def _devices(mesh: Mesh | None, joint: bool) -> list[jax.Device]:
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, or None for all devices; got {mesh!r}.")
     every = jax.devices() if mesh is None else list(mesh.devices.flat)
@@ -180,12 +185,12 @@ def _devices(mesh: Mesh | None, joint: bool) -> list[Any]:
     return sorted(every if joint else own, key=lambda device: device.process_index)
 
 
-def _from_any_device(x: Any) -> Any:
+def _from_any_device(x: PyTree) -> PyTree:
     """An array that is tied to a device could not be sent to the others."""
     return np.asarray(x) if isinstance(x, jax.Array) and x.committed else x
 
 
-def _check_arguments(verb: Any, split: _Call, common: _Call, *rest: Any) -> None:
+def _check_arguments(verb: Callable, split: _Call, common: _Call, *rest: PyTree) -> None:
     """Refuse a further argument that would have to differ between devices."""
     leaves = jax.tree.leaves(rest, is_leaf=lambda x: isinstance(x, list))
     for x in filter(eqx.is_array, leaves):
@@ -205,7 +210,7 @@ def _check_arguments(verb: Any, split: _Call, common: _Call, *rest: Any) -> None
             )
 
 
-def sharded(verb: Callable[..., Any], mesh: Mesh | None = None) -> Callable[..., Any]:
+def sharded(verb: Callable[..., PyTree], mesh: Mesh | None = None) -> Callable[..., PyTree]:
     """The same function, with its series shared among devices and processes.
 
     Each process passes its own series, any number of them, and gets the results for those.
@@ -227,7 +232,14 @@ def sharded(verb: Callable[..., Any], mesh: Mesh | None = None) -> Callable[...,
         raise TypeError(f"Write kf.sharded(kf.fit)(model, y); the verb was {verb!r}.")
 
     @functools.wraps(verb)
-    def run(model: Any, y: Any, *arguments: Any, inputs: Any = None, **options: Any) -> Any:
+    def run(
+        model: AnyModel,
+        y: ArrayLike,
+        *arguments: PyTree,
+        inputs: ArrayLike | None = None,
+        **options: PyTree,
+    ) -> PyTree:
+        model = resumed(model) if verb is fit and isinstance(model, FitResult) else model
         call, batch = _read(model, y, inputs)
         joint = verb is fit and shares_parameters(model, options.get("pool", False))
         ring = Mesh(np.array(_devices(mesh, joint)), (SERIES_AXIS,))

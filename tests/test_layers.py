@@ -13,7 +13,8 @@ PACKAGE = pathlib.Path(__file__).parent.parent / "kfjax"
 LAYERS = [
     {"_algebra"},
     {"_kernels"},
-    {"_batch", "_model"},
+    {"_batch"},
+    {"_model"},
     {"_verbs"},
     {"_learning"},
     {"components", "_sequential"},
@@ -22,7 +23,7 @@ LAYERS = [
     {"_saving"},
     {"_files"},
 ]
-FIRST_WITH_EXTRAS = 7
+FIRST_WITH_EXTRAS = 8
 REQUIRED = {"jax", "equinox", "optax", "jaxtyping", "numpy", *sys.stdlib_module_names}
 
 

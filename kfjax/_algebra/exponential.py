@@ -36,8 +36,8 @@ def _short_step(drift: Matrix, intensity: Matrix, step: Lanes) -> _Step:
 
     def horner(sums: tuple[Matrix, Matrix], order: Array) -> tuple[tuple[Matrix, Matrix], None]:
         held, noise = sums
-        spread = la.matmul(scaled, noise) + la.matmul(noise, la.transpose(scaled))
-        return (eye + la.matmul(scaled, held) / order, intensity + spread / order), None
+        growth = la.matmul(scaled, noise) + la.matmul(noise, la.transpose(scaled))
+        return (eye + la.matmul(scaled, held) / order, intensity + growth / order), None
 
     # In a chain of integrators, the first state's variance begins at order 2 n - 1.
     orders = jnp.arange(18 + 2 * size, 1, -1).astype(drift.dtype)
@@ -61,9 +61,7 @@ def sample(drift: Matrix, intensity: Matrix, step: Lanes) -> Sampled:
         a = power.matrix
         carried = la.matmul(la.matmul(a, noise), la.transpose(a))
         long = power.squared(), held + la.matmul(a, held), noise + carried
-        return jax.tree.map(
-            lambda new, old: jnp.where(jnp.broadcast_to(wanted, new.shape), new, old), long, short
-        )
+        return la.select(wanted, long, short)
 
     @jax.checkpoint
     def double(short: _Step, count: Array) -> tuple[_Step, None]:

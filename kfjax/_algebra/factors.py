@@ -89,26 +89,49 @@ def square_root(cov: Matrix) -> Matrix:
     return lax.scan(eliminate, (cov, 0 * cov), length=size)[0][1]
 
 
-def triangularize(wide: Matrix, count: int | None = None) -> tuple[Matrix, Matrix]:
-    """Modified Gram-Schmidt on the first `count` rows (all by default).
+def invert_upper(upper: Matrix) -> Matrix:
+    """The inverse of an upper triangular matrix, each column by a stable back substitution."""
 
-    Returns a lower triangular L with `count` columns and the remainder E of the later
-    rows, with L L' + E E' = wide wide'.
-    """
-    rows = wide.shape[0]
+    def substitute(rest: Matrix, item: tuple[Array, Vector]) -> tuple[Matrix, Vector]:
+        j, column = item
+        solved = la.row(rest, j) / la.row(column, j)[None]
+        return rest - la.outer(column, solved), solved
+
+    eye = jnp.broadcast_to(la.identity(len(upper), upper), upper.shape)
+    return lax.scan(substitute, eye, (_indices(len(upper)), la.transpose(upper)), reverse=True)[1]
+
+
+def _gram_schmidt(wide: Matrix, count: int) -> tuple[Matrix, Matrix, Matrix]:
+    """Modified Gram-Schmidt on the first `count` rows: L, E and V with wide = L V + E."""
     # Squares near underflow lose digits, and the direction would not have length one.
     floor = float(jnp.finfo(wide.dtype).tiny) / epsilon(wide)
 
-    def orthogonalize(rest: Matrix, j: Array) -> tuple[Matrix, Vector]:
+    def orthogonalize(rest: Matrix, j: Array) -> tuple[Matrix, tuple[Vector, Vector]]:
         direction = la.row(rest, j)
         products = la.matvec(rest, direction)
         squared = la.row(products, j)
         weight = inverse_where(squared > floor, root(squared))
-        column = jnp.where(la.positions(rows) >= j, products * weight[None], 0)
-        return rest - la.outer(column, direction * weight[None]), column
+        column = jnp.where(la.positions(len(wide)) >= j, products * weight[None], 0)
+        direction = direction * weight[None]
+        return rest - la.outer(column, direction), (column, direction)
 
-    rest, columns = lax.scan(orthogonalize, wide, _indices(rows if count is None else count))
-    return la.transpose(columns), rest
+    found: tuple[Matrix, tuple[Matrix, Matrix]] = lax.scan(orthogonalize, wide, _indices(count))
+    rest, (columns, directions) = found
+    return la.transpose(columns), rest, directions
+
+
+def triangularize(wide: Matrix, count: int | None = None) -> tuple[Matrix, Matrix]:
+    """A lower triangular L for the first `count` rows (all by default), and the remainder E.
+
+    L has `count` columns, and L L' + E E' = wide wide'.
+    """
+    return _gram_schmidt(wide, len(wide) if count is None else count)[:2]
+
+
+def orthonormalize(columns: Matrix) -> tuple[Vector, Matrix]:
+    """The diagonal of R, and Q, in columns = Q R. A column of zeros stays one."""
+    lower, _, directions = _gram_schmidt(la.transpose(columns), columns.shape[1])
+    return la.diagonal(lower), la.transpose(directions)
 
 
 def is_covariance(cov: Matrix) -> tuple[Flags, Flags]:

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -14,8 +15,11 @@ _SERIES_TERMS = 10
 
 def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """The logarithm of positive numbers; infinity and NaN pass through."""
-    if library_allowed() or x.dtype != jnp.float64:
-        return jnp.log(x)
+    return jnp.log(x) if library_allowed() or x.dtype != jnp.float64 else _by_series(x)
+
+
+@jax.custom_jvp
+def _by_series(x: Float[Array, "..."]) -> Float[Array, "..."]:
     # x = 2^e f with f in [sqrt(1/2), sqrt(2)), and log f = 2 atanh((f - 1) / (f + 1)).
     bits = lax.bitcast_convert_type(x, jnp.uint64)
     biased = (bits + (_ONE - _ROOT_HALF)) >> 52
@@ -26,3 +30,6 @@ def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
     for k in reversed(range(_SERIES_TERMS)):
         series = series * (s * s) + 2 / (2 * k + 1)
     return jnp.where(x < jnp.inf, e * math.log(2) + s * series, x)
+
+
+_by_series.defjvps(lambda tangent, _, x: tangent / x)

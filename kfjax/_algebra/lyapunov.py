@@ -1,7 +1,7 @@
 """The stationary law of x = A x + drift + noise, by repeated squaring of A."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -11,20 +11,22 @@ from kfjax._algebra import products as la
 from kfjax._algebra.products import Flags, Matrix, Vector
 from kfjax._algebra.rounding import epsilon
 
+_Sum = TypeVar("_Sum")
 
-def _doubling(a: Matrix, add: Callable[[Matrix, Any], Any], summed: Any) -> tuple[Flags, Any]:
+
+def _doubling(a: Matrix, add: Callable[[Matrix, _Sum], _Sum], summed: _Sum) -> tuple[Flags, _Sum]:
     """Sum a geometric series in A, doubling its length until the powers vanish."""
 
     def vanished(power: Matrix) -> Flags:
         return jnp.all(jnp.abs(power) < epsilon(a) ** 3, (0, 1))
 
-    def proceed(carry: tuple[Array, Matrix, Any]) -> Array:
+    def proceed(carry: tuple[Array, Matrix, _Sum]) -> Array:
         count, power, _ = carry
         # Further squarings would let rounding pull a unit root inside the circle.
         pending = ~vanished(power) & jnp.isfinite(power).all((0, 1))
         return (count < jnp.finfo(a.dtype).nmant) & pending.any()
 
-    def double(carry: tuple[Array, Matrix, Any]) -> tuple[Array, Matrix, Any]:
+    def double(carry: tuple[Array, Matrix, _Sum]) -> tuple[Array, Matrix, _Sum]:
         count, power, summed = carry
         return count + 1, la.matmul(power, power), add(power, summed)
 
@@ -35,7 +37,7 @@ def _doubling(a: Matrix, add: Callable[[Matrix, Any], Any], summed: Any) -> tupl
 def _solve(apply: Callable[[Matrix, Array], Array], a: Matrix, right: Array) -> Array:
     """The x with x = apply(A, x) + right; derivatives solve the same equation."""
 
-    def by_series(matrix: Matrix) -> Callable[[Any, Array], Array]:
+    def by_series(matrix: Matrix) -> Callable[[Callable, Array], Array]:
         return lambda _, b: _doubling(matrix, lambda power, x: x + apply(power, x), b)[1]
 
     right = la.broadcast_lanes(right, max(a.shape[-1], right.shape[-1]))

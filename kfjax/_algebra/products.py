@@ -8,18 +8,21 @@ import contextlib
 import contextvars
 import functools
 from collections.abc import Iterator
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 Lanes = Float[Array, " _lanes"]
 Flags = Bool[Array, " _lanes"]
 Vector = Float[Array, "_rows _lanes"]
 Matrix = Float[Array, "_rows _columns _lanes"]
 Index = int | Int[Array, ""]
+# An array, or None if it is known from the start that nothing will read it.
+IfWanted: TypeAlias = PyTree[Array]
 
 # Above this size an ordinary matrix product beats vectorising across series.
 SMALL = 16
@@ -166,6 +169,15 @@ def pad(a: Array, *extra: int) -> Array:
 def broadcast_lanes(a: Array, lanes: int) -> Array:
     """Broadcast the last axis to `lanes`."""
     return jnp.broadcast_to(a, (*a.shape[:-1], lanes))
+
+
+def select(flags: Flags | None, new: PyTree, old: PyTree) -> PyTree:
+    """Lane by lane, `new` where the flag is set; None sets them all."""
+    if flags is None:
+        return new
+    return jax.tree.map(
+        lambda a, b: jnp.where(jnp.expand_dims(flags, range(a.ndim - 1)), a, b), new, old
+    )
 
 
 def join(blocks: list[Array], axis: int) -> Array:

@@ -6,7 +6,7 @@ reaches. It never inverts R, and an unstable state needs no process noise.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ from kfjax._algebra.powers import Power
 from kfjax._algebra.products import Flags, Matrix, Vector
 from kfjax._algebra.rounding import epsilon, inverse_where
 from kfjax._algebra.transitions import Transition
+
+_Carry = TypeVar("_Carry")
 
 
 class Terms(NamedTuple):
@@ -35,17 +37,15 @@ def _sandwich(outer: Matrix, cov: Matrix) -> Matrix:
     return Transition(outer).sandwich(cov)
 
 
-def _select(flags: Flags, new: Any, old: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(flags, a.shape), a, b), new, old)
-
-
-def _iterate(step: Callable[[Any], tuple[Any, Flags]], start: Any, most: int) -> tuple[Any, Flags]:
+def _iterate(
+    step: Callable[[_Carry], tuple[_Carry, Flags]], start: _Carry, most: int
+) -> tuple[_Carry, Flags]:
     """Repeat `step`, freezing each lane once it says it is done."""
 
-    def body(loop: Any) -> Any:
+    def body(loop: tuple[int, _Carry, Flags]) -> tuple[int, _Carry, Flags]:
         count, carry, done = loop
         moved, finished = step(carry)
-        return count + 1, _select(done, carry, moved), done | finished
+        return count + 1, la.select(done, carry, moved), done | finished
 
     pending = jnp.zeros(jax.tree.leaves(start)[0].shape[-1], bool)
     return lax.while_loop(lambda x: (x[0] < most) & ~x[2].all(), body, (0, start, pending))[1:]
@@ -103,7 +103,7 @@ def _stabilising_gain(terms: Terms) -> Matrix:
     """The steady gain if every state and output had noise, by the doubling algorithm."""
     states, outputs = _balanced_noise(terms)
 
-    def double(carry: tuple[Matrix, Matrix, Matrix]) -> tuple[Any, Flags]:
+    def double(carry: tuple[Matrix, Matrix, Matrix]) -> tuple[tuple, Flags]:
         a, cov, information = carry
         filtered = _shrunk(cov, information)
         growth = _sandwich(a, filtered)
@@ -124,7 +124,7 @@ def _settled(terms: Terms, gain: Matrix) -> Matrix:
     """The predicted covariance that a fixed gain settles at; NaN if it does not."""
     a = terms.a
 
-    def double(carry: tuple[Power, Matrix]) -> tuple[Any, Flags]:
+    def double(carry: tuple[Power, Matrix]) -> tuple[tuple, Flags]:
         power, cov = carry
         vanished = jnp.all(jnp.abs(power.matrix) < epsilon(a) ** 3, (0, 1))
         cov = cov + _sandwich(power.matrix, cov)
@@ -133,7 +133,7 @@ def _settled(terms: Terms, gain: Matrix) -> Matrix:
     closed_loop = Power.identity_plus((a - la.identity(len(a), a)) - _feedback(terms, gain))
     noise = terms.q + _sandwich(la.matmul(a, gain), terms.r)
     (_, cov), done = _iterate(double, (closed_loop, noise), 2 * jnp.finfo(a.dtype).nmant)
-    return _select(done, cov, cov * jnp.nan)
+    return la.select(done, cov, cov * jnp.nan)
 
 
 @jax.custom_jvp
@@ -142,7 +142,7 @@ def predicted_cov(terms: Terms) -> tuple[Matrix, Matrix]:
     gain, eps = _stabilising_gain(terms), epsilon(terms.a)
     detectable = lyapunov.is_stable(terms.a - _feedback(terms, gain))
 
-    def improve(carry: tuple[Matrix, Matrix, Vector]) -> tuple[Any, Flags]:
+    def improve(carry: tuple[Matrix, Matrix, Vector]) -> tuple[tuple, Flags]:
         cov, gain, first = carry
         settled = _settled(terms, gain)
         old, new = la.diagonal(cov), la.diagonal(settled)
@@ -152,7 +152,7 @@ def predicted_cov(terms: Terms) -> tuple[Matrix, Matrix]:
         sound &= (new <= old + eps**0.5 * jnp.abs(old) + eps * first).all(0)
         falling = (old - new > 16 * eps * jnp.abs(new) + eps**3 * first).any(0)
         better = (settled, best_gain(terms, settled, gain), first)
-        return _select(sound, better, carry), ~(sound & falling & detectable)
+        return la.select(sound, better, carry), ~(sound & falling & detectable)
 
     # A root on the unit circle with no noise gains under one bit a step.
     unknown = jnp.full_like(terms.a, jnp.inf)
@@ -161,16 +161,16 @@ def predicted_cov(terms: Terms) -> tuple[Matrix, Matrix]:
     variances = la.diagonal(cov)
     residual = jnp.abs(la.diagonal(_advanced(terms, cov, gain)) - variances)
     solved = detectable & (residual <= eps ** (1 / 3) * variances + eps**0.5 * first).all(0)
-    return _select(solved, cov, cov * jnp.nan), _select(solved, gain, jnp.zeros_like(gain))
+    return la.select(solved, cov, cov * jnp.nan), la.select(solved, gain, jnp.zeros_like(gain))
 
 
 @predicted_cov.defjvp
-def _predicted_cov_jvp(primals: Any, tangents: Any) -> Any:
+def _predicted_cov_jvp(primals: tuple[Terms], tangents: tuple[Terms]) -> tuple:
     (terms,), (change,) = primals, tangents
     cov, fallback = predicted_cov(terms)
     solved: Array = jnp.isfinite(cov).all((0, 1))
     # A lane with no solution must not spoil the gradient of a term that it shares.
-    safe, terms = _select(solved, (cov, terms), jax.tree.map(jnp.zeros_like, (cov, terms)))
+    safe, terms = la.select(solved, (cov, terms), jax.tree.map(jnp.zeros_like, (cov, terms)))
     gain = best_gain(terms, safe, fallback)
     # The gain is optimal, so its own change has no effect to first order.
     _, forcing = jax.jvp(lambda terms: _advanced(terms, safe, gain), (terms,), (change,))

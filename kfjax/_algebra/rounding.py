@@ -38,8 +38,8 @@ def root(x: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 @jax.custom_jvp
-def with_derivatives_of(value: Array, twin: Array) -> Array:
-    """`value`, differentiated as `twin`: the same quantity by a smoother formula."""
+def with_derivatives_of(value: Array, formula: Array) -> Array:
+    """`value`, differentiated as `formula`: the same quantity by a smoother route."""
     return value
 
 

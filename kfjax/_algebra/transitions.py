@@ -6,6 +6,7 @@ and only the few others are multiplied out, so A P A' costs n^2 rather than n^3.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -95,9 +96,9 @@ class Transition:
         pattern = self.pattern and tuple(zip(*self.pattern, strict=True))
         return Transition(la.transpose(self.matrix), pattern)
 
-    def squared_entries(self) -> "Transition":
-        """A with each entry squared."""
-        return Transition(self.matrix**2, self.pattern)
+    def map(self, function: Callable[[Matrix], Matrix]) -> "Transition":
+        """A with a function that keeps zeros and ones applied to each entry."""
+        return Transition(function(self.matrix), self.pattern)
 
     def times_vector(self, v: Vector) -> Vector:
         """A v."""
@@ -107,6 +108,8 @@ class Transition:
         """A X."""
         kind, source, computed = _structure(self.pattern)
         n = len(x)
+        if x.shape[1] == 1:
+            return self.times_vector(x[:, 0])[:, None]
         if kind == "dense":
             return la.matmul(self.matrix, x)
         if kind == "narrow":

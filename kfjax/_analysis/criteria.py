@@ -1,18 +1,16 @@
 """Information criteria."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from kfjax._analysis.curvature import refit_job
+from kfjax._analysis.curvature import refit_call
 from kfjax._analysis.entries import Entries
 from kfjax._analysis.standard_errors import has_estimates
 from kfjax._learning.result import FitResult
 from kfjax._model.lowering import states_of
-from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse, start_blocks
+from kfjax._model.terms import ArrayLike
 
 
 class InformationCriteria(eqx.Module):
@@ -33,7 +31,9 @@ class InformationCriteria(eqx.Module):
     observations: Int[Array, "..."]
 
 
-def information_criteria(fit: FitResult, y: Any, *, inputs: Any = None) -> InformationCriteria:
+def information_criteria(
+    fit: FitResult, y: ArrayLike, *, inputs: ArrayLike | None = None
+) -> InformationCriteria:
     """The AIC and BIC of a fit to `y`; lower is better.
 
     Diffuse states count as parameters, as in Durbin and Koopman and in statsmodels. Only
@@ -45,14 +45,13 @@ def information_criteria(fit: FitResult, y: Any, *, inputs: Any = None) -> Infor
         >>> round(float(kf.information_criteria(kf.fit(Level() + Noise(), y), y).aic), 2)
         1272.93
     """
-    _, job = refit_job("information_criteria", fit, y, inputs, "auto")
+    call = refit_call("information_criteria", fit, y, inputs, "auto")
     own, shared = (
         sum(Entries(p).count for p in fit._learned if p.shared == kind) for kind in (False, True)
     )
-    if isinstance(job.model, StateSpaceModel):
-        own += len(states_of(start_blocks(job.model.initial, job.layout.states), Diffuse))
+    own += len(states_of(start_blocks(call.description.terms.initial, call.layout.states), Diffuse))
     usable, value = has_estimates(fit.status), fit.log_likelihood
-    steps = jnp.broadcast_to((~jnp.isnan(job.y)).any(-1).sum(-1), usable.shape)
+    steps = jnp.broadcast_to((~jnp.isnan(call.y)).any(-1).sum(-1), usable.shape)
     count = jnp.full(usable.shape, own)
     if shared:
         value = jnp.where(usable, value, 0).sum() if value.ndim else value

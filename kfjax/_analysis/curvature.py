@@ -3,29 +3,23 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from kfjax._analysis.entries import Entries, spans
 from kfjax._batch import threads
+from kfjax._batch.threads import Part
+from kfjax._learning.gradient import LogPrior
 from kfjax._learning.group import Split
-from kfjax._learning.parameters import (
-    Grouping,
-    leaf_names,
-    prepare_own_likelihood,
-    read_model,
-)
-from kfjax._learning.result import FitResult
-from kfjax._model.builders import has_own_likelihood
-from kfjax._model.lowering import Part, flatten_batch
-from kfjax._model.terms import Free
-from kfjax._verbs.call import FormName, Job, on_device, prepare
+from kfjax._learning.parameters import Data, Grouping, read_model
+from kfjax._learning.result import FitResult, marked
+from kfjax._model.lowering import flatten_batch
+from kfjax._model.terms import ArrayLike
+from kfjax._verbs.call import Call, FormName, check
 
 # Directions that are differentiated together, and series; both keep the work in the cache.
 _MOST_DIRECTIONS, _MOST_SERIES, _PART_BYTES = 8, 128, 2**27
@@ -39,7 +33,7 @@ class Curvature(NamedTuple):
     information: Float[Array, "series k k"]  # minus the Hessian
 
 
-def check_fit(fit: Any) -> None:
+def check_fit(fit: object) -> None:
     """Refuse what `fit` did not return."""
     if not isinstance(fit, FitResult):
         raise TypeError(
@@ -47,43 +41,34 @@ def check_fit(fit: Any) -> None:
         )
 
 
-def refit_job(name: str, fit: FitResult, y: Any, inputs: Any, form: FormName) -> tuple[Any, Job]:
-    """A model marked as the fitted one was, and the checked call for the fit's whole batch."""
+def refit_call(
+    name: str, fit: FitResult, y: ArrayLike, inputs: ArrayLike | None, form: FormName
+) -> Call:
+    """The checked call, for the fit's whole batch, of a model marked as the fitted one was."""
     check_fit(fit)
-    found, structure = jax.tree_util.tree_flatten_with_path(fit.model)
-    learned, leaves = {parameter.name: parameter for parameter in fit._learned}, []
-    for label, (_, leaf) in zip(leaf_names(fit.model, [p for p, _ in found]), found, strict=True):
-        if (parameter := learned.get(label)) is not None:
-            one = jnp.reshape(fit.params[label], (-1, *parameter.shape))[0]
-            leaf = Free(one, parameter.mask, constraint=parameter.constraint)
-        leaves.append(leaf)
-    model = jax.tree.unflatten(structure, leaves)
-    if has_own_likelihood(model):
-        job = prepare_own_likelihood(model, y, inputs, form)
-    else:
-        job = prepare(name, model, y, inputs, form)
-    batch, given = fit.status.shape, job.layout.batch
+    model = marked(fit, lambda p, _: jnp.reshape(fit.params[p.name], (-1, *p.shape))[0], False)
+    call = check(name, model, y, inputs, form)
+    batch, given = fit.status.shape, call.layout.batch
     fits = all(a in (1, b) for a, b in zip(given[::-1], batch[::-1], strict=False))
     if not fits or len(given) > len(batch):
         raise ValueError(
             f"The fit has the batch shape {batch}, but the data have {given}. Pass the y that "
             "was fitted."
         )
-    return model, job._replace(layout=dataclasses.replace(job.layout, batch=batch))
+    return call._replace(layout=dataclasses.replace(call.layout, batch=batch))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def _of_part(
     grouping: Grouping,
-    log_prior: Callable[[Any], Array] | None,
-    size: int,
-    first: Array,
-    data: tuple[Any, Any, Any],
+    log_prior: LogPrior | None,
+    data: Data,
     params: dict[str, Array],
     prior_weight: Array,
+    part: Part | None,
 ) -> Curvature:
-    part, dtype = Part(first, size), grouping.blueprint.layout.dtype
-    group, _ = grouping.lay_out(*data, part)
+    group, dtype = grouping.lay_out(data, part)[0], grouping.blueprint.layout.dtype
+    size = group.size
     layout = [Entries(parameter) for parameter in grouping.blueprint.parameters]
     count = sum(entries.count for entries in layout)
 
@@ -114,20 +99,11 @@ def _of_part(
     return Curvature(each[0], gradient[0], -(hessian + jnp.swapaxes(hessian, 1, 2)) / 2)
 
 
-def curvature(
-    fit: FitResult, model: Any, job: Job, log_prior: Callable[[Any], Array] | None, weight: Array
-) -> Curvature:
-    """For the model and job of `refit_job`. Each series takes `weight` times the prior."""
-    grouping, leaves = read_model(model, job, pool=False)
-    job, layout, total = on_device(job), job.layout, grouping.size
-    data = (leaves, job.y, job.inputs)
+def curvature(fit: FitResult, call: Call, log_prior: LogPrior | None, weight: Array) -> Curvature:
+    """For the call of `refit_call`. Each series takes `weight` times the prior."""
+    (grouping, data), layout = read_model(call, pool=False), call.layout
     stored = 4 * _MOST_DIRECTIONS * layout.length * (layout.states + layout.outputs) ** 2
-    most = max(_PART_BYTES // (stored * layout.dtype.itemsize), 1)
-
-    def call(size: int, first: Any) -> Curvature:
-        return _of_part(grouping, log_prior, size, first, data, fit.params, weight)
-
-    if total == 1 or not threads.on_one_cpu((data, fit.params)):
-        return call(total, np.int32(0))
-    size = threads.part_size(total, min(most, _MOST_SERIES))
-    return threads.in_parts(lambda first: call(size, np.int32(first)), (total,), size)
+    most = min(max(_PART_BYTES // (stored * layout.dtype.itemsize), 1), _MOST_SERIES)
+    of_part = functools.partial(_of_part, grouping, log_prior, data, fit.params, weight)
+    size = threads.part_size(grouping.size, math.inf, most, (data, fit.params))
+    return of_part(None) if size is None else threads.in_parts(of_part, (grouping.size,), size)

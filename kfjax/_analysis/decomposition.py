@@ -1,7 +1,6 @@
 """The outputs given all the data: split into components, or with their gaps filled."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,20 +8,19 @@ from jaxtyping import Array, Int
 
 from kfjax._algebra.rounding import long_cancellation
 from kfjax._analysis.arrays import apply, diagonal, pairs, sandwich
-from kfjax._batch import transforms
 from kfjax._kernels.diffuse import mark_infinite
 from kfjax._kernels.noise_states import noise_in_state, over_time
 from kfjax._kernels.residuals import RunningSignal
 from kfjax._kernels.smoother import Smoother
-from kfjax._kernels.system import Plan, System
-from kfjax._model.builders import as_state_space
+from kfjax._kernels.system import System
 from kfjax._model.gaussian import Gaussian
-from kfjax._model.lowering import Problem
+from kfjax._model.problem import Problem
+from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import Layout, read_terms
 from kfjax._model.status import HasStatus
-from kfjax._verbs.call import FormName, execute, prepare
+from kfjax._model.terms import ArrayLike
+from kfjax._verbs.call import FormName, check, execute, run
 from kfjax._verbs.inference import smoother_size
-from kfjax._verbs.slow_start import given_all_data
 from kfjax.components._component import Component, state_ranges
 from kfjax.components._noise import Noise
 
@@ -62,14 +60,12 @@ class ImputeResult(eqx.Module, HasStatus):
 class _Smoothed:
     """The smoothed states of a problem; correlated observation noise is among them."""
 
-    def __init__(self, problem: Problem, plan: Plan):
-        problem = given_all_data(problem, plan)
+    def __init__(self, problem: Problem):
         system = problem.system
         self.system: System = system if system.diagonal else noise_in_state(system)
-        found = transforms.run(Smoother(split=True), self.system, plan)
-        (self.mean, self.cov), self.diffuse = found["smoothed"], found["diffuse_cov"]
-        value = problem.voided(found["log_likelihood"])
-        self.status = problem.status(value, found["unidentified"], self.cov[:, -1])
+        whole = self.system.replace(noise_states=0)
+        found, _, self.status = problem.solve(Smoother(split=True), whole)
+        (self.mean, self.cov), self.diffuse = found.law, found.diffuse_cov
         self.seen = ~jnp.isnan(system.y)
         self.y = jnp.where(self.seen, system.y, 0)
 
@@ -103,8 +99,8 @@ class _Decomposer:
     components: _Spans
     states: _Spans
 
-    def __call__(self, problem: Problem, plan: Plan) -> DecomposeResult:
-        found = _Smoothed(problem, plan)
+    def __call__(self, problem: Problem) -> DecomposeResult:
+        found = _Smoothed(problem)
         signal = found.outputs(slice(problem.states), offsets=True)
         if found.mean.shape[-1] > problem.states:
             noise = found.states(slice(problem.states, None))
@@ -122,7 +118,7 @@ class _Decomposer:
         )
 
 
-def _decomposer(model: Any) -> _Decomposer:
+def _decomposer(model: object) -> _Decomposer:
     if not isinstance(model, Component):
         return _Decomposer((), ())
     parts, components, states = model.parts_by_name, [], []
@@ -137,7 +133,7 @@ def _decomposer(model: Any) -> _Decomposer:
 @eqx.filter_jit
 def _with_offsets(part: Component, law: Gaussian, inputs: Array | None) -> Gaussian:
     """A part's share with its own D u + d, which the whole model holds only as a sum."""
-    mean, terms = law.mean, read_terms(as_state_space(part))
+    mean, terms = law.mean, read_terms(Model(part).describe().terms)
     for name in ("observation_offset", "feedthrough"):
         if (term := terms.get(name)) is not None:
             value = term.in_full(term.value)
@@ -152,7 +148,7 @@ def _law_size(layout: Layout) -> int:
 
 
 def decompose(
-    model: Any, y: Any, *, inputs: Any = None, form: FormName = "auto"
+    model: AnyModel, y: ArrayLike, *, inputs: ArrayLike | None = None, form: FormName = "auto"
 ) -> DecomposeResult:
     """Split the data into the model's components, each with its uncertainty.
 
@@ -166,27 +162,34 @@ def decompose(
         >>> round(float(level.mean[0, 0])), round(float(level.std[0, 0]))
         (1112, 63)
     """
-    verb = _decomposer(model)
+    source = Model.of(model).source
+    verb = _decomposer(source)
     count = 2 + len(verb.components) + len(verb.states)
-    job = prepare("decompose", model, y, inputs, form, kept=lambda x: count * _law_size(x))
-    found: DecomposeResult = execute(verb, job, kept=smoother_size(job.layout))
-    has_offsets = job.model.observation_offset is not None or job.model.feedthrough is not None
-    components = {}
+
+    def kept(layout: Layout) -> int:
+        return max(count * _law_size(layout), smoother_size(layout))
+
+    call = check("decompose", model, y, inputs, form, linear=True, kept=kept)
+    found: DecomposeResult = execute(verb, call)
+    terms, components = call.description.terms, {}
+    has_offsets = terms.observation_offset is not None or terms.feedthrough is not None
     for name, _, _ in verb.components:
-        law = found.components[name]
-        part = model.parts_by_name[name]
-        components[name] = _with_offsets(part, law, job.inputs) if has_offsets else law
+        assert isinstance(source, Component)
+        law, part = found.components[name], source.parts_by_name[name]
+        components[name] = _with_offsets(part, law, call.inputs) if has_offsets else law
     return dataclasses.replace(found, components=components)
 
 
-def _impute(problem: Problem, plan: Plan) -> ImputeResult:
-    found = _Smoothed(problem, plan)
+def _impute(problem: Problem) -> ImputeResult:
+    found = _Smoothed(problem)
     law = found.outputs(slice(None), offsets=True)
     cov = jnp.where(pairs(~found.seen), law.cov, 0) + found.noise_in_gaps()
     return ImputeResult(Gaussian(jnp.where(found.seen, found.y, law.mean), cov), found.status)
 
 
-def impute(model: Any, y: Any, *, inputs: Any = None, form: FormName = "auto") -> ImputeResult:
+def impute(
+    model: AnyModel, y: ArrayLike, *, inputs: ArrayLike | None = None, form: FormName = "auto"
+) -> ImputeResult:
     """Fill the gaps in y with their laws given all the observed values, noise included.
 
     Arguments are as for `log_likelihood`.
@@ -197,16 +200,14 @@ def impute(model: Any, y: Any, *, inputs: Any = None, form: FormName = "auto") -
         >>> filled.mean[:, 0].round(3).tolist(), filled.std[:, 0].round(3).tolist()
         ([1.0, 3.0, 5.0], [0.0, 1.0, 0.0])
     """
-    job = prepare("impute", model, y, inputs, form, kept=_law_size)
-    return execute(_impute, job, kept=smoother_size(job.layout))
+    return run("impute", _impute, model, y, inputs, form, linear=True, kept=smoother_size)
 
 
-def _running_signal(problem: Problem, plan: Plan) -> dict[str, Gaussian]:
-    found = transforms.run(RunningSignal(problem.states), problem.system, plan)
-    return {"predicted": Gaussian(*found["before"]), "filtered": Gaussian(*found["after"])}
+def _running_signal(problem: Problem) -> dict[str, Gaussian]:
+    before, after = problem.solve(RunningSignal()).results
+    return {"predicted": Gaussian(*before), "filtered": Gaussian(*after)}
 
 
-def running_signal(model: Any, y: Any, inputs: Any) -> dict[str, Gaussian]:
+def running_signal(model: AnyModel, y: ArrayLike, inputs: ArrayLike | None) -> dict[str, Gaussian]:
     """The "predicted" and "filtered" laws of C x + D u + d."""
-    job = prepare("filter", model, y, inputs, "auto", running=True, kept=lambda x: 2 * _law_size(x))
-    return execute(_running_signal, job, kept=2 * _law_size(job.layout))
+    return run("filter", _running_signal, model, y, inputs, kept=lambda x: 2 * _law_size(x))

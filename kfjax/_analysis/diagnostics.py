@@ -1,7 +1,6 @@
 """Whether a model's errors are as it says they should be."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,17 +12,16 @@ from kfjax._algebra.factors import decorrelate
 from kfjax._algebra.rounding import inverse_where
 from kfjax._analysis import residual_tests
 from kfjax._analysis.residual_tests import HypothesisTest
-from kfjax._batch import transforms
 from kfjax._kernels.residuals import Innovations
-from kfjax._kernels.system import Plan
 from kfjax._model.gaussian import Gaussian
-from kfjax._model.lowering import Problem
+from kfjax._model.problem import Problem
+from kfjax._model.protocol import AnyModel
 from kfjax._model.shapes import Layout
 from kfjax._model.status import HasStatus, Status
-from kfjax._model.terms import as_numbers
+from kfjax._model.terms import ArrayLike, Numbers, as_numbers
 from kfjax._verbs import inference
-from kfjax._verbs.call import FormName, execute, positive_count, prepare
-from kfjax._verbs.slow_start import given_all_data
+from kfjax._verbs.arguments import positive_count
+from kfjax._verbs.call import FormName, check, execute
 
 
 class DiagnoseResult(eqx.Module, HasStatus):
@@ -66,19 +64,12 @@ class DiagnoseResult(eqx.Module, HasStatus):
 class _Diagnoser:
     lags: int | None
 
-    def __call__(self, problem: Problem, plan: Plan) -> DiagnoseResult:
-        found = transforms.run(Innovations(), problem.system, plan)
-        if problem.slow_start:
-            # Where the first rows cannot resolve the start, its estimate stands in for it.
-            known = given_all_data(problem, plan, widest=0).system
-            exact = jnp.isfinite(found["log_likelihood"])
-            found = transforms.either(exact, found, transforms.run(Innovations(), known, plan))
-        value = problem.voided(found["log_likelihood"])
-        e = jnp.where(jnp.isfinite(value)[:, None, None], found["standardized"], jnp.nan)
+    def __call__(self, problem: Problem) -> DiagnoseResult:
+        standardized, value, status = problem.solve(Innovations())
+        e = jnp.where(jnp.isfinite(value)[:, None, None], standardized, jnp.nan)
         seen = ~jnp.isnan(e)
         ljung_box, autocorrelation = residual_tests.ljung_box(e, self.lags)
         jarque_bera, skewness, kurtosis = residual_tests.jarque_bera(e)
-        status = problem.status(value, found["unidentified"], found["cov"])
         empty = (status == Status.OK) & ~seen.any((1, 2))
         return DiagnoseResult(
             standardized=e,
@@ -107,7 +98,7 @@ def _normalised_error(law: Gaussian, truth: Array) -> Array:
     return jnp.where(finite, value.reshape(finite.shape), jnp.nan)
 
 
-def _as_true_states(states: Any, layout: Layout) -> Any:
+def _as_true_states(states: ArrayLike, layout: Layout) -> Numbers:
     states = as_numbers(states, "states")
     given, wanted = states.shape, (*layout.batch, layout.length, layout.states)
     states = states[:, None] if states.ndim == 1 else states
@@ -118,17 +109,17 @@ def _as_true_states(states: Any, layout: Layout) -> Any:
 
 
 def _size(layout: Layout) -> int:
-    return layout.length * (layout.outputs + 1)
+    return 4 * layout.length * (layout.outputs + 1)
 
 
 def diagnose(
-    model: Any,
-    y: Any,
+    model: AnyModel,
+    y: ArrayLike,
     *,
-    inputs: Any = None,
+    inputs: ArrayLike | None = None,
     form: FormName = "auto",
     lags: int | None = None,
-    states: Any = None,
+    states: ArrayLike | None = None,
 ) -> DiagnoseResult:
     """The standardised innovations, and tests that they are white, normal and of variance one.
 
@@ -145,9 +136,9 @@ def diagnose(
         8.84
     """
     lags = None if lags is None else positive_count(lags, "lags")
-    job = prepare("diagnose", model, y, inputs, form, kept=_size, running=True)
-    truth = None if states is None else _as_true_states(states, job.layout)
-    found: DiagnoseResult = execute(_Diagnoser(lags), job, kept=4 * _size(job.layout))
+    call = check("diagnose", model, y, inputs, form, kept=_size)
+    truth = None if states is None else _as_true_states(states, call.layout)
+    found: DiagnoseResult = execute(_Diagnoser(lags), call)
     if truth is None:
         return found
     filtered = inference.filter(model, y, inputs=inputs, form=form).filtered

@@ -1,23 +1,20 @@
 """Smoothed disturbances, for finding outliers and breaks."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from kfjax._algebra.rounding import long_cancellation, root
 from kfjax._analysis.arrays import apply, diagonal, ratio, sandwich
-from kfjax._batch import transforms
 from kfjax._kernels.noise_states import over_time
 from kfjax._kernels.residuals import DisturbanceSmoother
-from kfjax._kernels.system import Plan
 from kfjax._model.gaussian import Gaussian
-from kfjax._model.lowering import Problem
+from kfjax._model.problem import Problem
+from kfjax._model.protocol import AnyModel
 from kfjax._model.shapes import Layout
 from kfjax._model.status import HasStatus
-from kfjax._verbs.call import FormName, execute, prepare
-from kfjax._verbs.slow_start import given_all_data
+from kfjax._model.terms import ArrayLike
+from kfjax._verbs.call import FormName, run
 
 
 class DisturbanceResult(eqx.Module, HasStatus):
@@ -50,28 +47,26 @@ def _t_statistic(score: Array, score_cov: Array) -> Array:
     return ratio(score, root(jnp.where(variance > floor, variance, 0)))
 
 
-def _disturbances(problem: Problem, plan: Plan) -> DisturbanceResult:
-    problem = given_all_data(problem, plan)
+def _disturbances(problem: Problem) -> DisturbanceResult:
     system, n = problem.system, problem.states
-    found = transforms.run(DisturbanceSmoother(), system, plan)
+    found, _, status = problem.solve(DisturbanceSmoother())
     moves = (system.before | (jnp.arange(system.y.shape[1]) > 0))[None, :, None]
     # Where nothing moves the start stands in for Q, since it may hold the first v.
     cov = jnp.where(moves[..., None], over_time(system, "process_cov"), system.cov[:, None])
-    shocks = _given_data(cov, found["r"], found["n"])
+    shocks = _given_data(cov, *found.state)
     if system.mean.shape[-1] > n:
         noise = Gaussian(shocks.mean[..., n:], shocks.cov[..., n:, n:])
     else:
-        noise = _given_data(over_time(system, "observation_cov"), found["u"], found["d"])
-    value = problem.voided(found["log_likelihood"])
+        noise = _given_data(over_time(system, "observation_cov"), *found.outputs)
     return DisturbanceResult(
         process=Gaussian(
             jnp.where(moves, shocks.mean[..., :n], 0),
             jnp.where(moves[..., None], shocks.cov[..., :n, :n], 0),
         ),
         observation=noise,
-        breaks=jnp.where(moves, _t_statistic(found["r"], found["n"])[..., :n], jnp.nan),
-        outliers=_t_statistic(found["u"], found["d"]),
-        status=problem.status(value, found["unidentified"], found["cov"]),
+        breaks=jnp.where(moves, _t_statistic(*found.state)[..., :n], jnp.nan),
+        outliers=_t_statistic(*found.outputs),
+        status=status,
     )
 
 
@@ -80,7 +75,7 @@ def _size(layout: Layout) -> int:
 
 
 def disturbances(
-    model: Any, y: Any, *, inputs: Any = None, form: FormName = "auto"
+    model: AnyModel, y: ArrayLike, *, inputs: ArrayLike | None = None, form: FormName = "auto"
 ) -> DisturbanceResult:
     """The two noises given all the data, and statistics for outliers and breaks.
 
@@ -95,5 +90,4 @@ def disturbances(
         >>> [1871 + int(np.nanargmin(x)) for x in (found.outliers, found.breaks)]
         [1913, 1899]
     """
-    job = prepare("disturbances", model, y, inputs, form, kept=_size)
-    return execute(_disturbances, job, kept=_size(job.layout))
+    return run("disturbances", _disturbances, model, y, inputs, form, linear=True, kept=_size)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ from kfjax._learning.group import Parameter
 _NEGLIGIBLE = 1e-4
 # A fit that is still creeping towards a boundary has no more than this left to gain there.
 _CREEPING = 0.5
+
+_Values = TypeVar("_Values", np.ndarray, Array)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +46,7 @@ class Entries:
             return [name]
         return [f"{name}[{', '.join(map(str, index))}]" for index in np.argwhere(self.distinct)]
 
-    def flatten(self, value: Any) -> Any:
+    def flatten(self, value: _Values) -> _Values:
         """The vector of a value with any leading axes."""
         leading = value.shape[: value.ndim - len(self.parameter.shape)]
         return value.reshape(*leading, -1)[..., np.flatnonzero(self.distinct)]

@@ -1,8 +1,6 @@
 """Standard errors from the observed information."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,12 +11,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from kfjax._algebra.rounding import epsilon, inverse_where, root
 from kfjax._analysis.arrays import apply, diagonal, pairs, sandwich
-from kfjax._analysis.curvature import Curvature, curvature, refit_job
+from kfjax._analysis.curvature import Curvature, curvature, refit_call
 from kfjax._analysis.entries import Entries, boundary_flags, spans
 from kfjax._kernels.noise_states import as_matrix
+from kfjax._learning.gradient import LogPrior
 from kfjax._learning.group import Parameter
 from kfjax._learning.result import FitResult
 from kfjax._model.status import HasStatus, Status
+from kfjax._model.terms import ArrayLike
 from kfjax._verbs.call import FormName
 
 # However far a fit is from its optimum, a direction this curved counts as identified.
@@ -136,7 +136,7 @@ def _errors(
     good = sound & ~reached & ~lost
     cov = jnp.where(pairs(good[: len(cov)]), cov, jnp.nan)
 
-    def by_name(vector: Array, fixed: Any) -> dict[str, Array]:
+    def by_name(vector: Array, fixed: float) -> dict[str, Array]:
         named = {}
         for entries, span in zip(layout, spans(layout), strict=True):
             own = vector[:1, span] if entries.parameter.shared else vector[:, span]
@@ -170,11 +170,11 @@ def _check_same_data(fit: FitResult, found: Array) -> None:
 
 def standard_errors(
     fit: FitResult,
-    y: Any,
+    y: ArrayLike,
     *,
-    inputs: Any = None,
+    inputs: ArrayLike | None = None,
     form: FormName = "auto",
-    log_prior: Callable[[Any], Array] | None = None,
+    log_prior: LogPrior | None = None,
 ) -> StandardErrors:
     """Standard errors of a fit's estimates, from the exact Hessian of the log-likelihood.
 
@@ -194,10 +194,10 @@ def standard_errors(
         >>> {name: round(float(std)) for name, std in errors.std.items()}
         {'level.variance': 1280, 'noise.variance': 3146}
     """
-    model, job = refit_job("standard_errors", fit, y, inputs, form)
-    weight = jnp.ones((), job.layout.dtype)
+    call = refit_call("standard_errors", fit, y, inputs, form)
+    weight = jnp.ones((), call.layout.dtype)
     if any(parameter.shared for parameter in fit._learned):
         weight /= jnp.maximum(has_estimates(fit.status).sum(), 1).astype(weight.dtype)
-    found = curvature(fit, model, job, log_prior, weight)
+    found = curvature(fit, call, log_prior, weight)
     _check_same_data(fit, found.log_likelihood)
     return _errors(fit._learned, fit.params, fit.status, found)

@@ -2,19 +2,19 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array
 
 from kfjax._analysis.criteria import InformationCriteria, information_criteria
 from kfjax._analysis.diagnostics import DiagnoseResult, diagnose
 from kfjax._analysis.entries import Entries
 from kfjax._analysis.standard_errors import StandardErrors, has_estimates, standard_errors
+from kfjax._learning.gradient import LogPrior
 from kfjax._learning.result import FitResult
-from kfjax._model.builders import batch_shapes, has_own_likelihood
 from kfjax._model.status import Status
+from kfjax._model.terms import ArrayLike
 from kfjax._verbs.call import FormName
 from kfjax.components._component import Component
 
@@ -37,7 +37,7 @@ class _Row(NamedTuple):
     unidentified: np.ndarray
 
 
-def _number(value: Any, digits: int = 5) -> str:
+def _number(value: float | np.floating, digits: int = 5) -> str:
     return "-" if math.isnan(value) else f"{float(value):.{digits}g}"
 
 
@@ -67,13 +67,13 @@ class Summary:
         fit: The fit itself.
         errors: The result of `standard_errors`.
         criteria: The result of `information_criteria`.
-        diagnostics: The result of `diagnose`; None for a module that builds no linear model.
+        diagnostics: The result of `diagnose`.
     """
 
     fit: FitResult
     errors: StandardErrors
     criteria: InformationCriteria
-    diagnostics: DiagnoseResult | None
+    diagnostics: DiagnoseResult
 
     def __repr__(self) -> str:
         model = self.fit.model
@@ -100,7 +100,7 @@ class Summary:
 
     def _tests(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
         """The name, statistics and p-values of each test of each output."""
-        for field, name in _TESTS.items() if self.diagnostics is not None else ():
+        for field, name in _TESTS.items():
             test = getattr(self.diagnostics, field)
             outputs = test.statistic.shape[-1]
             statistic, p_value = (
@@ -178,12 +178,12 @@ def _estimates(rows: list[_Row], title: str) -> list[str]:
 
 def summarize(
     fit: FitResult,
-    y: Any,
+    y: ArrayLike,
     *,
-    inputs: Any = None,
+    inputs: ArrayLike | None = None,
     form: FormName = "auto",
     lags: int | None = None,
-    log_prior: Callable[[Any], Array] | None = None,
+    log_prior: LogPrior | None = None,
 ) -> Summary:
     """A report to print: estimates, standard errors, AIC, BIC and tests of the innovations.
 
@@ -200,10 +200,5 @@ def summarize(
         ...
     """
     errors = standard_errors(fit, y, inputs=inputs, form=form, log_prior=log_prior)
-    diagnostics = None
-    if not has_own_likelihood(fit.model):
-        # A module need not declare its batch axes; the fit knows them.
-        declared = tuple(batch_shapes(fit.model)) == fit._batches
-        model = fit.model if declared else fit.state_space
-        diagnostics = diagnose(model, y, inputs=inputs, form=form, lags=lags)
+    diagnostics = diagnose(fit, y, inputs=inputs, form=form, lags=lags)
     return Summary(fit, errors, information_criteria(fit, y, inputs=inputs), diagnostics)

@@ -5,19 +5,25 @@ single CPU device; traced calls and other platforms take the batch whole.
 """
 
 import contextlib
+import dataclasses
 import functools
 import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, PyTree
+
+from kfjax._kernels.system import static
 
 _Result = TypeVar("_Result")
+# Below this many multiplications, starting threads costs more than it saves.
+_THREADED_WORK = 5e6
 _ALIGNMENT = 64  # lets XLA adopt a NumPy buffer without a copy
 # JAX keeps these per thread when they are set by a `with` block.
 _SETTINGS = {
@@ -28,6 +34,23 @@ _SETTINGS = {
     "jax_numpy_dtype_promotion": jax.numpy_dtype_promotion,
     "jax_default_matmul_precision": jax.default_matmul_precision,
 }
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Part:
+    """A run of consecutive series of the flattened batch."""
+
+    first: np.int32 | Array
+    overlap: np.int32 | Array  # its first series that the part before holds too
+    size: int = static(1)
+    has_own_y: bool = static(False)  # whether the data come already cut to the part
+
+
+class Summed(NamedTuple):
+    """A part's results that are sums over its series, those in the overlap left out."""
+
+    value: PyTree[Array]
 
 
 def core_count() -> int:
@@ -46,17 +69,22 @@ def is_traced(arguments: PyTree) -> bool:
     return isinstance(jax.lax.stop_gradient(jax.lax.iota(np.int32, 1)), jax.core.Tracer)
 
 
-def on_one_cpu(arguments: PyTree) -> bool:
-    """Whether this is a direct call whose arrays are all on one CPU device."""
+def _on_one_cpu(arguments: PyTree) -> bool:
     if is_traced(arguments):
         return False
     arrays = [x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array)]
-    devices: set[Any] = set().union(*(x.sharding.device_set for x in arrays))
+    devices: set = {device for x in arrays for device in x.sharding.device_set}
     return len(devices) == 1 and devices.pop().platform == "cpu"
 
 
-def part_size(total: int, largest: int) -> int:
-    """A size, at most `largest`, whose parts share `total` series evenly among the cores."""
+def part_size(total: int, work: float, largest: int, arguments: PyTree) -> int | None:
+    """How many series each thread takes at a time; None to take the batch whole.
+
+    `work` is the multiplications for one series. The parts have at most `largest` series, and
+    share the `total` evenly among the cores.
+    """
+    if total == 1 or total * work < _THREADED_WORK or not _on_one_cpu(arguments):
+        return None
     cores = core_count()
     return math.ceil(total / (cores * math.ceil(total / (cores * largest))))
 
@@ -67,15 +95,15 @@ def _pool(cores: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores, thread_name_prefix="kfjax")
 
 
-def map_threads(function: Callable[[Any], _Result], items: Iterable[Any]) -> Iterator[_Result]:
+def _map_threads(function: Callable[[int], _Result], items: Iterable[int]) -> Iterator[_Result]:
     """Apply a function on all cores, under the caller's JAX settings."""
     settings = {enter: getattr(jax.config, name) for name, enter in _SETTINGS.items()}
 
-    def work(item: Any) -> _Result:
+    def work(item: int) -> _Result:
         with contextlib.ExitStack() as stack:
             for enter, value in settings.items():
                 stack.enter_context(enter(value))
-            return jax.block_until_ready(function(item))
+            return function(item)
 
     # A worker that waited on the pool could wait on itself.
     if threading.current_thread().name.startswith("kfjax"):
@@ -83,30 +111,33 @@ def map_threads(function: Callable[[Any], _Result], items: Iterable[Any]) -> Ite
     return _pool(core_count(), os.getpid()).map(work, items)
 
 
-def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + _ALIGNMENT, np.uint8)
     offset = -raw.ctypes.data % _ALIGNMENT
     return raw[offset : offset + size].view(dtype).reshape(shape)
 
 
-def in_parts(call: Callable[[int], PyTree], batch: tuple[int, ...], size: int) -> PyTree:
-    """Assemble `call(first)`, the results for `size` series, over a whole flattened batch."""
+def in_parts(call: Callable[[Part], PyTree], batch: tuple[int, ...], size: int) -> PyTree:
+    """Assemble the batch-first results of `call` on parts of that size, adding up any `Summed`."""
     total, lock = math.prod(batch), threading.Lock()
-    found: dict[str, Any] = {}
+    wholes: list[np.ndarray] = []
 
-    def fill(wanted: int) -> None:
+    def fill(wanted: int) -> tuple[PyTreeDef, list[Summed | None], jax.Device | None]:
         first = min(wanted, total - size)
-        leaves, structure = jax.tree.flatten(call(first))
+        found = call(Part(np.int32(first), np.int32(wanted - first), size))
+        leaves, structure = jax.tree.flatten(found, is_leaf=lambda x: isinstance(x, Summed))
+        own = [x for x in leaves if not isinstance(x, Summed)]
         with lock:
-            if not found:
-                found["structure"] = structure
-                found["device"] = leaves[0].device if leaves[0].committed else None
-                found["wholes"] = [_aligned_empty((total, *x.shape[1:]), x.dtype) for x in leaves]
-        for whole, leaf in zip(found["wholes"], leaves, strict=True):
-            whole[wanted : first + size] = np.asarray(leaf)[wanted - first :]
+            if not wholes:
+                wholes.extend(_aligned_empty((total, *x.shape[1:]), x.dtype) for x in own)
+        for whole, x in zip(wholes, own, strict=True):
+            whole[wanted : first + size] = np.asarray(x)[wanted - first :]
+        sums = [x if isinstance(x, Summed) else None for x in leaves]
+        return structure, sums, own[0].device if own[0].committed else None
 
-    list(map_threads(fill, range(0, total, size)))
-    wholes = [whole.reshape(batch + whole.shape[1:]) for whole in found["wholes"]]
-    placed = jax.device_put(wholes, found["device"], may_alias=True)
-    return jax.tree.unflatten(found["structure"], placed)
+    structures, sums, devices = zip(*_map_threads(fill, range(0, total, size)), strict=True)
+    shaped = [whole.reshape(batch + whole.shape[1:]) for whole in wholes]
+    placed = iter(jax.device_put(shaped, devices[0], may_alias=True))
+    totals = jax.tree.map(lambda *terms: sum(terms), *sums)
+    return jax.tree.unflatten(structures[0], [next(placed) if x is None else x for x in totals])

@@ -1,18 +1,15 @@
 """Moves the series to the last axis: all at once on a GPU, a tile at a time on a CPU."""
 
 import dataclasses
-import os
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, PyTree
 
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Index
+from kfjax._batch.native import as_one_function
 from kfjax._kernels.kernel import Kernel
 from kfjax._kernels.sweeps import Window
 from kfjax._kernels.system import Plan, System
@@ -21,7 +18,6 @@ from kfjax._kernels.system import Plan, System
 _TILE_BYTES = 2**26
 # Beyond this size a matrix library is worth its calls, which one function cannot make.
 _LARGEST_IN_ONE_FUNCTION = 32
-_FIRST_UNTESTED_JAX = (0, 13)
 
 
 def batch_first(results: PyTree, lanes: int) -> PyTree:
@@ -36,14 +32,14 @@ def run_whole(kernel: Kernel, system: System, plan: Plan) -> PyTree:
 
 
 def _matrix_size(system: System) -> int:
-    return max(system.mean.shape[-1], 1 if system.diagonal else system.y.shape[-1])
+    return max(system.mean.shape[1], 1 if system.diagonal else system.y.shape[-1])
 
 
 def tile_width(kernel: Kernel, system: System) -> int:
     """How many series keep one step's matrices in the processor's nearest cache."""
     if _matrix_size(system) > la.SMALL:
         return 1
-    states, (length, outputs) = system.mean.shape[-1], system.y.shape[1:]
+    states, (length, outputs) = system.mean.shape[1], system.y.shape[1:]
     width = 32 if states <= 8 else 16
     if kernel.stores_steps:
         stored = length * (states + outputs) * (states + 1) * system.y.dtype.itemsize
@@ -52,10 +48,10 @@ def tile_width(kernel: Kernel, system: System) -> int:
 
 
 def _tile(system: System, first: Index, width: int) -> System:
-    def cut(name: str, x: Array) -> Any:
+    def cut(name: str, x: Array) -> Array | Window:
         start, lanes = (0, 1) if x.shape[0] == 1 else (first, width)
         if name in system.varying:
-            return Window(x, start, lanes)
+            return Window(x, start, lanes, range(x.shape[1]))
         return jnp.moveaxis(lax.dynamic_slice_in_dim(x, start, lanes), 0, -1)
 
     return system.replace(**{name: cut(name, x) for name, x in system.arrays().items()})
@@ -65,26 +61,6 @@ def _zero_reading(system: System) -> Array:
     """Zero, from every array: XLA aborts on a one-function call with an unused argument."""
     corners = [x[(0,) * x.ndim] for x in jax.tree.leaves(system) if x.size]
     return jnp.minimum(sum((x > 0).astype(jnp.int32) for x in corners), 0)
-
-
-def _as_one_function(function: Callable[[System], PyTree], system: System) -> PyTree:
-    """Ask XLA to compile all of `function` into one native loop nest.
-
-    Its runtime otherwise dispatches each small operation, which costs more than the
-    arithmetic. The hint is the one XLA puts on its own small loops. It is no stable
-    interface, so it is given only to the versions of JAX that it was tested with.
-    """
-    is_tested = "1" if jax.__version_info__ < _FIRST_UNTESTED_JAX else "0"
-    if os.environ.get("KFJAX_ONE_FUNCTION", is_tested) == "0":
-        return function(system)
-    # XLA would move a constant argument inside, which also leaves that argument unused.
-    system = lax.optimization_barrier(system)
-    with la.without_library_calls():
-        leaves, structure = jax.tree.flatten(jax.jit(function)(system))
-    return jax.tree.unflatten(
-        structure,
-        [set_xla_metadata(x, xla_cpu_small_call="true", inlineable="false") for x in leaves],
-    )
 
 
 def run_tiles(kernel: Kernel, system: System, plan: Plan) -> PyTree:
@@ -111,4 +87,4 @@ def run_tiles(kernel: Kernel, system: System, plan: Plan) -> PyTree:
 
     if _matrix_size(system) > _LARGEST_IN_ONE_FUNCTION:
         return all_tiles(system)
-    return _as_one_function(all_tiles, system)
+    return as_one_function(all_tiles, system)

@@ -7,19 +7,18 @@ picks the layout.
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from kfjax._batch.devices import on_each_device, series_devices
 from kfjax._batch.memory import require_memory
 from kfjax._batch.tiles import run_tiles, run_whole
-from kfjax._kernels.kernel import Kernel
+from kfjax._kernels.kernel import Answer, Kernel, Outcome
 from kfjax._kernels.likelihood import LogLikelihood
 from kfjax._kernels.parallel import Parallel
 from kfjax._kernels.score import Score
@@ -36,11 +35,11 @@ def either(chosen: Bool[Array, "..."], first: PyTree, second: PyTree) -> PyTree:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
-def _on_platform(kernel: Kernel, system: System, plan: Plan) -> PyTree:
+def _on_platform(kernel: Kernel, system: System, plan: Plan) -> Answer:
     if (devices := series_devices()) > 1 and system.batch_size % devices == 0:
         return on_each_device(lambda own: _on_platform(kernel, own, plan), system)
 
-    def launch(kernel: Kernel, system: System = system) -> PyTree:
+    def launch(kernel: Kernel, system: System = system) -> Answer:
         return lax.platform_dependent(
             system,
             cpu=lambda system: run_tiles(kernel, system, plan),
@@ -48,17 +47,16 @@ def _on_platform(kernel: Kernel, system: System, plan: Plan) -> PyTree:
         )
 
     if plan.parallel and system.y.shape[1] > 1:
-        quick, trusted = run_whole(Parallel(kernel), system, plan)
-
-        return lax.cond(
-            trusted.all(), lambda: quick, lambda: either(trusted, quick, launch(kernel))
-        )
-    if (quick := kernel.shortcut(system, launch)) is None:
+        (results, trusted), outcome = run_whole(Parallel(kernel), system, plan)
+        quick = results, outcome
+    elif (found := kernel.shortcut(system, launch)) is not None:
+        quick, trusted = found
+    else:
         return launch(kernel)
-    return lax.cond(jnp.isfinite(quick).all(), lambda: quick, lambda: launch(kernel))
+    return lax.cond(trusted.all(), lambda: quick, lambda: either(trusted, quick, launch(kernel)))
 
 
-def _joining_vmap(kernel: Kernel, system: System, plan: Plan) -> PyTree:
+def _joining_vmap(kernel: Kernel, system: System, plan: Plan) -> Answer:
     call = custom_vmap(lambda system: _on_platform(kernel, system, plan))
 
     @call.def_vmap
@@ -85,40 +83,34 @@ def _live(tangent: System) -> dict[str, Array]:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 2))
-def run(kernel: Kernel, system: System, plan: Plan) -> PyTree:
-    """A kernel's results for a batch-first system, batch first."""
+def run(kernel: Kernel, system: System, plan: Plan) -> Answer:
+    """A kernel's answer for a batch-first system, batch first."""
     return _joining_vmap(kernel, system, plan)
 
 
 @functools.partial(run.defjvp, symbolic_zeros=True)
-def _run_jvp(kernel: Kernel, plan: Plan, primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
+def _run_jvp(
+    kernel: Kernel, plan: Plan, primals: tuple[System], tangents: tuple[System]
+) -> tuple[Answer, Answer]:
     (system,), live = primals, _live(tangents[0])
+    if isinstance(kernel, LogLikelihood) and system.approximation is None:
+        return _by_score(system, live, dataclasses.replace(plan, parallel=False))
     plain = functools.partial(run_whole, plan=dataclasses.replace(plan, differentiable=True))
     _, tangent = jax.jvp(
-        lambda arrays: kernel.smoothly(plain, system.replace(**arrays)),
-        ({name: getattr(system, name) for name in live},),
+        lambda arrays: kernel.for_autodiff(system.replace(**arrays), plain),
+        ({name: system.arrays()[name] for name in live},),
         (live,),
     )
     return run(kernel, system, plan), tangent
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def log_likelihood(system: System, plan: Plan) -> Float[Array, " batch"]:
-    """The log-likelihood of each series, differentiated by the backward recursion."""
-    return run(LogLikelihood(), system, plan)
-
-
-@functools.partial(log_likelihood.defjvp, symbolic_zeros=True)
-def _log_likelihood_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (system,), live = primals, _live(tangents[0])
-    # A factor only restates the covariance, whose gradient accounts for it.
-    wanted = frozenset(live) - {"factor", "diffuse"}
-    answer = run(Score(wanted), system, dataclasses.replace(plan, parallel=False))
-    value = answer["log_likelihood"]
+def _by_score(system: System, live: dict[str, Array], plan: Plan) -> tuple[Answer, Answer]:
+    found, outcome = run(Score(frozenset(live) - {"diffuse"}), system, plan)
+    value = outcome.log_likelihood
     tangent = jnp.zeros_like(value)
-    for name, gradient in answer["gradients"].items():
+    for name, gradient in found.gradients.items():
         own_axes = tuple(range(1, gradient.ndim))
         # A failed series must not spoil the gradient of a term that it shares with others.
         gradient = jnp.where(jnp.expand_dims(jnp.isfinite(value), own_axes), gradient, 0)
         tangent += jnp.sum(gradient * live[name], own_axes)
-    return value, tangent
+    return (None, outcome), (None, Outcome(tangent))

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from kfjax import plot
+from kfjax._model.protocol import AnyModel
 from kfjax._saving.atomic import replacing
 from kfjax._tables.columns import DEFAULT_COLUMNS, STATUS_NAMES, Long
 from kfjax._tables.dates import Times
@@ -64,7 +65,7 @@ def write_parameters(file: BinaryIO, fit: TableFit) -> None:
 def write_plot(
     folder: pathlib.Path,
     number: int,
-    model: Any,
+    model: AnyModel,
     panel: Panel,
     series: int,
     steps: int,

@@ -24,6 +24,7 @@ from kfjax._tables.laws import forecast_panel
 from kfjax._tables.panel import MOST_STEPS, inferred_frequency, on_grid
 from kfjax._tables.result import (
     TableFit,
+    TableModel,
     check_overlap,
     find,
     frequency_for,
@@ -38,7 +39,7 @@ FORECASTS, PARAMETERS, MODELS = "forecasts.csv", "parameters.csv", "models.kfjax
 class Run:
     """A checked call of `fit_file` or `forecast_file`."""
 
-    model: Any
+    model: TableModel
     path: pathlib.Path
     out: pathlib.Path
     steps: int
@@ -71,7 +72,7 @@ class Run:
     ) -> None:
         panel, uniform = on_grid(chunks.rows(index), frequency), len(chunks) > 1
         model, result = self.model, None
-        if self.fitting is not None:
+        if self.fitting is not None and not isinstance(model, TableFit):
             options = self.fitting | {"form": self.form}
             result = fit_panel(model, panel, uniform, lambda n: bar.report(index, n), options)
             model = TableFit(panel.names, result, str(frequency))
@@ -87,7 +88,7 @@ class Run:
     ) -> tuple[Any, Ticks]:
         """Write the outputs. Returns the models and each series' status."""
         parts, model = [load(path) for path in finished], self.model
-        if self.fitting is not None:
+        if self.fitting is not None and not isinstance(model, TableFit):
             results = [part["result"] for part in parts]
             result = joined(model, results, np.arange(len(names))) if parts[1:] else results[0]
             model = TableFit(
@@ -105,14 +106,16 @@ class Run:
                     shutil.copyfileobj(part, file)
         return model, np.concatenate([part["status"] for part in parts])
 
-    def _draw(self, model: Any, chunks: Chunks, frequency: Frequency, chosen: Ticks) -> None:
+    def _draw(self, model: TableModel, chunks: Chunks, frequency: Frequency, chosen: Ticks) -> None:
         owners = np.searchsorted(chunks.bounds, chosen, side="right") - 1
         for index in np.unique(owners).tolist():
             panel = on_grid(chunks.rows(index), frequency)
             for number in chosen[owners == index].tolist():
-                series, own = number - chunks.bounds[index], model
+                series = number - chunks.bounds[index]
                 if isinstance(model, TableFit):
                     own = models_at(model.result, int(find(model, [panel.names[series]])[0][0]))
+                else:
+                    own = model
                 folder = self.out / "plots"
                 output.write_plot(folder, number + 1, own, panel, series, self.steps, self.levels)
 

@@ -12,15 +12,16 @@ from kfjax._optional import require
 from kfjax._saving.encoding import encode
 from kfjax._tables.fitting import check_for_tables
 from kfjax._tables.laws import checked_levels
-from kfjax._tables.result import remembered_columns
-from kfjax._verbs.call import FormName, positive_count
+from kfjax._tables.result import TableModel, remembered_columns
+from kfjax._verbs.arguments import positive_count
+from kfjax._verbs.call import FormName
 
 _Path = str | os.PathLike[str]
 CHUNK_ROWS = 4_000_000
 
 
 def _run(
-    model: Any,
+    model: TableModel,
     paths: tuple[_Path, _Path],
     steps: int,
     levels: Sequence[float],
@@ -44,7 +45,7 @@ def _run(
 
 
 def fit_file(
-    model: Any,
+    model: TableModel,
     path: _Path,
     steps: int,
     out: _Path,
@@ -93,7 +94,7 @@ def fit_file(
 
 
 def forecast_file(
-    model: Any,
+    model: TableModel,
     path: _Path,
     steps: int,
     out: _Path,

@@ -18,7 +18,7 @@ import numpy as np
 
 from kfjax._model.terms import at_start
 from kfjax._saving.atomic import replacing
-from kfjax._tables.result import TableFit
+from kfjax._tables.result import TableFit, TableModel
 
 FOLDER = "unfinished"
 _RECORD = "run.json"
@@ -28,7 +28,7 @@ def _without_addresses(value: Any) -> str:
     return re.sub(r" at 0x[0-9a-f]+", "", repr(value))
 
 
-def _traced(method: Any, model: Any) -> list[Any]:
+def _traced(method: Any, model: TableModel) -> list[Any]:
     """What an optimiser and a prior compute, since functions cannot be compared."""
     method, programs = getattr(method, "finish", None) or method, []
     if (optimizer := getattr(method, "optimizer", None)) is not None:
@@ -43,10 +43,9 @@ def _traced(method: Any, model: Any) -> list[Any]:
     return [(str(p), [jnp.asarray(c).tolist() for c in p.consts]) for p in programs]
 
 
-def _digest(model: Any) -> str:
-    is_fit = isinstance(model, TableFit)
+def _digest(model: TableModel) -> str:
     leaves, structure = jax.tree.flatten(
-        (model.result, repr(model.ids), model.freq) if is_fit else model
+        (model.result, repr(model.ids), model.freq) if isinstance(model, TableFit) else model
     )
     digest = hashlib.sha256(_without_addresses(structure).encode())
     for leaf in leaves:
@@ -56,7 +55,7 @@ def _digest(model: Any) -> str:
     return digest.hexdigest()
 
 
-def identity(path: pathlib.Path, model: Any, settings: dict[str, Any]) -> dict[str, str]:
+def identity(path: pathlib.Path, model: TableModel, settings: dict[str, Any]) -> dict[str, str]:
     """All that a chunk's results depend on, under the words for a change in it."""
     with path.open("rb") as file:
         data = hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,11 +1,8 @@
-"""Two rules that re-estimate Q and R while filtering.
-
-Both are ordinary scans: the first differentiates the filter's step, which code compiled as
-one function cannot hold.
-"""
+"""Two rules that re-estimate Q and R while filtering."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,15 +14,16 @@ from kfjax._algebra import products as la
 from kfjax._algebra.factors import solve, square_root
 from kfjax._algebra.products import Lanes, Matrix, Vector
 from kfjax._algebra.rounding import inverse_where
-from kfjax._kernels.forms import form_of
-from kfjax._kernels.forward import RunningSum, Step, filter_step, step_laws, unidentified
-from kfjax._kernels.kernel import Kernel
-from kfjax._kernels.stepper import Stepper, drift, observed_entries, output_offset
-from kfjax._kernels.steps import Gains, State
-from kfjax._kernels.sweeps import sweep_forward
+from kfjax._kernels import diffuse, sweeps
+from kfjax._kernels.forward import Laws, Totals, outcome_of
+from kfjax._kernels.kernel import Answer, DirectKernel
+from kfjax._kernels.state import State, law_of
+from kfjax._kernels.stepper import Step, Stepper, next_mean, observed_entries, output_mean
+from kfjax._kernels.steps import Gains
 from kfjax._kernels.system import Plan, System
-from kfjax._kernels.tuned import setting_of
 
+_Memory = TypeVar("_Memory")
+_Covs = dict[str, Matrix]
 # The starting values count as this many steps of data.
 _FIRST_WEIGHT = 5.0
 # No step multiplies a variance by more than exp of this, whatever the outlier.
@@ -56,75 +54,82 @@ class Noise:
         )
 
 
-def _step(
-    now: System, plan: Plan, state: State, t: Array, covs: dict[str, Matrix]
-) -> tuple[Step, Lanes]:
+def _step(now: System, plan: Plan, state: State, t: Array, covs: _Covs) -> Step:
     if now.diagonal and "observation_cov" in covs:
         covs = covs | {"observation_cov": la.diagonal(covs["observation_cov"])}
     now = now.replace(**covs, varying=now.varying | {"process_cov", "observation_cov"})
-    return filter_step(Stepper(now, plan), state, t, now)
+    return Stepper(now, plan, running=True).step(state, t, now)
 
 
-def _sweep(step: Any, memory: Any, system: System, plan: Plan) -> dict[str, Any]:
-    """Run `step(state, memory, t, now) -> (Step, log-density, memory, new covariances)`."""
+def _sweep(
+    step: Callable[[State, _Memory, Array, System], tuple[Step, _Memory, _Covs]],
+    memory: _Memory,
+    stepper: Stepper,
+    on_collapse: Callable | None = None,
+) -> Answer:
+    """The `Laws` of each step, and the covariances that `step` gives after it."""
 
-    def advance(state: State, carry: Any, t: Array, now: System) -> Any:
-        done, log_density, memory, covs = step(state, carry[1], t, now)
-        kept = step_laws(form_of(plan), done) | covs
-        return done.filtered, (carry[0].add(log_density), memory), kept, None
+    def advance(state: State, sums: tuple[Totals, _Memory], t: Array, now: System) -> tuple:
+        done, memory, covs = step(state, sums[1], t, now)
+        totals = sums[0].add(done.log_density, done.fault)
+        return done.filtered, (totals, memory), (Laws.of(stepper, done), covs), None
 
-    start = Stepper(system, plan).start()
-    carry = (RunningSum.zero(start.mean[0]), memory)
-    last, (summed, _), results, _ = sweep_forward(advance, start, carry, system, plan)
-    return results | {"log_likelihood": summed.value, "unidentified": unidentified(last)}
+    start = stepper.start(), (Totals.zero(stepper.system), memory)
+    last, sums, results, _ = sweeps.forward(advance, *start, stepper, on_collapse=on_collapse)
+    return results, outcome_of(stepper, last, sums[0])
 
 
-def _mean_information(gains: Gains, slopes: Gains) -> Matrix:
-    """One step's Fisher information: dF dF' / (2 F^2) + dv dv' / F, summed over the outputs."""
-    variance = inverse_where(gains.precision > 0, gains.precision)
-    of_variance = slopes.precision * variance[None]
-    of_error = slopes.weighted - gains.weighted[None] * of_variance
-    return 0.5 * la.gram(of_variance) + la.matmul(of_error * variance[None], la.transpose(of_error))
+def _score_and_information(gains: Gains, slopes: Gains) -> tuple[Vector, Matrix]:
+    """One step's score, and its Fisher information dF dF' / (2 F^2) + dv dv' / F."""
+    variance, weighted = inverse_where(gains.precision > 0, gains.precision), gains.weighted[:, 0]
+    of_variance = slopes.precision * variance[None]  # -dF / F
+    of_error = slopes.weighted[:, :, 0] - weighted[None] * of_variance  # dv / F
+    error = weighted * variance
+    score = 0.5 * la.matvec(of_variance, 1 - error * weighted) - la.matvec(of_error, error)
+    errors = la.matmul(of_error * variance[None], la.transpose(of_error))
+    return score, 0.5 * la.gram(of_variance) + errors
 
 
 class _Scoring(NamedTuple):
-    factors: dict[str, Matrix]  # L, with L L' the covariance
+    factors: _Covs  # L, with L L' the covariance
     slopes: State  # the derivatives of the filter's state, one for each change
     information: Matrix  # the running mean of the Fisher information
     weight: Lanes  # how many steps that mean stands for
 
 
 @dataclasses.dataclass(frozen=True)
-class RecursiveLikelihood(Kernel):
-    """One Fisher-scoring step on each new log-density; the setting is the forgetting factor.
+class RecursiveLikelihood(DirectKernel):
+    """One Fisher-scoring step on each new log-density, with the extra "forgetting".
 
     A covariance L L' moves to L exp(X) L', so it stays positive semi-definite and units do
     not matter. The score includes the effect of the noise on the filter's whole past, which
     is what tells Q from R: matching the innovations' variance alone cannot.
+    It is the recursive prediction-error method of Ljung and Soderstrom (1983).
     """
 
     noises: tuple[Noise, ...]
 
-    def __call__(self, system: System, plan: Plan) -> dict[str, Any]:
+    def __call__(self, system: System, plan: Plan) -> Answer:
         dtype, lanes = system.mean.dtype, system.lanes
+        stepper = Stepper(system, dataclasses.replace(plan, differentiable=True), running=True)
         own = {noise.name: noise.basis() for noise in self.noises}
         count, first, bases = sum(map(len, own.values())), 0, {}
         for name, basis in own.items():
             around = ((first, count - first - len(basis)), (0, 0), (0, 0))
             bases[name] = jnp.asarray(np.pad(basis, around)[..., None], dtype)
             first += len(basis)
-        eye, loss = la.identity(count, system.mean), 1 - setting_of(system)
+        eye, loss = la.identity(count, system.mean), 1 - system.extras["forgetting"]
 
         def moved(factor: Matrix, basis: Array, change: Vector) -> Matrix:
             half = 0.5 * la.total(basis * change[:, None, None], 0)
             return factor + la.matmul(factor, half + 0.5 * la.matmul(half, half))
 
-        def step(state: State, memory: _Scoring, t: Array, now: System) -> Any:
-            def advance(state: State, covs: dict[str, Matrix]) -> tuple[Any, Step]:
-                done, log_density = _step(now, plan, state, t, covs)
-                return (done.filtered, done.gains, log_density), done
+        def step(state: State, memory: _Scoring, t: Array, now: System) -> tuple:
+            def advance(state: State, covs: _Covs) -> tuple[tuple[State, Gains], Step]:
+                done = _step(now, stepper.plan, state, t, covs)
+                return (done.filtered, done.marginal), done
 
-            def along(slope: State, basis: dict[str, Matrix]) -> Any:
+            def along(slope: State, basis: _Covs) -> tuple:
                 changes = {
                     name: la.matmul(la.matmul(factor, basis[name]), la.transpose(factor))
                     for name, factor in memory.factors.items()
@@ -132,31 +137,35 @@ class RecursiveLikelihood(Kernel):
                 covs = jax.tree.map(la.gram, memory.factors)
                 return jax.jvp(advance, (state, covs), (slope, changes), has_aux=True)
 
-            (_, gains, log_density), (slopes, gain_slopes, score), done = jax.vmap(
-                along, out_axes=(None, 0, None)
-            )(memory.slopes, bases)
+            (_, gains), (slopes, gain_slopes), done = jax.vmap(along, out_axes=(None, 0, None))(
+                memory.slopes, bases
+            )
             seen = (gains.precision > 0).any(0).astype(dtype)
             # Growing at half speed, the weight soon forgets the steps taken from a bad start.
             weight = memory.weight + 0.5 * seen * (1 - memory.weight * loss)
-            news = _mean_information(gains, gain_slopes) - memory.information
-            information = memory.information + news * (seen / weight)[None, None]
+            score, news = _score_and_information(gains, gain_slopes)
+            information = (
+                memory.information + (news - memory.information) * (seen / weight)[None, None]
+            )
             # The identity is a unit of prior information, which holds what the data cannot tell.
             change = solve(information * weight[None, None] + eye, score[:, None])[:, 0]
             excess = jnp.maximum(la.dot(change, change) / _LONGEST_STEP**2, 1)
             change = change * lax.rsqrt(excess)[None]
             factors = {k: moved(x, bases[k], change) for k, x in memory.factors.items()}
             covs = {name: la.symmetrize(la.gram(x)) for name, x in factors.items()}
-            return done, log_density, _Scoring(factors, slopes, information, weight), covs
+            return done, _Scoring(factors, slopes, information, weight), covs
+
+        def on_collapse(collapse: Callable, state: State, sums: tuple[Totals, _Scoring]) -> tuple:
+            slopes = jax.vmap(lambda x: jax.jvp(collapse, (state,), (x,))[1])(sums[1].slopes)
+            return sums[0], sums[1]._replace(slopes=slopes)
 
         memory = _Scoring(
             {noise.name: square_root(noise.read(system)) for noise in self.noises},
-            jax.tree.map(
-                lambda x: jnp.zeros((count, *x.shape), dtype), Stepper(system, plan).start()
-            ),
+            jax.tree.map(lambda x: jnp.zeros((count, *x.shape), dtype), stepper.start()),
             la.broadcast_lanes(0.5 * eye, lanes),
             la.broadcast_lanes(1 / jnp.maximum(loss, 1 / _FIRST_WEIGHT), lanes),
         )
-        return _sweep(step, memory, system, plan)
+        return _sweep(step, memory, stepper, on_collapse)
 
 
 def _sample_cov(noise: Noise, recent: Array, previous: Matrix) -> Matrix:
@@ -180,17 +189,13 @@ def _sample_cov(noise: Noise, recent: Array, previous: Matrix) -> Matrix:
     return la.diagonal_matrix(jnp.where(freedom > 0, variances, la.diagonal(previous)))
 
 
-def _residuals(done: Step, t: Array) -> dict[str, Vector]:
+def _residuals(stepper: Stepper, done: Step, t: Array) -> dict[str, Vector]:
     """The filtered mean's residual in each equation; NaN where it says nothing of the noise."""
-    now, mean = done.now, done.filtered.mean
-    observed = observed_entries(now)
-    of_state = mean - la.matvec(now.transition, done.previous.mean)
-    if (push := drift(now)) is not None:
-        of_state = of_state - push
-    of_outputs = jnp.where(observed, now.y, 0) - la.matvec(now.observation, mean)
-    if (offset := output_offset(now)) is not None:
-        of_outputs = of_outputs - offset
-    proper = ~unidentified(done.predicted)[None]
+    now, observed = done.now, observed_entries(done.now)
+    previous, predicted, filtered = (law_of(stepper.form, state) for state in done[1:4])
+    of_state = filtered.mean - next_mean(now, previous.mean)
+    of_outputs = jnp.where(observed, now.y, 0) - output_mean(now, filtered.mean)
+    proper = ~diffuse.remains(predicted.flat)[None]
     moved = observed.any(0)[None] & (now.before | (t > 0))
     return {
         "process_cov": jnp.where(proper & moved, of_state, jnp.nan),
@@ -199,24 +204,26 @@ def _residuals(done: Step, t: Array) -> dict[str, Vector]:
 
 
 @dataclasses.dataclass(frozen=True)
-class WindowedVariances(Kernel):
-    """Federer's rule: the sample covariances of the last `window` residuals."""
+class WindowedVariances(DirectKernel):
+    """Sample covariances of the last `window` x_t - A x_{t-1} and y_t - C x_t (Federer 2001)."""
 
     noises: tuple[Noise, ...]
     window: int
 
-    def __call__(self, system: System, plan: Plan) -> dict[str, Any]:
-        def step(state: State, memory: Any, t: Array, now: System) -> Any:
-            done, log_density = _step(now, plan, state, t, memory[0])
-            residuals, covs, recent = _residuals(done, t), {}, {}
+    def __call__(self, system: System, plan: Plan) -> Answer:
+        stepper = Stepper(system, plan, running=True)
+
+        def step(state: State, memory: tuple[_Covs, dict], t: Array, now: System) -> tuple:
+            done = _step(now, plan, state, t, memory[0])
+            residuals, covs, recent = _residuals(stepper, done, t), {}, {}
             for noise in self.noises:
                 name, previous = noise.name, memory[0][noise.name]
                 recent[name] = jnp.concatenate([memory[1][name][1:], residuals[name][None]])
                 estimate = _sample_cov(noise, recent[name], previous)
                 covs[name] = jnp.where(t + 1 >= self.window, estimate, previous)
-            return done, log_density, (covs, recent), covs
+            return done, (covs, recent), covs
 
         covs = {noise.name: noise.read(system) for noise in self.noises}
         kept = min(self.window, system.y.shape[0])
         recent = {k: jnp.full((kept, *x.shape[1:]), jnp.nan, x.dtype) for k, x in covs.items()}
-        return _sweep(step, (covs, recent), system, plan)
+        return _sweep(step, (covs, recent), stepper)

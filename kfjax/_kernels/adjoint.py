@@ -1,67 +1,74 @@
-"""The backward (r, N) recursion of de Jong and Koopman, shared by gradient and smoother.
+"""The backward (r, N) recursion, shared by the gradient and the smoothers.
 
 For a law N(a, P) that the filter held, the log-likelihood of the later data has gradient
 r in a and (r r' - N) / 2 in P; the smoothed law is N(a + P r, P Z) with Z = I - N P.
-Only innovation variances are ever inverted, so singular covariances do no harm.
+
+    an output      u = v / F - k' r      r <- r + c u      N <- c c' / F + L' N L,  L = I - k c'
+    a transition   r <- A' r             N <- A' N A
+
+Only innovation variances are ever inverted, so singular covariances do no harm. Over a diffuse
+start, r and the mean have further columns: their loadings on the standardised error of its
+estimate. An expectation such as E[r r'] is then a sum over the columns.
+
+Sources: de Jong (1989), Smoothing and interpolation with the state-space model; Koopman (1993),
+Disturbance smoother for state space models.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from kfjax._algebra import products as la
-from kfjax._algebra.products import Index, Matrix, Vector
+from kfjax._algebra.products import IfWanted, Index, Matrix, Vector
 from kfjax._kernels import rts
-from kfjax._kernels.forms import Form
+from kfjax._kernels.state import State, plus_mean
 from kfjax._kernels.stepper import Stepper, drift
-from kfjax._kernels.steps import Gains, State, over_outputs
+from kfjax._kernels.steps import Gains, over_outputs
 from kfjax._kernels.system import System
 
 
 class Adjoint(NamedTuple):
     """The backward state. Parts that the caller does not need are None."""
 
-    r: Vector
-    n: Matrix | None
-    z: Matrix | None = None
-    mean: Vector | None = None  # smoothed
-    cov: Matrix | None = None  # smoothed
-    diffuse_cov: Matrix | None = None  # the part of it that stays infinite
+    r: Matrix
+    n: IfWanted
+    z: IfWanted = None
+    means: IfWanted = None  # smoothed
+    cov: IfWanted = None  # smoothed, given the diffuse part of the start
+    flat: Matrix | None = None  # the directions that stay diffuse
 
 
 class OutputAdjoint(NamedTuple):
     """With e the outputs' noise: R^-1 E[e | y] and the terms of its second moments."""
 
-    u: Vector
-    d: Array | None  # Var(u): its diagonal, or its upper triangle
-    gain_z: Matrix | None  # -R^-1 Cov(e, x | y)
+    u: Float[Array, "..."]
+    d: IfWanted  # Var(u), or its diagonal
+    gain_z: IfWanted  # -R^-1 Cov(e, x | y)
 
 
-def last_adjoint(form: Form, last: State, *, n: bool, z: bool, mean: bool, cov: bool) -> Adjoint:
-    """The backward state after the last step, with the parts asked for."""
-    filtered = form.cov(last.spread)
-    return Adjoint(
-        r=jnp.zeros_like(last.mean),
-        n=jnp.zeros_like(filtered) if n else None,
-        z=jnp.zeros_like(filtered) + la.identity(len(filtered), filtered) if z else None,
-        mean=last.mean if mean else None,
-        cov=filtered if cov else None,
-    )
+class Crossing(NamedTuple):
+    """What going back through a transition gives, beside the new r and N."""
+
+    z: Matrix
+    shift: Matrix  # the smoothed means less the filtered ones
+    cov: IfWanted
+    shock_cross_cov: Matrix  # N A P, which is -Q^-1 Cov(w, x | y) for the earlier x
+    lag_one_cov: IfWanted
 
 
 def undo_update(
-    adjoint: Adjoint, rows: Matrix, gains: Gains, full: bool = False
+    adjoint: Adjoint, rows: Matrix, gains: Gains, transform: Matrix | None, full: bool
 ) -> tuple[Adjoint, OutputAdjoint]:
-    """Go back through a step's outputs; `full` asks for all of Var(u), not its diagonal."""
+    """Go back through a step's outputs, which `transform` had made independent."""
     count = rows.shape[0]
 
-    def one(carry: Any, i: Index, item: tuple[Vector, Gains]) -> tuple[Any, OutputAdjoint]:
+    def one(carry: tuple, i: Index, item: tuple[Vector, Gains]) -> tuple[tuple, OutputAdjoint]:
         r, n, z, cross = carry
         c, (k, precision, weighted) = item
-        u = weighted - la.dot(k, r)
-        r = r + c * u[None]
+        u = weighted - la.vecmat(k, r)
+        r = r + la.outer(c, u)
         d = gain_z = None
         if n is not None:
             nk = la.matvec(n, k)
@@ -78,21 +85,16 @@ def undo_update(
         return (r, n, z, cross), OutputAdjoint(u, d, gain_z)
 
     cross = jnp.zeros_like(la.transpose(gains.gain)) if full else None
-    (r, n, z, _), outputs = over_outputs(
+    (r, n, z, _), (u, d, gain_z) = over_outputs(
         one, (adjoint.r, adjoint.n, adjoint.z, cross), (rows, gains), reverse=True
     )
-    return adjoint._replace(r=r, n=n, z=z), outputs
-
-
-class Crossing(NamedTuple):
-    """What going back through a transition gives, beside the new r and N."""
-
-    z: Matrix | None
-    mean: Vector
-    cov: Matrix | None
-    diffuse_cov: Matrix | None
-    nap: Matrix | None  # N A P
-    lag_one_cov: Matrix | None
+    if full:
+        d = d + la.transpose(d) - la.diagonal_matrix(la.diagonal(d))
+    if transform is not None:
+        back = la.transpose(transform)
+        u, gain_z = la.matmul(back, u), None if gain_z is None else la.matmul(back, gain_z)
+        d = la.matmul(back, la.matmul(d, transform)) if full else None
+    return adjoint._replace(r=r, n=n, z=z), OutputAdjoint(u, d, gain_z)
 
 
 def undo_predict(
@@ -101,65 +103,54 @@ def undo_predict(
     """Go back through a transition; `previous` is the filtered law that it started from."""
     back = stepper.transition(now).transposed()
     earlier = Adjoint(
-        back.times_vector(adjoint.r), None if adjoint.n is None else back.sandwich(adjoint.n)
+        back.times(adjoint.r), None if adjoint.n is None else back.sandwich(adjoint.n)
     )
     if previous is None:
         return earlier, None
 
-    def plain() -> Crossing:
-        return _cross_plainly(stepper, adjoint, earlier.r, previous, now)
+    def by_adjoint() -> Crossing:
+        return _cross_by_adjoint(stepper, adjoint, earlier.r, previous, now)
 
-    def anchored() -> Crossing:
-        return _cross_anchored(stepper, adjoint, previous, now)
+    def by_gain() -> Crossing:
+        return _cross_by_gain(stepper, adjoint, previous, now)
 
-    # JAX cannot reverse a vmapped cond; with no coordinate to anchor on, the two agree.
-    if previous.diffuse is not None or (stepper.plan.differentiable and adjoint.cov is not None):
-        crossing = anchored()
-    elif adjoint.cov is None:
-        crossing = plain()
+    if adjoint.cov is None:
+        crossing = by_adjoint()
+    elif stepper.plan.differentiable:
+        crossing = by_gain()  # JAX cannot reverse a vmapped cond, and G = 0 gives the other
     else:
-        crossing = lax.cond(rts.needed(stepper, previous, now, adjoint.cov), anchored, plain)
-    return Adjoint(earlier.r, earlier.n, *crossing[:4]), crossing
+        crossing = lax.cond(rts.needed(stepper, previous, now, adjoint.cov), by_gain, by_adjoint)
+    return earlier._replace(
+        z=crossing.z, means=previous.means + crossing.shift, cov=crossing.cov
+    ), crossing
 
 
-def _cross_plainly(
-    stepper: Stepper, later: Adjoint, r: Vector, previous: State, now: System
+def _cross_by_adjoint(
+    stepper: Stepper, later: Adjoint, r: Matrix, previous: State, now: System
 ) -> Crossing:
-    transition, p = stepper.transition(now), stepper.form.cov(previous.spread)
-    mean = previous.mean + la.matvec(p, r)
-    if later.z is None or later.n is None:
-        return Crossing(None, mean, None, None, None, None)
-    ap = transition.times(p)
-    nap = la.matmul(later.n, ap)
-    z = la.identity(len(p), p) - transition.transposed().times(nap)
+    transition, p = stepper.transition(now), stepper.form.matrix(previous.cov)
+    shift, ap = la.matmul(p, r), transition.times(p)
+    shock = la.matmul(later.n, ap)
+    z = la.identity(len(p), p) - transition.transposed().times(shock)
     if later.cov is None:
-        return Crossing(z, mean, None, None, nap, None)
+        return Crossing(z, shift, None, shock, None)
     cov = la.symmetrize(la.matmul(p, z))
-    return Crossing(z, mean, cov, None, nap, la.matmul(la.transpose(later.z), ap))
+    return Crossing(z, shift, cov, shock, la.matmul(la.transpose(later.z), ap))
 
 
-def _cross_anchored(stepper: Stepper, later: Adjoint, previous: State, now: System) -> Crossing:
-    """The same results from x = G x_next + e; G = 0 gives the plain formulas."""
-    assert later.mean is not None
+def _cross_by_gain(stepper: Stepper, later: Adjoint, previous: State, now: System) -> Crossing:
+    """The same results from x = G x_next + e; see `rts`."""
     transition = stepper.transition(now)
-    g, e, residual_cov, lost = rts.regress(stepper, previous, now, later.cov)
-    predicted = transition.times_vector(previous.mean)
-    if (offset := drift(now)) is not None:
-        predicted = predicted + offset
-    mean = previous.mean + la.matvec(g, later.mean - predicted) + la.matvec(e, later.r)
-    if later.z is None or later.n is None:
-        return Crossing(None, mean, None, None, None, None)
-
+    g, e, residual_cov = rts.regress(stepper, previous, now, later.cov)
+    surprise = later.means - plus_mean(transition.times(previous.means), drift(now))
+    # A long gap may have overflowed; G is zero there, and must not meet an infinity.
+    next_z, surprise, next_cov = (
+        jnp.where(jnp.isfinite(x), x, 0) for x in (later.z, surprise, later.cov)
+    )
+    shift = la.matmul(g, surprise) + la.matmul(e, later.r)
     eye, g_t, e_t = la.identity(len(g), g), la.transpose(g), la.transpose(e)
-    ne = la.matmul(later.n, e_t)
-    zg = la.matmul(later.z, g_t)
-    nap = ne + g_t - zg
-    z = eye - transition.transposed().times(nap)
-    if later.cov is None:
-        return Crossing(z, mean, None, None, nap, None)
-    lag_one = la.matmul(later.cov, g_t) + la.matmul(la.transpose(later.z), e_t)
+    ne, zg = la.matmul(later.n, e_t), la.matmul(next_z, g_t)
+    shock = ne + g_t - zg
+    lag_one = la.matmul(next_cov, g_t) + la.matmul(la.transpose(next_z), e_t)
     cov = la.symmetrize(la.matmul(g, lag_one) + residual_cov + la.matmul(e, zg - ne))
-    diffuse_cov = None
-    if later.diffuse_cov is not None and lost is not None:
-        diffuse_cov = la.matmul(g, la.matmul(later.diffuse_cov, g_t)) + la.gram(lost)
-    return Crossing(z, mean, cov, diffuse_cov, nap, lag_one)
+    return Crossing(eye - transition.transposed().times(shock), shift, cov, shock, lag_one)

@@ -1,210 +1,219 @@
 """The two ways to carry a covariance: as a matrix (Joseph) and as a factor (square root).
 
-Both correct it by (I - k c') P (I - k c')' + k r k', which holds for any gain k, so the
-ordinary and the diffuse update share it. A "spread" is a covariance in a form's own terms.
+Both correct it by (I - k c') P (I - k c')' + k r k', which holds for any gain k (Bucy and
+Joseph 1968). A `Covariance` is one in a form's own terms.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from kfjax._algebra import products as la
 from kfjax._algebra.factors import square_root, triangularize
-from kfjax._algebra.products import Index, Lanes, Matrix, Vector
-from kfjax._algebra.rounding import cancellation, epsilon, flush, root, with_derivatives_of
+from kfjax._algebra.products import IfWanted, Index, Lanes, Matrix, Vector
+from kfjax._algebra.rounding import cancellation, flush, root, with_derivatives_of
 from kfjax._algebra.transitions import Transition
 from kfjax._kernels.system import Plan
 
-Spread = Any
+Covariance: TypeAlias = PyTree[Array]
 _Rows = Bool[Array, "_rows _lanes"]
 
 
 class Projection(NamedTuple):
-    """A spread seen through one row c."""
+    """A covariance seen through one row c."""
 
     cross: Vector  # P c
     variance: Lanes  # c' P c
-    loadings: Any = None  # S' c
+    loadings: IfWanted = None  # S' c
 
 
 class Form(Protocol):
     """What the steps need of a covariance."""
 
-    def from_cov(self, cov: Matrix, factor: Matrix | None = None) -> Spread:
-        """The spread of a covariance."""
+    def from_matrix(self, matrix: Matrix) -> Covariance:
+        """A covariance matrix in this form's terms."""
 
-    def cov(self, spread: Spread) -> Matrix:
+    def matrix(self, cov: Covariance) -> Matrix:
         """The covariance, exactly symmetric."""
 
-    def factor(self, spread: Spread) -> Matrix | None:
+    def factor(self, cov: Covariance) -> Matrix | None:
         """The factor, if this form has one."""
 
-    def image(self, spread: Spread, matrix: Matrix) -> Matrix:
+    def image(self, cov: Covariance, matrix: Matrix) -> Matrix:
         """The covariance of `matrix` times the state."""
 
-    def variances(self, spread: Spread) -> Vector:
+    def variances(self, cov: Covariance) -> Vector:
         """The covariance's diagonal."""
 
     def resolution(self, like: Array) -> float:
         """The least ratio of two variances that this form tells from zero."""
 
-    def largest_gain(self, like: Array) -> float:
-        """The largest sum of |c_i k_i| that a diffuse update survives."""
+    def join(self, matrix: Matrix, factor: Matrix | None) -> Covariance:
+        """The inverse of `matrix` and `factor`."""
 
-    def pad(self, spread: Spread, states: int) -> Spread:
+    def add(self, cov: Covariance, factor: Matrix) -> Covariance:
+        """P + B B'."""
+
+    def pad(self, cov: Covariance, states: int) -> Covariance:
         """Append states with no variance."""
 
-    def predict(self, spread: Spread, transition: Transition, noise: Spread) -> Spread:
+    def predict(self, cov: Covariance, transition: Transition, noise: Covariance) -> Covariance:
         """A P A' + Q."""
 
-    def hold(self, spread: Spread) -> Spread:
-        """The same spread, shaped as `predict` returns it."""
+    def hold(self, cov: Covariance) -> Covariance:
+        """The same covariance, shaped as `predict` returns it."""
 
-    def open(self, spread: Spread, outputs: int) -> Spread:
+    def open(self, cov: Covariance, outputs: int) -> Covariance:
         """Make room for that many corrections."""
 
-    def project(self, spread: Spread, c: Vector) -> Projection:
-        """Look at the spread through c."""
+    def project(self, cov: Covariance, c: Vector) -> Projection:
+        """Look at the covariance through c."""
 
     def correct(
-        self, spread: Spread, seen: Projection, c: Vector, r: Lanes, k: Vector, slot: Index
-    ) -> Spread:
+        self, cov: Covariance, seen: Projection, c: Vector, r: Lanes, k: Vector, slot: Index
+    ) -> Covariance:
         """(I - k c') P (I - k c')' + k r k', as correction number `slot`."""
 
-    def clear(self, spread: Spread, known: _Rows) -> Spread:
+    def clear(self, cov: Covariance, known: _Rows) -> Covariance:
         """Remove the rounding residue of states that are known exactly."""
 
-    def close(self, spread: Spread) -> Spread:
+    def close(self, cov: Covariance) -> Covariance:
         """Return to a square shape."""
 
 
 class Joseph(Form):
     """The covariance itself."""
 
-    def from_cov(self, cov: Matrix, factor: Matrix | None = None) -> Matrix:
-        return cov
+    def from_matrix(self, matrix: Matrix) -> Matrix:
+        return matrix
 
-    def cov(self, spread: Matrix) -> Matrix:
-        return la.symmetrize(spread)
+    def matrix(self, cov: Matrix) -> Matrix:
+        return la.symmetrize(cov)
 
-    def factor(self, spread: Matrix) -> None:
+    def factor(self, cov: Matrix) -> None:
         return None
 
-    def image(self, spread: Matrix, matrix: Matrix) -> Matrix:
-        return Transition(matrix).sandwich(spread)
+    def image(self, cov: Matrix, matrix: Matrix) -> Matrix:
+        return Transition(matrix).sandwich(cov)
 
-    def variances(self, spread: Matrix) -> Vector:
-        return la.diagonal(spread)
+    def variances(self, cov: Matrix) -> Vector:
+        return la.diagonal(cov)
 
     def resolution(self, like: Array) -> float:
         return cancellation(like)
 
-    def largest_gain(self, like: Array) -> float:
-        return epsilon(like) ** -0.385  # 1e6, or 500 in float32
+    def join(self, matrix: Matrix, factor: Matrix | None) -> Matrix:
+        return matrix
 
-    def pad(self, spread: Matrix, states: int) -> Matrix:
-        return la.pad(spread, states, states)
+    def add(self, cov: Matrix, factor: Matrix) -> Matrix:
+        return cov + la.gram(factor)
 
-    def predict(self, spread: Matrix, transition: Transition, noise: Matrix) -> Matrix:
-        return transition.sandwich(spread) + noise
+    def pad(self, cov: Matrix, states: int) -> Matrix:
+        return la.pad(cov, states, states)
 
-    def hold(self, spread: Matrix) -> Matrix:
-        return spread
+    def predict(self, cov: Matrix, transition: Transition, noise: Matrix) -> Matrix:
+        return transition.sandwich(cov) + noise
 
-    def open(self, spread: Matrix, outputs: int) -> Matrix:
-        return spread
+    def hold(self, cov: Matrix) -> Matrix:
+        return cov
 
-    def project(self, spread: Matrix, c: Vector) -> Projection:
-        cross = la.vecmat(c, spread)
+    def open(self, cov: Matrix, outputs: int) -> Matrix:
+        return cov
+
+    def project(self, cov: Matrix, c: Vector) -> Projection:
+        cross = la.vecmat(c, cov)
         return Projection(cross, la.dot(c, cross))
 
     def correct(
-        self, spread: Matrix, seen: Projection, c: Vector, r: Lanes, k: Vector, slot: Index
+        self, cov: Matrix, seen: Projection, c: Vector, r: Lanes, k: Vector, slot: Index
     ) -> Matrix:
         # Two rank-one stages cost n^2; the second removes the first one's rounding along c.
-        right = spread - la.outer(seen.cross, k)
+        right = cov - la.outer(seen.cross, k)
         return right - la.outer(k, la.vecmat(c, right) - k * r[None])
 
-    def clear(self, spread: Matrix, known: _Rows) -> Matrix:
-        return flush(spread, known[:, None] | known[None])
+    def clear(self, cov: Matrix, known: _Rows) -> Matrix:
+        return flush(cov, known[:, None] | known[None])
 
-    def close(self, spread: Matrix) -> Matrix:
-        return spread
+    def close(self, cov: Matrix) -> Matrix:
+        return cov
 
 
 class SquareRoot(Form):
     """A factor S with S S' = P. It widens through a step and is triangularised at its end."""
 
-    def from_cov(self, cov: Matrix, factor: Matrix | None = None) -> Matrix:
-        return square_root(cov) if factor is None else factor
+    def from_matrix(self, matrix: Matrix) -> Matrix:
+        return square_root(matrix)
 
-    def cov(self, spread: Matrix) -> Matrix:
-        return la.symmetrize(la.gram(spread))
+    def matrix(self, cov: Matrix) -> Matrix:
+        return la.symmetrize(la.gram(cov))
 
-    def factor(self, spread: Matrix) -> Matrix:
-        return spread
+    def factor(self, cov: Matrix) -> Matrix:
+        return cov
 
-    def image(self, spread: Matrix, matrix: Matrix) -> Matrix:
-        return self.cov(la.matmul(matrix, spread))
+    def image(self, cov: Matrix, matrix: Matrix) -> Matrix:
+        return self.matrix(la.matmul(matrix, cov))
 
-    def variances(self, spread: Matrix) -> Vector:
-        return la.total(spread**2, 1)
+    def variances(self, cov: Matrix) -> Vector:
+        return la.total(cov**2, 1)
 
     def resolution(self, like: Array) -> float:
         return cancellation(like) ** 2
 
-    def largest_gain(self, like: Array) -> float:
-        return epsilon(like) ** -0.62  # 5e9, or 2e4 in float32
+    def join(self, matrix: Matrix, factor: Matrix | None) -> Matrix:
+        return square_root(matrix) if factor is None else factor
 
-    def pad(self, spread: Matrix, states: int) -> Matrix:
-        return la.pad(spread, states)
+    def add(self, cov: Matrix, factor: Matrix) -> Matrix:
+        return self.close(la.join([cov, factor], 1))
 
-    def predict(self, spread: Matrix, transition: Transition, noise: Matrix) -> Matrix:
-        return la.join([transition.times(spread), noise], 1)
+    def pad(self, cov: Matrix, states: int) -> Matrix:
+        return la.pad(cov, states)
 
-    def hold(self, spread: Matrix) -> Matrix:
-        return la.pad(spread, 0, spread.shape[1])
+    def predict(self, cov: Matrix, transition: Transition, noise: Matrix) -> Matrix:
+        return la.join([transition.times(cov), noise], 1)
 
-    def open(self, spread: Matrix, outputs: int) -> Matrix:
-        return la.pad(spread, 0, outputs)
+    def hold(self, cov: Matrix) -> Matrix:
+        return la.pad(cov, 0, cov.shape[1])
 
-    def project(self, spread: Matrix, c: Vector) -> Projection:
-        loadings = la.vecmat(c, spread)
-        return Projection(la.matvec(spread, loadings), la.dot(loadings, loadings), loadings)
+    def open(self, cov: Matrix, outputs: int) -> Matrix:
+        return la.pad(cov, 0, outputs)
+
+    def project(self, cov: Matrix, c: Vector) -> Projection:
+        loadings = la.vecmat(c, cov)
+        return Projection(la.matvec(cov, loadings), la.dot(loadings, loadings), loadings)
 
     def correct(
-        self, spread: Matrix, seen: Projection, c: Vector, r: Lanes, k: Vector, slot: Index
+        self, cov: Matrix, seen: Projection, c: Vector, r: Lanes, k: Vector, slot: Index
     ) -> Matrix:
         # [S - k c' S, k sqrt(r)], the new column going where `open` left zeros.
-        columns = spread.shape[1]
+        columns = cov.shape[1]
         is_new = la.positions(columns) == columns - 1 - slot
-        return spread - la.outer(k, jnp.where(is_new, -root(r)[None], seen.loadings))
+        return cov - la.outer(k, jnp.where(is_new, -root(r)[None], seen.loadings))
 
-    def clear(self, spread: Matrix, known: _Rows) -> Matrix:
-        return jnp.where(known[:, None], 0, spread)
+    def clear(self, cov: Matrix, known: _Rows) -> Matrix:
+        return jnp.where(known[:, None], 0, cov)
 
-    def close(self, spread: Matrix) -> Matrix:
-        return triangularize(spread)[0]
+    def close(self, cov: Matrix) -> Matrix:
+        return triangularize(cov)[0]
 
 
 JOSEPH, SQUARE_ROOT = Joseph(), SquareRoot()
 
 
-class Twin(NamedTuple):
+class FactorAndMatrix(NamedTuple):
     """A factor, which gives the values, and its covariance, which carries the derivatives."""
 
     factor: Matrix
-    cov: Matrix
+    matrix: Matrix
 
 
-def _pinned(value: Array, twin: Array) -> Array:
-    return with_derivatives_of(*jnp.broadcast_arrays(lax.stop_gradient(value), twin))
+def _valued(value: Array, formula: Array) -> Array:
+    return with_derivatives_of(*jnp.broadcast_arrays(lax.stop_gradient(value), formula))
 
 
-def _twin(factor: Matrix, cov: Matrix) -> Twin:
-    return Twin(factor, _pinned(SQUARE_ROOT.cov(factor), cov))
+def _paired(factor: Matrix, matrix: Matrix) -> FactorAndMatrix:
+    return FactorAndMatrix(factor, _valued(SQUARE_ROOT.matrix(factor), matrix))
 
 
 class DifferentiableSquareRoot(Form):
@@ -214,63 +223,73 @@ class DifferentiableSquareRoot(Form):
     one. So derivatives follow the Joseph formulas, evaluated at the factor's values.
     """
 
-    def from_cov(self, cov: Matrix, factor: Matrix | None = None) -> Twin:
-        return Twin(SQUARE_ROOT.from_cov(*lax.stop_gradient((cov, factor))), cov)
+    def from_matrix(self, matrix: Matrix) -> FactorAndMatrix:
+        return FactorAndMatrix(square_root(lax.stop_gradient(matrix)), matrix)
 
-    def cov(self, spread: Twin) -> Matrix:
-        return JOSEPH.cov(spread.cov)
+    def matrix(self, cov: FactorAndMatrix) -> Matrix:
+        return JOSEPH.matrix(cov.matrix)
 
-    def factor(self, spread: Twin) -> Matrix:
-        return spread.factor
+    def factor(self, cov: FactorAndMatrix) -> Matrix:
+        return cov.factor
 
-    def image(self, spread: Twin, matrix: Matrix) -> Matrix:
-        return _pinned(SQUARE_ROOT.image(spread.factor, matrix), JOSEPH.image(spread.cov, matrix))
+    def image(self, cov: FactorAndMatrix, matrix: Matrix) -> Matrix:
+        return _valued(SQUARE_ROOT.image(cov.factor, matrix), JOSEPH.image(cov.matrix, matrix))
 
-    def variances(self, spread: Twin) -> Vector:
-        return JOSEPH.variances(spread.cov)
+    def variances(self, cov: FactorAndMatrix) -> Vector:
+        return JOSEPH.variances(cov.matrix)
 
     def resolution(self, like: Array) -> float:
         return SQUARE_ROOT.resolution(like)
 
-    def largest_gain(self, like: Array) -> float:
-        return SQUARE_ROOT.largest_gain(like)
+    def join(self, matrix: Matrix, factor: Matrix | None) -> FactorAndMatrix:
+        return FactorAndMatrix(SQUARE_ROOT.join(*lax.stop_gradient((matrix, factor))), matrix)
 
-    def pad(self, spread: Twin, states: int) -> Twin:
-        return Twin(SQUARE_ROOT.pad(spread.factor, states), JOSEPH.pad(spread.cov, states))
+    def add(self, cov: FactorAndMatrix, factor: Matrix) -> FactorAndMatrix:
+        added = SQUARE_ROOT.add(cov.factor, lax.stop_gradient(factor))
+        return _paired(added, JOSEPH.add(cov.matrix, factor))
 
-    def predict(self, spread: Twin, transition: Transition, noise: Twin) -> Twin:
-        frozen = Transition(lax.stop_gradient(transition.matrix), transition.pattern)
-        return _twin(
-            SQUARE_ROOT.predict(spread.factor, frozen, noise.factor),
-            JOSEPH.predict(spread.cov, transition, noise.cov),
+    def pad(self, cov: FactorAndMatrix, states: int) -> FactorAndMatrix:
+        return FactorAndMatrix(SQUARE_ROOT.pad(cov.factor, states), JOSEPH.pad(cov.matrix, states))
+
+    def predict(
+        self, cov: FactorAndMatrix, transition: Transition, noise: FactorAndMatrix
+    ) -> FactorAndMatrix:
+        frozen = transition.map(lax.stop_gradient)
+        return _paired(
+            SQUARE_ROOT.predict(cov.factor, frozen, noise.factor),
+            JOSEPH.predict(cov.matrix, transition, noise.matrix),
         )
 
-    def hold(self, spread: Twin) -> Twin:
-        return Twin(SQUARE_ROOT.hold(spread.factor), spread.cov)
+    def hold(self, cov: FactorAndMatrix) -> FactorAndMatrix:
+        return FactorAndMatrix(SQUARE_ROOT.hold(cov.factor), cov.matrix)
 
-    def open(self, spread: Twin, outputs: int) -> Twin:
-        return Twin(SQUARE_ROOT.open(spread.factor, outputs), spread.cov)
+    def open(self, cov: FactorAndMatrix, outputs: int) -> FactorAndMatrix:
+        return FactorAndMatrix(SQUARE_ROOT.open(cov.factor, outputs), cov.matrix)
 
-    def project(self, spread: Twin, c: Vector) -> Projection:
-        value = SQUARE_ROOT.project(*lax.stop_gradient((spread.factor, c)))
-        twin = JOSEPH.project(spread.cov, c)
+    def project(self, cov: FactorAndMatrix, c: Vector) -> Projection:
+        value = SQUARE_ROOT.project(*lax.stop_gradient((cov.factor, c)))
+        plain = JOSEPH.project(cov.matrix, c)
         return Projection(
-            _pinned(value.cross, twin.cross), _pinned(value.variance, twin.variance), value.loadings
+            _valued(value.cross, plain.cross),
+            _valued(value.variance, plain.variance),
+            value.loadings,
         )
 
     def correct(
-        self, spread: Twin, seen: Projection, c: Vector, r: Lanes, k: Vector, slot: Index
-    ) -> Twin:
-        return _twin(
-            SQUARE_ROOT.correct(*lax.stop_gradient((spread.factor, seen, c, r, k)), slot),
-            JOSEPH.correct(spread.cov, seen, c, r, k, slot),
+        self, cov: FactorAndMatrix, seen: Projection, c: Vector, r: Lanes, k: Vector, slot: Index
+    ) -> FactorAndMatrix:
+        return _paired(
+            SQUARE_ROOT.correct(*lax.stop_gradient((cov.factor, seen, c, r, k)), slot),
+            JOSEPH.correct(cov.matrix, seen, c, r, k, slot),
         )
 
-    def clear(self, spread: Twin, known: _Rows) -> Twin:
-        return Twin(SQUARE_ROOT.clear(spread.factor, known), JOSEPH.clear(spread.cov, known))
+    def clear(self, cov: FactorAndMatrix, known: _Rows) -> FactorAndMatrix:
+        return FactorAndMatrix(
+            SQUARE_ROOT.clear(cov.factor, known), JOSEPH.clear(cov.matrix, known)
+        )
 
-    def close(self, spread: Twin) -> Twin:
-        return Twin(SQUARE_ROOT.close(lax.stop_gradient(spread.factor)), spread.cov)
+    def close(self, cov: FactorAndMatrix) -> FactorAndMatrix:
+        return FactorAndMatrix(SQUARE_ROOT.close(lax.stop_gradient(cov.factor)), cov.matrix)
 
 
 def form_of(plan: Plan) -> Form:

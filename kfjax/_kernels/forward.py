@@ -1,188 +1,151 @@
 """The forward pass, and the kernels that need no more: filter and forecast."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, PyTree
 
-from kfjax._algebra import products as la
-from kfjax._algebra.products import Flags, Lanes, Matrix, Vector
-from kfjax._kernels import diffuse, steps
-from kfjax._kernels.forms import Form
-from kfjax._kernels.kernel import Kernel, Moments
-from kfjax._kernels.stepper import Stepper, output_offset
-from kfjax._kernels.steps import Gains, State
-from kfjax._kernels.sweeps import Tape, observed_lengths, sweep_forward
-from kfjax._kernels.system import Plan, System
+from kfjax._algebra.products import Flags, Lanes
+from kfjax._kernels import diffuse, sweeps
+from kfjax._kernels.kernel import Answer, Kernel, Outcome
+from kfjax._kernels.state import State, flat_directions
+from kfjax._kernels.stepper import Lengths, Step, Stepper, first_fault
+from kfjax._kernels.sweeps import Tape
+from kfjax._kernels.system import Fault, Moments, Plan, System
 
 
-class RunningSum(NamedTuple):
-    """A sum over time; in float32 it is compensated, so long series keep their digits."""
+class Totals(NamedTuple):
+    """The log-densities so far, and the first fault.
+
+    In float32 the sum is compensated (Kahan), so that long series keep their digits.
+    """
 
     value: Lanes
     error: Lanes | None
+    fault: Fault | None
 
     @classmethod
-    def zero(cls, like: Lanes) -> "RunningSum":
-        """The empty sum."""
-        zero = jnp.zeros_like(like)
-        return cls(zero, None if like.dtype == jnp.float64 else zero)
+    def zero(cls, system: System) -> "Totals":
+        """The totals before the first step."""
+        zero = jnp.zeros(system.lanes, system.mean.dtype)
+        fault = None if system.approximation is None else jnp.zeros(system.lanes, jnp.int32)
+        return cls(zero, None if zero.dtype == jnp.float64 else zero, fault)
 
-    def add(self, term: Lanes) -> "RunningSum":
-        """The sum with one more term."""
+    def add(self, term: Lanes, fault: Fault | None = None) -> "Totals":
+        """The totals after one more step."""
+        fault = first_fault(self.fault, fault)
         if self.error is None:
-            return RunningSum(self.value + term, None)
+            return Totals(self.value + term, None, fault)
         term = term - self.error
         value = self.value + term
-        return RunningSum(value, jnp.where(jnp.isfinite(value), (value - self.value) - term, 0))
-
-
-class Step(NamedTuple):
-    """All that one step of the filter produced."""
-
-    now: System
-    previous: State
-    predicted: State
-    filtered: State
-    gains: Gains
+        return Totals(value, jnp.where(jnp.isfinite(value), (value - self.value) - term, 0), fault)
 
 
 class Pass(NamedTuple):
-    """The outcome of a forward pass."""
+    """What a forward pass gives."""
 
     last: State
-    log_likelihood: Lanes
+    outcome: Outcome
     results: PyTree
     tape: Tape
 
 
-def filter_step(
-    stepper: Stepper, state: State, t: Array, now: System, lengths: Array | None = None
-) -> tuple[Step, Lanes]:
-    """Predict into step t and update; also gives the log-density of the step's outputs."""
-    form = stepper.form
-    predicted, scale = stepper.predict(state, now, stepper.moves(t, lengths))
-    outputs = stepper.outputs(now)[0]
-    guarded, bare = (
-        functools.partial(steps.update, form, predicted, outputs, s) for s in (scale, None)
-    )
-    if stepper.plan.early_exit and scale is not None:
-        # The tests against rounding cost a quarter of a step, and only zero noise needs them.
-        filtered, gains, log_density = lax.cond((outputs.noise == 0).any(), guarded, bare)
-    else:
-        filtered, gains, log_density = guarded()
-    filtered = filtered._replace(spread=form.close(filtered.spread))
-    return Step(now, state, predicted, filtered, gains), log_density
+def is_diffuse(stepper: Stepper, state: State) -> Flags:
+    """Whether part of the state is still diffuse."""
+    return diffuse.remains(flat_directions(stepper.form, state))
+
+
+def outcome_of(stepper: Stepper, last: State, totals: Totals) -> Outcome:
+    """The outcome of a pass that ended in the state `last`."""
+    value = totals.value
+    if last.information is not None:
+        value = value + last.information.estimate.log_likelihood
+    finite = jnp.isfinite(stepper.form.variances(last.cov)) & jnp.isfinite(last.means[:, -1])
+    return Outcome(value, is_diffuse(stepper, last), ~finite.all(0), totals.fault)
 
 
 def forward_pass(
     stepper: Stepper,
-    keep: Callable[[Step], tuple[PyTree, PyTree]] = lambda step: (None, None),
-    lengths: Array | None = None,
+    result: Callable[[Step], PyTree] = lambda step: None,
+    record: Callable[[Step], PyTree] = lambda step: None,
+    lengths: Lengths | None = None,
 ) -> Pass:
-    """Filter the system. `keep` picks each step's (result, record).
+    """Filter the system, keeping each step's `result`, and its `record` for a backward pass.
 
     With `lengths`, each series stands still once it has run that many steps.
     """
 
-    def step(state: State, summed: RunningSum, t: Array, now: System) -> Any:
-        done, log_density = filter_step(stepper, state, t, now, lengths)
-        return done.filtered, summed.add(log_density), *keep(done)
+    def step(state: State, totals: Totals, t: Array, now: System) -> tuple:
+        done = stepper.step(state, t, now, lengths)
+        return done.filtered, totals.add(done.log_density, done.fault), result(done), record(done)
 
-    start = stepper.start()
-    last, summed, results, tape = sweep_forward(
-        step, start, RunningSum.zero(start.mean[0]), stepper.system, stepper.plan, lengths
-    )
-    return Pass(last, summed.value, results, tape)
+    zero = Totals.zero(stepper.system)
+    last, totals, results, tape = sweeps.forward(step, stepper.start(), zero, stepper, lengths)
+    return Pass(last, outcome_of(stepper, last, totals), results, tape)
 
 
-def unidentified(state: State) -> Flags:
-    """Whether part of the state is still diffuse."""
-    return jnp.zeros(1, bool) if state.diffuse is None else diffuse.remains(state.diffuse)
-
-
-def state_moments(form: Form, state: State) -> Moments:
-    """The mean and covariance of the state."""
-    return Moments(state.mean, diffuse.with_infinities(form.cov(state.spread), state.diffuse))
-
-
-def output_moments(form: Form, state: State, now: System) -> Moments:
-    """The mean and covariance of C x + D u + d + v."""
-    c, r = now.observation, now.observation_cov
-    mean: Vector = la.matvec(c, state.mean)
-    if (offset := output_offset(now)) is not None:
-        mean = mean + offset
-    cov: Matrix = form.image(state.spread, c) + (la.diagonal_matrix(r) if now.diagonal else r)
-    factor = None if state.diffuse is None else diffuse.transform(c, state.diffuse)
-    return Moments(mean, diffuse.with_infinities(cov, factor))
-
-
-def step_laws(form: Form, step: Step) -> dict[str, Moments]:
+class Laws(NamedTuple):
     """What the filter reports of one step."""
-    return {
-        "predicted": state_moments(form, step.predicted),
-        "filtered": state_moments(form, step.filtered),
-        "outputs": output_moments(form, step.predicted, step.now),
-    }
+
+    predicted: Moments
+    filtered: Moments
+    outputs: Moments
+
+    @classmethod
+    def of(cls, stepper: Stepper, step: Step) -> "Laws":
+        """The laws of a step that a running stepper took."""
+        return cls(
+            stepper.moments(step.predicted),
+            stepper.moments(step.filtered),
+            stepper.output_moments(step.predicted, step.now),
+        )
 
 
 @dataclasses.dataclass(frozen=True)
 class Filter(Kernel):
-    """The predicted and filtered laws, and the law of the outputs, at each step."""
+    """The `Laws` of each step, by the equations in `steps` (Kalman 1960)."""
 
     stepper: type[Stepper] = Stepper
 
-    def __call__(self, system: System, plan: Plan) -> dict[str, Any]:
-        stepper = self.stepper(system, plan)
-        done = forward_pass(stepper, lambda step: (step_laws(stepper.form, step), None))
-        return done.results | {
-            "log_likelihood": done.log_likelihood,
-            "unidentified": unidentified(done.last),
-        }
-
-
-@dataclasses.dataclass(frozen=True)
-class LastState(Kernel):
-    """The filtered law after the last row, or after each series' last observation."""
-
-    last_observed: bool = False
-    stores_steps = False
-
-    def __call__(self, system: System, plan: Plan) -> dict[str, Any]:
-        stepper = Stepper(system, plan)
-        lengths = None
-        if self.last_observed:
-            # A series with no data stands at its first step.
-            lengths = jnp.maximum(observed_lengths(system), 1)
-        done = forward_pass(stepper, lengths=lengths)
-        return {
-            "mean": done.last.mean,
-            "cov": stepper.form.cov(done.last.spread),
-            "factor": stepper.form.factor(done.last.spread),
-            "diffuse": done.last.diffuse,
-            "log_likelihood": done.log_likelihood,
-        }
+    def __call__(self, system: System, plan: Plan) -> Answer:
+        stepper = self.stepper(system, plan, running=True)
+        done = forward_pass(stepper, lambda step: Laws.of(stepper, step))
+        return done.results, done.outcome
 
 
 @dataclasses.dataclass(frozen=True)
 class Forecast(Kernel):
-    """The laws of the state and the outputs with no data; `y` only gives the length."""
+    """The laws of the state and the outputs over the `steps` after the data.
 
-    def __call__(self, system: System, plan: Plan) -> dict[str, Any]:
-        stepper = Stepper(system, plan)
-        form = stepper.form
+    They are the predict step's alone (Durbin and Koopman 2012, section 4.11). Per-step terms
+    have that many more entries than `y`.
+    """
 
-        def step(state: State, _: None, t: Array, now: System) -> Any:
-            state, _scale = stepper.predict(state, now, stepper.moves(t))
-            state = state._replace(spread=form.close(state.spread))
-            result = {
-                "predicted": state_moments(form, state),
-                "outputs": output_moments(form, state, now),
-            }
-            return state, None, result, None
+    steps: int
+    last_observed: bool  # whether each series starts from its own last observation
+    stores_steps = False
 
-        return sweep_forward(step, stepper.start(), None, system, plan)[2]
+    def __call__(self, system: System, plan: Plan) -> Answer:
+        past = system.during(slice(system.length))
+        # A series with no data stands at its first step.
+        lengths = (
+            jnp.maximum(sweeps.observed_lengths(past, plan), 1) if self.last_observed else None
+        )
+        done = forward_pass(Stepper(past, plan), lengths=lengths)
+
+        no_data = jnp.zeros((self.steps, system.y.shape[1], system.lanes), system.mean.dtype)
+        future = system.during(slice(system.length, None)).replace(y=no_data, before=True)
+        stepper = Stepper(future, plan, running=True)
+
+        def step(state: State, totals: Totals, t: Array, now: System) -> tuple:
+            ahead = stepper.predict(state, now, None)
+            state = ahead.state._replace(cov=stepper.form.close(ahead.state.cov))
+            laws = stepper.moments(state), stepper.output_moments(state, ahead.now)
+            return state, totals._replace(fault=first_fault(totals.fault, ahead.fault)), laws, None
+
+        start = Totals.zero(system)._replace(fault=done.outcome.fault)
+        last, totals, laws, _ = sweeps.forward(step, done.last, start, stepper)
+        overflowed = outcome_of(stepper, last, totals).overflowed
+        return laws, done.outcome._replace(overflowed=overflowed, fault=totals.fault)

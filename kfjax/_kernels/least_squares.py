@@ -4,11 +4,14 @@ A set of rows [x', y] is held as the triangle of its QR factorisation. Adding ro
 square-root form's own triangularisation, applied to information rather than covariance.
 Rows are never subtracted: a rolling window is the tail of one block of `window` rows joined
 to the head of the next, which costs the same whatever the window.
+
+    [R_t, z_t; 0, s_t] = qr([sqrt(forgetting) [R, z; 0, s]; x_t', y_t])        coef = R_t^-1 z_t
+
+Source: Bierman (1977), Factorization methods for discrete sequential estimation.
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +20,21 @@ from jax import lax
 from jaxtyping import Array
 
 from kfjax._algebra import products as la
-from kfjax._algebra.factors import square_root, triangularize
+from kfjax._algebra.factors import invert_upper, square_root, triangularize
 from kfjax._algebra.products import Flags, Lanes, Matrix, Vector
 from kfjax._algebra.rounding import cancellation, epsilon, inverse_where
-from kfjax._kernels.kernel import Kernel
-from kfjax._kernels.steps import State
-from kfjax._kernels.sweeps import sweep_forward
-from kfjax._kernels.system import Plan, System
+from kfjax._kernels import sweeps
+from kfjax._kernels.kernel import Answer, DirectKernel, Outcome
+from kfjax._kernels.system import Moments, Plan, System
+
+
+class Coefficients(NamedTuple):
+    """What `LeastSquares` gives at each step."""
+
+    law: Moments
+    noise_variance: Array
+    residual: Array
+    overflowed: Array
 
 
 class _Rows(NamedTuple):
@@ -48,18 +59,6 @@ class _Rows(NamedTuple):
         return _Rows(factor, *jax.tree.map(jnp.add, self[1:], other[1:]))
 
 
-def _inverse_transpose(lower: Matrix) -> Matrix:
-    """By back substitution, so that each column is a stable solve."""
-
-    def substitute(rest: Matrix, j: Array) -> tuple[Matrix, Vector]:
-        entries = la.row(lower, j)
-        solved = la.row(rest, j) / la.row(entries, j)[None]
-        return rest - la.outer(entries, solved), solved
-
-    eye = jnp.broadcast_to(la.identity(len(lower), lower), lower.shape)
-    return lax.scan(substitute, eye, jnp.arange(len(lower), dtype=jnp.int32), reverse=True)[1]
-
-
 @jax.custom_jvp
 def _factored(lower: Matrix, squares: Lanes, gram: Matrix) -> tuple[Matrix, Lanes]:
     """L and s, differentiated as the solution of L diag(1, ..., 1, s) L' = gram."""
@@ -67,9 +66,9 @@ def _factored(lower: Matrix, squares: Lanes, gram: Matrix) -> tuple[Matrix, Lane
 
 
 @_factored.defjvp
-def _factored_jvp(primals: Any, tangents: Any) -> Any:
+def _factored_jvp(primals: tuple, tangents: tuple) -> tuple:
     lower, squares = _factored(*primals)
-    inverse, size = _inverse_transpose(lower), len(lower)
+    inverse, size = invert_upper(la.transpose(lower)), len(lower)
 
     def product(a: Matrix, b: Matrix) -> Matrix:
         return (a[:, :, None] * b[None]).sum(1)  # a plain sum, which JAX can transpose
@@ -91,23 +90,19 @@ class _Regression:
     def __init__(self, system: System, plan: Plan, has_prior: bool):
         self.system, self.plan, self.size = system, plan, len(system.mean)
         self.loadings = square_root(system.cov) if has_prior else None
-        self.forgetting = system.arrays().get("setting")
+        self.forgetting = system.extras.get("forgetting")
         self.decay = None if self.forgetting is None else jnp.sqrt(self.forgetting)
         self.one = jnp.ones(system.lanes, system.mean.dtype)
 
-    def read(self) -> tuple[Array, Array]:
-        """Every row [x', y], zero where it has a gap, and whether it has none."""
-
-        def step(state: State, _: None, t: Array, now: System) -> Any:
-            row = la.broadcast_lanes(la.join([now.observation[0], now.y], 0), len(self.one))
-            seen = ~jnp.isnan(row).any(0)
-            row = jnp.where(seen[None], row, 0)
-            if self.loadings is not None:
-                x, y = row[:-1], row[-1:]
-                row = la.join([la.vecmat(x, self.loadings), y - la.dot(x, now.mean)[None]], 0)
-            return state, None, (row, seen.astype(row.dtype)), None
-
-        return sweep_forward(step, State(self.one, None), None, self.system, self.plan)[2]
+    def read(self, now: System) -> tuple[Vector, Lanes]:
+        """A step's row [x', y], zero if it has a gap, and whether it has none."""
+        row = la.broadcast_lanes(la.join([now.extras["x"], now.y], 0), len(self.one))
+        seen = ~jnp.isnan(row).any(0)
+        row = jnp.where(seen[None], row, 0)
+        if self.loadings is not None:
+            x, y = row[:-1], row[-1:]
+            row = la.join([la.vecmat(x, self.loadings), y - la.dot(x, now.mean)[None]], 0)
+        return row, seen.astype(row.dtype)
 
     def rows(self, factor: Matrix, count: Lanes) -> _Rows:
         gram = la.gram(factor) if self.plan.differentiable else None
@@ -137,7 +132,7 @@ class _Regression:
         eye = la.identity(k + 1, factor)
         overflowed = ~jnp.isfinite(factor).all((0, 1))
         lower = jnp.where(la.positions(k + 1)[None] == k, eye, factor)
-        inverse = _inverse_transpose(lower)
+        inverse = invert_upper(la.transpose(lower))
         exists = jnp.isfinite(inverse).all((0, 1)) & ~overflowed
         if self.loadings is None:
             # Variance inflation factors: a test of rank that ignores each column's units.
@@ -153,7 +148,7 @@ class _Regression:
                 jnp.where(exists, squares, 0),
                 jnp.where(usable, rows.gram, 0),
             )
-            inverse = _inverse_transpose(lower)
+            inverse = invert_upper(la.transpose(lower))
         return _Solution(inverse, exists), squares, overflowed
 
     def _degrees_of_freedom(self, rows: _Rows) -> Lanes:
@@ -170,7 +165,7 @@ class _Regression:
 
     def report(
         self, rows: _Rows, previous: _Solution, row: Vector, seen: Lanes
-    ) -> tuple[_Solution, dict[str, Array]]:
+    ) -> tuple[_Solution, Coefficients]:
         """One step's results, from the rows now in use and the last step's solution."""
         k = self.size
         through = la.vecmat(row, previous.inverse)
@@ -188,69 +183,60 @@ class _Regression:
         else:
             mean = self.system.mean + la.matvec(self.loadings, mean)
             cov, has_cov = la.gram(la.matmul(self.loadings, factor)), solution.exists
-        return solution, {
-            "mean": jnp.where(solution.exists[None], mean, jnp.nan),
-            "cov": jnp.where(has_cov[None, None], cov, jnp.nan),
-            "noise_variance": jnp.where(has_variance, variance, jnp.nan),
-            "residuals": jnp.where(previous.exists & (seen > 0), residual, jnp.nan),
-            "overflowed": overflowed,
-        }
+        return solution, Coefficients(
+            Moments(la.select(solution.exists, mean, jnp.nan), la.select(has_cov, cov, jnp.nan)),
+            jnp.where(has_variance, variance, jnp.nan),
+            jnp.where(previous.exists & (seen > 0), residual, jnp.nan),
+            overflowed,
+        )
 
 
-def _expanding(fit: _Regression, data: tuple[Array, Array]) -> dict[str, Array]:
-    def step(carry: tuple[_Rows, _Solution], item: tuple[Vector, Lanes]) -> Any:
-        (rows, solution), (row, seen) = carry, item
-        rows = rows.aged(fit.decay).plus(fit.rows(row[:, None], seen))
-        solution, result = fit.report(rows, solution, row, seen)
+def _expanding(fit: _Regression) -> Coefficients:
+    def step(carry: tuple[_Rows, _Solution], t: Array, now: System, _: None) -> tuple:
+        row, seen = fit.read(now)
+        rows = carry[0].aged(fit.decay).plus(fit.rows(row[:, None], seen))
+        solution, result = fit.report(rows, carry[1], row, seen)
         return (rows, solution), result
 
-    return lax.scan(step, (fit.prior(fit.first_age()), fit.no_solution()), data)[1]
+    start = fit.prior(fit.first_age()), fit.no_solution()
+    return sweeps.scan(step, start, fit.system, fit.plan)[1]
 
 
-def _rolling(fit: _Regression, data: tuple[Array, Array], window: int) -> dict[str, Array]:
-    length = len(data[0])
+def _rolling(fit: _Regression, window: int) -> Coefficients:
     nothing = fit.prior(jnp.zeros_like(fit.one))
 
     def aged(rows: _Rows, age: Lanes) -> _Rows:
         return rows.aged(None if fit.decay is None else age)
 
-    def extend_tail(carry: tuple[_Rows, Lanes], item: tuple[Vector, Lanes]) -> Any:
-        (tail, age), (row, seen) = carry, item
+    def extend_tail(carry: tuple[_Rows, Lanes], t: Array, now: System, _: None) -> tuple:
+        tail, age = la.select(((t + 1) % window == 0)[None], (nothing, fit.one), carry)
+        row, seen = fit.read(now)
         return (tail.plus(aged(fit.rows(row[:, None], seen), age)), fit.older(age)), tail
 
-    def step(carry: tuple[_Rows, Lanes, _Solution], item: Any) -> Any:
-        (head, age, solution), ((row, seen), tail) = carry, item
+    def step(carry: tuple, t: Array, now: System, _: None) -> tuple:
+        (*block, prior_age, solution), (row, seen) = carry, fit.read(now)
+        head, age = la.select((t % window == 0)[None], [fit.prior(prior_age), fit.one], block)
         head, age = head.aged(fit.decay).plus(fit.rows(row[:, None], seen)), fit.older(age)
+        tail = jax.tree.map(lambda x: la.row(x, jnp.maximum(t - window, 0)), tails)
+        tail = la.select((t >= window)[None], tail, nothing)
         solution, result = fit.report(head.plus(aged(tail, age)), solution, row, seen)
-        return (head, age, solution), result
+        return (head, age, fit.older(prior_age), solution), result
 
-    def block(carry: Any, own: tuple[Array, Array]) -> Any:
-        earlier, prior_age, solution = carry
-        tails = lax.scan(extend_tail, (nothing, fit.one), earlier, reverse=True)[1]
-        start = (fit.prior(prior_age), fit.one, solution)
-        (_, age, solution), results = lax.scan(step, start, (own, tails))
-        return (own, prior_age * age, solution), results
-
-    blocks = jax.tree.map(
-        lambda x: la.pad(x, -length % window).reshape(-1, window, *x.shape[1:]), data
-    )
-    empty = jax.tree.map(lambda x: jnp.zeros_like(x[0]), blocks)
-    results = lax.scan(block, (empty, fit.first_age(), fit.no_solution()), blocks)[1]
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:length], results)
+    # Entry t holds the rows after t, to the end of its block.
+    tails = sweeps.scan(extend_tail, (nothing, fit.one), fit.system, fit.plan, reverse=True)[1]
+    start = nothing, fit.one, fit.first_age(), fit.no_solution()
+    return sweeps.scan(step, start, fit.system, fit.plan)[1]
 
 
 @dataclasses.dataclass(frozen=True)
-class LeastSquares(Kernel):
-    """Regresses `y` on a per-step `observation`; any setting is the forgetting factor."""
+class LeastSquares(DirectKernel):
+    """Regresses `y` on the extra "x", with any extra "forgetting"."""
 
     has_prior: bool
     window: int | None
 
-    def __call__(self, system: System, plan: Plan) -> dict[str, Array]:
+    def __call__(self, system: System, plan: Plan) -> Answer:
         fit = _Regression(system, plan, self.has_prior)
-        if self.window is None or self.window >= system.y.shape[0]:
-            return _expanding(fit, fit.read())
-        return _rolling(fit, fit.read(), self.window)
-
-    def smoothly(self, run: Callable[[Kernel, System], Any], system: System) -> Any:
-        return run(self, system)
+        is_rolling = self.window is not None and self.window < system.length
+        found = _rolling(fit, self.window or 0) if is_rolling else _expanding(fit)
+        return found, Outcome(None, jnp.isnan(found.law.mean[-1, 0]), found.overflowed.any(0))

@@ -1,9 +1,8 @@
 """The log-likelihood, which skips the covariances of a constant model once they have settled."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -11,110 +10,109 @@ from jaxtyping import Array
 
 from kfjax._algebra import products as la
 from kfjax._algebra.logarithm import log
-from kfjax._algebra.products import Lanes
+from kfjax._algebra.products import Flags, Index, Vector
 from kfjax._algebra.rounding import epsilon
-from kfjax._kernels import diffuse
-from kfjax._kernels.forward import filter_step, forward_pass
-from kfjax._kernels.kernel import Kernel
+from kfjax._kernels import sweeps
+from kfjax._kernels.forward import Totals, outcome_of
+from kfjax._kernels.kernel import Answer, Kernel, Launch, Outcome
 from kfjax._kernels.shared import shared_log_likelihood
-from kfjax._kernels.stepper import Stepper, drift, output_offset
-from kfjax._kernels.steps import Gains, State, update_mean
-from kfjax._kernels.sweeps import at_step, observed_lengths
+from kfjax._kernels.state import State
+from kfjax._kernels.stepper import Lengths, Step, Stepper, next_mean, output_offset
+from kfjax._kernels.steps import Gains, update_mean
 from kfjax._kernels.system import Plan, System
 
-_COVARIANCE_TERMS = frozenset({"transition", "process_cov", "observation", "observation_cov"})
+_COVARIANCE_TERMS = ("transition", "process_cov", "observation", "observation_cov")
 # Settling pays when the series is long, or when a step is costly beside the test for it.
 _LEAST_SETTLING_LENGTH, _LEAST_SETTLING_SIZE = 1000, 16
 _FULL_R_LENGTH = 100
 _STEPS_PER_TEST = 4
 
 
-def _settling(stepper: Stepper) -> Lanes:
+def _settling(
+    stepper: Stepper, lengths: Lengths, state: State, totals: Totals, first: Index, stop: Index
+) -> tuple[State, Totals]:
     """Alternate full steps with runs of complete rows over which the covariance stands still."""
-    system, form = stepper.system, stepper.form
-    lengths = observed_lengths(system)
-    stop = la.largest(lengths)
-    first = at_step(system, 0)
-    outputs, transform = stepper.outputs(first.replace(y=jnp.zeros_like(first.y)))
+    system, form, plan = stepper.system, stepper.form, stepper.plan
+    complete = sweeps.at_step(system, 0)
+    outputs, transform = stepper.outputs(complete.replace(y=jnp.zeros_like(complete.y)))
 
-    def has_settled(before: State, after: State, gains: Gains) -> Array:
-        old, new = form.cov(before.spread), form.cov(after.spread)
+    def has_settled(step: Step) -> Array:
+        old, new = form.matrix(step.previous.cov), form.matrix(step.filtered.cov)
         size = jnp.sqrt(jnp.abs(la.diagonal(new)))
         still = jnp.abs(new - old) <= 16 * epsilon(new) * la.outer(size, size)
-        # A missing, redundant or diffuse output has no precision.
-        settled = still.all() & (gains.precision > 0).all()
-        return settled if after.diffuse is None else settled & ~diffuse.remains(after.diffuse).any()
+        # A missing or redundant output has no precision.
+        return still.all() & (step.gains.precision > 0).all()
 
-    def full(carry: Any) -> Any:
-        t, state, summed, _, _ = carry
-        step, log_density = filter_step(stepper, state, t, at_step(system, t), lengths)
-        settled = lax.cond(
-            t % _STEPS_PER_TEST == _STEPS_PER_TEST - 1,
-            lambda: has_settled(state, step.filtered, step.gains),
-            lambda: jnp.bool(False),
-        )
-        return t + 1, step.filtered, summed + log_density, step.gains, settled
+    def full(carry: tuple, t: Array, now: System, _: None) -> tuple[tuple, None]:
+        step = stepper.step(carry[0], t, now, lengths)
+        is_due = t % _STEPS_PER_TEST == _STEPS_PER_TEST - 1
+        settled = lax.cond(is_due, lambda: has_settled(step), lambda: jnp.bool(False))
+        return (step.filtered, carry[1].add(step.log_density), step.gains, settled), None
 
-    def is_complete(t: Array) -> Array:
-        return (t < stop) & ~jnp.isnan(at_step(system, jnp.minimum(t, stop - 1)).y).any()
+    def is_complete(_: tuple, t: Array) -> Array:
+        return ~jnp.isnan(sweeps.at_step(system, jnp.minimum(t, stop - 1)).y).any()
 
-    def stretch(carry: Any) -> Any:
-        t, state, summed, gains, _ = lax.while_loop(
-            lambda carry: (carry[0] < stop) & ~carry[-1], full, (*carry, jnp.bool(False))
+    def stretch(carry: tuple) -> tuple:
+        t, start = carry[0], (*carry[1:], jnp.bool(False))
+        (state, totals, gains, _), _, t = sweeps.scan(
+            full, start, system, plan, span=(t, stop), proceed=lambda carry, _: ~carry[-1]
         )
         constant = 0.5 * la.total(log(gains.precision / (2 * math.pi)))
 
-        def mean_only(carry: Any) -> Any:
-            t, mean, summed = carry
-            now = at_step(system, t)
-            mean, values = stepper.transition(now).times_vector(mean), now.y
-            if (offset := drift(now)) is not None:
-                mean = mean + offset
-            if (offset := output_offset(now)) is not None:
-                values = values - offset
+        def mean_only(carry: tuple[Vector, Totals], t: Array, now: System, _: None) -> tuple:
+            values = now.y if (offset := output_offset(now)) is None else now.y - offset
             values = values if transform is None else la.matvec(transform, values)
-            mean, errors = update_mean(mean, outputs.row, values, gains.gain)
-            squares = la.dot(errors**2, gains.precision)
-            return t + 1, mean, summed + (constant - 0.5 * squares)
+            mean, errors = update_mean(next_mean(now, carry[0]), outputs.row, values, gains.gain)
+            return (mean, carry[1].add(constant - 0.5 * la.dot(errors**2, gains.precision))), None
 
-        t, mean, summed = lax.while_loop(
-            lambda carry: is_complete(carry[0]), mean_only, (t, state.mean, summed)
+        (mean, totals), _, t = sweeps.scan(
+            mean_only,
+            (state.means[:, 0], totals),
+            system,
+            plan,
+            span=(t, stop),
+            proceed=is_complete,
         )
-        return t, state._replace(mean=mean), summed, gains
+        return t, state._replace(means=mean[:, None]), totals, gains
 
-    start = stepper.start()
-    gain = jnp.zeros((*outputs.row.shape[:2], system.lanes), start.mean.dtype)
-    carry = (jnp.int32(0), start, jnp.zeros_like(gain[0, 0]), Gains(gain, gain[:, 0], gain[:, 0]))
-    return lax.while_loop(lambda carry: carry[0] < stop, stretch, carry)[2]
+    gain = jnp.zeros((*outputs.row.shape[:2], system.lanes), system.mean.dtype)
+    start = (jnp.asarray(first, jnp.int32), state, totals, Gains(gain, gain[:, 0], gain[:, :1]))
+    return lax.while_loop(lambda carry: carry[0] < stop, stretch, start)[1:3]
 
 
 def _may_settle(system: System, plan: Plan) -> bool:
     # In float32 a slowly shrinking covariance would pass for a settled one.
-    if (
-        not plan.early_exit
-        or system.varying & _COVARIANCE_TERMS
-        or system.mean.dtype != jnp.float64
-    ):
+    is_precise = system.mean.dtype == jnp.float64
+    if not (plan.early_exit and is_precise and system.is_constant(*_COVARIANCE_TERMS)):
         return False
-    length, outputs = system.y.shape[:2]
-    # The loop keeps the diffuse step throughout, which only a long settled run repays.
-    is_large = max(len(system.mean), outputs) >= _LEAST_SETTLING_SIZE and system.diffuse is None
+    # Seasonal models are large too, but settle too slowly to repay the tests.
+    is_large = max(len(system.mean), system.y.shape[1]) >= _LEAST_SETTLING_SIZE
     # A full R makes steps costly too. With a small diagonal one, gaps stay free.
-    is_correlated = not system.diagonal and system.diffuse is None and length >= _FULL_R_LENGTH
-    return length >= _LEAST_SETTLING_LENGTH or is_large or is_correlated
+    is_costly = is_large or (not system.diagonal and system.length >= _FULL_R_LENGTH)
+    return system.length >= _LEAST_SETTLING_LENGTH or (is_costly and system.diffuse is None)
 
 
 @dataclasses.dataclass(frozen=True)
 class LogLikelihood(Kernel):
-    """The log-likelihood alone."""
+    """The sum of -(log(2 pi F) + v^2 / F) / 2 (Durbin and Koopman 2012, section 7.2)."""
 
     stores_steps = False
 
-    def __call__(self, system: System, plan: Plan) -> Lanes:
-        stepper = Stepper(system, plan)
-        if _may_settle(system, plan):
-            return _settling(stepper)
-        return forward_pass(stepper, lengths=observed_lengths(system)).log_likelihood
+    def __call__(self, system: System, plan: Plan) -> Answer:
+        stepper, lengths = Stepper(system, plan), sweeps.observed_lengths(system, plan)
 
-    def shortcut(self, system: System, launch: Callable[[Kernel, System], Any]) -> Array | None:
-        return shared_log_likelihood(system, launch)
+        def step(state: State, totals: Totals, t: Array, now: System) -> tuple:
+            done = stepper.step(state, t, now, lengths)
+            return done.filtered, totals.add(done.log_density, done.fault), None, None
+
+        finish = (
+            functools.partial(_settling, stepper, lengths) if _may_settle(system, plan) else None
+        )
+        start = stepper.start(), Totals.zero(system)
+        last, totals, _, _ = sweeps.forward(step, *start, stepper, lengths, finish=finish)
+        return None, Outcome(outcome_of(stepper, last, totals).log_likelihood, fault=totals.fault)
+
+    def shortcut(self, system: System, launch: Launch) -> tuple[Answer, Flags] | None:
+        if (value := shared_log_likelihood(system, launch)) is None:
+            return None
+        return (None, Outcome(value)), jnp.isfinite(value)

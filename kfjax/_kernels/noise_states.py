@@ -62,7 +62,7 @@ def noise_in_state(
 
     c = system.observation
     picks_noise = jnp.broadcast_to(jnp.eye(outputs, dtype=c.dtype), (*c.shape[:-1], outputs))
-    b, offset, factor = system.control, system.transition_offset, system.diffuse
+    b, offset, columns = system.control, system.transition_offset, system.diffuse
     return system.replace(
         transition=_grow(system.transition, outputs, outputs),
         process_cov=noise,
@@ -72,9 +72,9 @@ def noise_in_state(
         observation_cov=jnp.zeros((1, outputs), c.dtype),
         mean=_grow(system.mean, outputs),
         cov=joint_cov(system.cov, first_cross_cov, r[:, 0]),
-        factor=None,
-        diffuse=None if factor is None else _grow(factor, outputs, 0),
+        diffuse=None if columns is None else _grow(columns, outputs, 0),
         varying=varying,
         diagonal=True,
         pattern=None,
+        noise_states=system.noise_states + outputs,
     )

@@ -1,14 +1,16 @@
-"""The filter and smoother in logarithmic depth, by associative scan (Sarkka and Garcia-Fernandez).
+"""The filter and smoother in logarithmic depth, by associative scan .
 
 A few first steps run in sequence, which gets past a diffuse start or a huge prior. A prefix
 scan gives the later filtered laws; then the ordinary step runs from all of them at once, with
 time as lanes. That yields every other result, and checks the scan: a series whose laws it
 does not reproduce is reported, for the sequential kernel to redo.
+
+Source: Sarkka and Garcia-Fernandez (2021), Temporal parallelization of Bayesian smoothers.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,16 +19,18 @@ from jaxtyping import Array, PyTree
 
 from kfjax._algebra import products as la
 from kfjax._algebra.factors import solve_general
-from kfjax._algebra.products import Flags, Matrix, Vector
+from kfjax._algebra.products import Index, Matrix, Vector
 from kfjax._algebra.rounding import long_cancellation, root
 from kfjax._kernels.adjoint import Adjoint
-from kfjax._kernels.forward import Filter, Step, filter_step, forward_pass, step_laws, unidentified
-from kfjax._kernels.kernel import Kernel, Moments
+from kfjax._kernels.backward import Record
+from kfjax._kernels.forward import Filter, Laws, forward_pass
+from kfjax._kernels.kernel import Answer, Kernel, Outcome
 from kfjax._kernels.rts import pinned_down
-from kfjax._kernels.smoother import Smoother, record_for_smoother, smooth_backward
-from kfjax._kernels.stepper import Stepper
-from kfjax._kernels.steps import State, over_outputs
-from kfjax._kernels.system import Plan, System
+from kfjax._kernels.smoother import NEEDS, Smoothed, Smoother
+from kfjax._kernels.state import State, collapsed, may_collapse
+from kfjax._kernels.stepper import Step, Stepper
+from kfjax._kernels.steps import Gains, over_outputs
+from kfjax._kernels.system import Moments, Plan, System
 
 
 class _Effect(NamedTuple):
@@ -46,16 +50,16 @@ class _Span(NamedTuple):
 
 
 def _effect(stepper: Stepper, step: Step) -> _Effect:
-    def one(effect: _Effect, _: Any, item: Any) -> tuple[_Effect, None]:
+    def one(effect: _Effect, _: Index, item: tuple[Vector, Gains]) -> tuple[_Effect, None]:
         c, (k, precision, weighted) = item
         seen = la.vecmat(c, effect.slope)
         return _Effect(
             effect.slope - la.outer(k, seen),
-            effect.score + seen * weighted[None],
+            effect.score + seen * weighted,
             effect.information + la.outer(seen, seen * precision[None]),
         ), None
 
-    a = la.broadcast_lanes(step.now.transition, step.filtered.mean.shape[-1])
+    a = la.broadcast_lanes(step.now.transition, step.filtered.means.shape[-1])
     start = _Effect(a, jnp.zeros_like(a[0]), jnp.zeros_like(a))
     return over_outputs(one, start, (stepper.outputs(step.now)[0].row, step.gains))[0]
 
@@ -103,7 +107,9 @@ def _as_steps(tree: PyTree, lanes: int) -> PyTree:
     )
 
 
-def _scan(chain: Callable[..., Any], items: PyTree, lanes: int, reverse: bool = False) -> PyTree:
+def _prefixes(
+    chain: Callable[..., PyTree], items: PyTree, lanes: int, reverse: bool = False
+) -> PyTree:
     def combine(a: PyTree, b: PyTree) -> PyTree:
         is_empty = not len(jax.tree.leaves(a)[0])
         return a if is_empty else _as_steps(chain(_as_lanes(a), _as_lanes(b)), lanes)
@@ -119,80 +125,86 @@ def _all_at_once(system: System, first: int) -> System:
     """The steps from `first` on as one step, with a lane for each step of each series."""
     lanes, count = system.lanes, len(system.y) - first
 
-    def spread(name: str, x: Array) -> Array:
+    def repeated(name: str, x: Array) -> Array:
         if name in system.varying:
             return _as_lanes(la.broadcast_lanes(x[first:], lanes))
         return x if x.shape[-1] == 1 else jnp.tile(x, count)
 
-    arrays = {name: spread(name, x) for name, x in system.arrays().items()}
+    arrays = {name: repeated(name, x) for name, x in system.arrays().items()}
     return system.replace(**arrays | {"diffuse": None}, before=True)
 
 
 @dataclasses.dataclass(frozen=True)
 class Parallel(Kernel):
-    """The results of `LogLikelihood`, `Filter` or `Smoother`, and whether to trust them."""
+    """The answer of `LogLikelihood`, `Filter` or `Smoother`, its results paired with a flag
+    that says whether to trust them.
+    """
 
     kernel: Kernel
 
-    def __call__(self, system: System, plan: Plan) -> tuple[Any, Flags]:
+    def __call__(self, system: System, plan: Plan) -> Answer:
         lanes, n = system.lanes, len(system.mean)
-        first = min(len(system.y) // 2, 2 * n + 16)
-        head = Stepper(system.replace(**{k: x[:first] for k, x in system.streams().items()}), plan)
-        form, now = head.form, _all_at_once(system, first)
-        tail, any_step = Stepper(now, plan), jnp.int32(first)
+        first = min(system.length // 2, 2 * n + 16)
+        filters, smooths = isinstance(self.kernel, Filter), isinstance(self.kernel, Smoother)
+        head, now = Stepper(system.during(slice(first)), plan, filters), _all_at_once(system, first)
+        form, tail = head.form, Stepper(now, plan)
 
-        def keep(step: Step) -> tuple[PyTree, PyTree]:
-            laws = step_laws(form, step) if isinstance(self.kernel, Filter) else None
-            return laws, record_for_smoother(step) if isinstance(self.kernel, Smoother) else None
+        def step_from(law: Moments) -> tuple[Step, Moments]:
+            state = State(law.mean[:, None], form.from_matrix(law.cov), la.diagonal(law.cov))
+            step = tail.step(state, first, now)
+            return step, Moments(step.filtered.means[:, 0], form.matrix(step.filtered.cov))
 
-        def step_from(law: Moments) -> tuple[Step, Array, Moments]:
-            state = State(law.mean, form.from_cov(law.cov))
-            step, log_density = filter_step(tail, state, any_step, now)
-            return step, log_density, Moments(step.filtered.mean, form.cov(step.filtered.spread))
-
-        done = forward_pass(head, keep)
+        done = forward_pass(
+            head,
+            lambda step: Laws.of(head, step) if filters else None,
+            lambda step: Record.of(step, NEEDS) if smooths else None,
+        )
+        trusted = jnp.ones(lanes, bool)
+        if done.last.information is not None:
+            trusted = may_collapse(form, done.last)
+            last, factor = collapsed(form, done.last, trusted)
+            tape = done.tape._replace(before_collapse=done.last, factor=factor)
+            done = done._replace(last=last, tape=tape)
         zeros = jnp.zeros((n, n, now.lanes), system.mean.dtype)
-        step, _, from_zero = step_from(Moments(zeros[0], zeros))
+        step, from_zero = step_from(Moments(zeros[0], zeros))
         spans = _as_steps(_Span(_effect(tail, step), *from_zero), lanes)
         nothing = jax.tree.map(lambda x: jnp.zeros_like(x[:1]), spans.effect)
-        opening = _Span(nothing, done.last.mean[None], form.cov(done.last.spread)[None])
-        laws = Moments(*_scan(_chain_spans, _joined(opening, spans), lanes)[1:])
+        opening = _Span(nothing, done.last.means[None, :, -1], form.matrix(done.last.cov)[None])
+        laws = Moments(*_prefixes(_chain_spans, _joined(opening, spans), lanes)[1:])
 
-        step, log_density, again = step_from(_as_lanes(jax.tree.map(lambda x: x[:-1], laws)))
+        step, again = step_from(_as_lanes(jax.tree.map(lambda x: x[:-1], laws)))
         scanned = _as_lanes(jax.tree.map(lambda x: x[1:], laws))
-        size = root(form.variances(step.predicted.spread))
+        size = root(form.variances(step.predicted.cov))
         slack = long_cancellation(size)
         agrees = (jnp.abs(again.cov - scanned.cov) <= slack * la.outer(size, size)).all((0, 1))
-        agrees &= (jnp.abs(again.mean - scanned.mean) <= slack * (size + jnp.abs(again.mean))).all(
-            0
-        )
-        trusted = _as_steps(agrees, lanes).all(0) & ~unidentified(done.last)
-        value = done.log_likelihood + _as_steps(log_density, lanes).sum(0)
+        agrees &= (jnp.abs(again.mean - scanned.mean) <= slack * (size + abs(again.mean))).all(0)
+        # Telling a redundant output from rounding takes the whole past.
+        outputs = tail.outputs(now)[0]
+        agrees &= (~outputs.observed | (outputs.noise > 0) | tail.is_shocked(now, outputs)).all(0)
+        trusted &= _as_steps(agrees, lanes).all(0)
+        value = done.outcome.log_likelihood + _as_steps(step.log_density, lanes).sum(0)
 
-        if isinstance(self.kernel, Filter):
-            results = _joined(done.results, _as_steps(step_laws(form, step), lanes))
-            return results | {"log_likelihood": value, "unidentified": ~trusted}, trusted
+        if filters:
+            results = _joined(done.results, _as_steps(Laws.of(tail, step), lanes))
+            return (results, trusted), done.outcome._replace(log_likelihood=value)
         if not isinstance(self.kernel, Smoother):
-            return value, trusted
+            return (None, trusted), Outcome(value)
         effects = _as_steps(_effect(tail, step), lanes)
-        after = _scan(_chain_effects, _joined(effects, nothing), lanes, reverse=True)
+        after = _prefixes(_chain_effects, _joined(effects, nothing), lanes, reverse=True)
         adjoints = _as_steps(_adjoint(_as_lanes(laws), _as_lanes(after)), lanes)
-        results = smooth_backward(head, done, jax.tree.map(lambda x: x[0], adjoints))
-        later = _as_lanes(jax.tree.map(lambda x: x[1:], adjoints))
+        results, outcome = self.kernel.backward(head, done, jax.tree.map(lambda x: x[0], adjoints))
+        later, own = _as_lanes(jax.tree.map(lambda x: x[1:], adjoints)), head.own
         carried = la.matmul(_as_lanes(effects.slope), _as_lanes(laws.cov[:-1]))
-        rest = {
-            "smoothed": Moments(later.mean, later.cov),
-            "lag_one_cov": la.matmul(la.transpose(later.z), carried),
-        }
-        results |= _joined({name: results[name] for name in rest}, _as_steps(rest, lanes))
+        lag_one = la.matmul(la.transpose(later.z), carried)[own, own]
+        rest = Smoothed(Moments(later.means[own, 0], later.cov[own, own]), lag_one, None)
         cancels = pinned_down(*(jnp.diagonal(x.cov, axis1=1, axis2=2) for x in (laws, adjoints)))
-        return results | {"log_likelihood": value}, trusted & ~cancels.any((0, 2))
+        results = _joined(results, _as_steps(rest, lanes))
+        return (results, trusted & ~cancels.any((0, 2))), outcome._replace(log_likelihood=value)
 
 
 def _adjoint(filtered: Moments, after: _Effect) -> Adjoint:
     """The backward state at each step, from the effect of all the later steps."""
     z = la.identity(len(filtered.cov), filtered.cov) - la.matmul(after.information, filtered.cov)
     mean = filtered.mean + la.matvec(filtered.cov, after.score)
-    return Adjoint(
-        after.score, after.information, z, mean, la.symmetrize(la.matmul(filtered.cov, z))
-    )
+    cov = la.symmetrize(la.matmul(filtered.cov, z))
+    return Adjoint(after.score[:, None], after.information, z, mean[:, None], cov)

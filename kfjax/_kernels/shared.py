@@ -1,25 +1,24 @@
 """The log-likelihood of many complete series under one model.
 
 Covariances depend on the gaps but not on the data, so here all series have the same gains.
-One run on a series of zeros then gives each step as a small affine map, from the mean and the
-outputs to the next mean and the standardised errors.
+One run on a series of zeros then gives each step as a small affine map,
+
+    [a_t; v_t / sqrt(F_t)] = M_t [a_{t-1}; y_t; 1].
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from kfjax._algebra import products as la
-from kfjax._algebra.products import Lanes
-from kfjax._kernels import steps
-from kfjax._kernels.forward import RunningSum, filter_step
-from kfjax._kernels.kernel import Kernel
-from kfjax._kernels.stepper import Stepper, drift
-from kfjax._kernels.steps import State
-from kfjax._kernels.sweeps import sweep_forward
+from kfjax._algebra.products import Vector
+from kfjax._algebra.rounding import epsilon
+from kfjax._kernels import steps, sweeps
+from kfjax._kernels.forward import Totals, outcome_of
+from kfjax._kernels.kernel import Answer, Kernel, Launch, Outcome
+from kfjax._kernels.state import State
+from kfjax._kernels.stepper import Stepper, drift, moving
 from kfjax._kernels.system import Plan, System
 
 _LEAST_BATCH = 64
@@ -32,35 +31,40 @@ _MAPS = ("transition", "control", "transition_offset")
 class _Maps(Kernel):
     """The maps, as the terms of a system whose inputs are the data; and the sum of log F."""
 
-    def __call__(self, system: System, plan: Plan) -> tuple[dict[str, Array], Lanes]:
-        stepper, n, m = Stepper(system, plan), len(system.mean), system.y.shape[1]
-        # A linear map's matrix is its image of the identity, whose columns ride as lanes.
+    def __call__(self, system: System, plan: Plan) -> Answer:
+        stepper = Stepper(system.replace(mean=jnp.zeros_like(system.mean)), plan, running=True)
+        n, m = len(system.mean), system.y.shape[1]
+        # A linear map's matrix is its image of the identity, whose columns serve as lanes.
         unit = jnp.eye(n + m + 1, dtype=system.mean.dtype)
         by_argument = (slice(n), slice(n, -1), -1)  # the mean, the outputs and a one
 
-        def step(state: State, summed: RunningSum, t: Array, now: System) -> Any:
+        def step(state: State, totals: Totals, t: Array, now: System) -> tuple:
             # With no mean and no offsets the innovations are zero, which leaves log F alone.
-            done, constant = filter_step(stepper, state, t, now.replace(**_NO_OFFSETS))
-            gains, (outputs, transform) = done.gains, stepper.outputs(now)
+            done = stepper.step(state, t, now.replace(**_NO_OFFSETS))
+            gains, (outputs, transform) = done.marginal, stepper.outputs(now)
             predicted = stepper.transition(now).times_vector(unit[:n])
             if (offset := drift(now)) is not None:
                 predicted = predicted + offset * unit[-1:]
-            if (moves := stepper.moves(t)) is not None:
-                predicted = jnp.where(moves[None], predicted, unit[:n])
+            predicted = la.select(moving(system, t), predicted, unit[:n])
             values = unit[n:-1] if transform is None else la.matvec(transform, unit[n:-1])
             values = values + outputs.value * unit[-1:]
             mean, errors = steps.update_mean(predicted, outputs.row, values, gains.gain)
-            # A redundant output needs the full kernel's test for a contradiction.
-            used = (gains.precision > 0) | (gains.gain != 0).any(1)
-            errors = errors * jnp.where(used, jnp.sqrt(gains.precision), jnp.nan)
+            # The full kernel must test a redundant output for a contradiction, and carry a
+            # diffuse start whose gains would cancel.
+            usable = done.gains.precision > 0
+            if (information := done.filtered.information) is not None:
+                usable &= information.estimate.condition[None] < epsilon(mean) ** -0.25
+            errors = errors * jnp.where(usable, jnp.sqrt(gains.precision), jnp.nan)
             parts = [la.join([mean, errors], 0)[:, columns, None] for columns in by_argument]
-            return done.filtered, summed.add(constant), dict(zip(_MAPS, parts, strict=True)), None
+            return (
+                done.filtered,
+                totals.add(done.log_density),
+                dict(zip(_MAPS, parts, strict=True)),
+                None,
+            )
 
-        start = stepper.start()._replace(mean=jnp.zeros_like(system.mean))
-        _, summed, maps, _ = sweep_forward(
-            step, start, RunningSum.zero(start.mean[0]), system, plan
-        )
-        return maps, summed.value
+        last, totals, maps, _ = sweeps.forward(step, stepper.start(), Totals.zero(system), stepper)
+        return maps, Outcome(outcome_of(stepper, last, totals).log_likelihood)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,28 +73,27 @@ class _SquaredErrors(Kernel):
 
     stores_steps = False
 
-    def __call__(self, system: System, plan: Plan) -> Lanes:
-        def step(state: State, summed: RunningSum, t: Array, now: System) -> Any:
+    def __call__(self, system: System, plan: Plan) -> Answer:
+        def step(carry: tuple[Vector, Totals], t: Array, now: System, _: None) -> tuple:
             assert now.control is not None
-            # The errors ride below the mean, so that one loop over the lanes gives both.
-            both = la.sum_of_columns(now.transition, state.mean[:n])
+            # The errors stand below the mean, so that one loop over the lanes gives both.
+            both = la.sum_of_columns(now.transition, carry[0][:n])
             both = both + la.sum_of_columns(now.control, now.y)
             if now.transition_offset is not None:
                 both = both + now.transition_offset
-            squares = la.sum_of_columns(both[None, n:], both[n:])[0]
-            return State(both, None), summed.add(squares), None, None
+            return (both, carry[1].add(la.sum_of_columns(both[None, n:], both[n:])[0])), None
 
         n, mean = len(system.mean), la.broadcast_lanes(system.mean, system.lanes)
-        start = State(la.pad(mean, system.y.shape[1]), None)
-        return sweep_forward(step, start, RunningSum.zero(start.mean[0]), system, plan)[1].value
+        start = la.pad(mean, system.y.shape[1]), Totals.zero(system)
+        return sweeps.scan(step, start, system, plan)[0][1].value, Outcome()
 
 
-def shared_log_likelihood(system: System, launch: Callable[[Kernel, System], Any]) -> Array | None:
+def shared_log_likelihood(system: System, launch: Launch) -> Array | None:
     """The log-likelihoods of a batch-first system, NaN at gaps; None if it does not apply."""
     size, length, outputs = system.y.shape
     one_model = all(len(x) == 1 for name, x in system.arrays().items() if name != "y")
     stored = length * (system.mean.shape[1] + outputs) ** 2
-    if not one_model or size < _LEAST_BATCH or stored > _MOST_STORED:
+    if not one_model or size < _LEAST_BATCH or stored > _MOST_STORED or system.approximation:
         return None
     maps, constant = launch(_Maps(), system.replace(y=jnp.zeros_like(system.y[:1])))
     if not system.arrays().keys() & _NO_OFFSETS.keys():
@@ -98,4 +101,4 @@ def shared_log_likelihood(system: System, launch: Callable[[Kernel, System], Any
     unused = dict.fromkeys(("inputs", "diffuse", "feedthrough", "observation_offset"))
     varying = (system.varying | maps.keys()) - unused.keys()
     mapped = system.replace(**maps, **unused, varying=varying)
-    return constant - 0.5 * launch(_SquaredErrors(), mapped)
+    return constant.log_likelihood - 0.5 * launch(_SquaredErrors(), mapped)[0]

@@ -1,39 +1,29 @@
 """Running a model forward with given noises."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Vector
-from kfjax._algebra.transitions import Transition
-from kfjax._kernels.kernel import Kernel
-from kfjax._kernels.stepper import drift, output_offset
-from kfjax._kernels.steps import State
-from kfjax._kernels.sweeps import sweep_forward
+from kfjax._kernels import sweeps
+from kfjax._kernels.kernel import Answer, DirectKernel, Outcome
+from kfjax._kernels.stepper import moving, next_mean, output_mean
 from kfjax._kernels.system import Plan, System
 
 
 @dataclasses.dataclass(frozen=True)
-class Trajectory(Kernel):
-    """The path from `mean`, with the process noise in the offset and the output noise in y."""
+class Trajectory(DirectKernel):
+    """x_t = A x_{t-1} + B u + b from `mean`, and C x_t + D u + d + y_t.
 
-    def __call__(self, system: System, plan: Plan) -> dict[str, Any]:
-        def step(state: State, _: None, t: Array, now: System) -> Any:
-            x: Vector = Transition(now.transition, now.pattern).times_vector(state.mean)
-            if (offset := drift(now)) is not None:
-                x = x + offset
-            x = x if now.before else lax.select(t > 0, x, state.mean)
-            y = la.matvec(now.observation, x) + now.y
-            if (offset := output_offset(now)) is not None:
-                y = y + offset
-            return State(x, None), None, {"mean": x, "outputs": y}, None
+    So the process noise comes in the offset b, and the output noise in y.
+    """
 
-        start = State(jnp.asarray(la.broadcast_lanes(system.mean, system.lanes)), None)
-        return sweep_forward(step, start, None, system.replace(diffuse=None), plan)[2]
+    def __call__(self, system: System, plan: Plan) -> Answer:
+        def step(x: Vector, t: Array, now: System, _: None) -> tuple[Vector, tuple]:
+            x = la.select(moving(system, t), next_mean(now, x), x)
+            return x, (x[: len(x) - system.noise_states], output_mean(now, x) + now.y)
 
-    def smoothly(self, run: Any, system: System) -> Any:
-        return run(self, system)
+        path = sweeps.scan(step, la.broadcast_lanes(system.mean, system.lanes), system, plan)[1]
+        return path, Outcome(overflowed=~jnp.isfinite(path[1][-1]).all(0))

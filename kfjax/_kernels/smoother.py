@@ -1,81 +1,78 @@
-"""The smoother kernels."""
+"""The smoother."""
 
 import dataclasses
-import functools
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from kfjax._algebra import products as la
-from kfjax._kernels.adjoint import Adjoint, last_adjoint, undo_predict, undo_update
-from kfjax._kernels.diffuse import mark_infinite, never_identified
-from kfjax._kernels.forward import Pass, Step, forward_pass
-from kfjax._kernels.kernel import Kernel, Moments
+from kfjax._algebra.products import Flags, Matrix
+from kfjax._kernels import diffuse
+from kfjax._kernels.adjoint import Adjoint
+from kfjax._kernels.backward import BackStep, Needs, backward_pass, recorded_pass
+from kfjax._kernels.forward import Pass
+from kfjax._kernels.kernel import Answer, Kernel, Outcome
 from kfjax._kernels.sqrt_smoother import smooth_factors
+from kfjax._kernels.state import Law, mixed
 from kfjax._kernels.stepper import Stepper
-from kfjax._kernels.sweeps import sweep_backward
-from kfjax._kernels.system import Plan, System
+from kfjax._kernels.system import Moments, Plan, System
+
+NEEDS = Needs(means=True, cov=True, flat=True)
 
 
-def record_for_smoother(step: Step) -> Any:
-    """What `smooth_backward` needs on the tape."""
-    return step.gains, step.previous, step.filtered.diffuse
+class Smoothed(NamedTuple):
+    """What `Smoother` gives."""
 
-
-def _report(law: Moments, part: Array | None, with_previous: Any, split: bool) -> dict[str, Any]:
-    """What is kept of one step, whose covariance has the diffuse `part`."""
-    lost = jnp.zeros(law.cov.shape[-1], bool) if part is None else (part != 0).any((0, 1))
-    if split:
-        part = jnp.zeros_like(law.cov) if part is None else part
-        return {"smoothed": law, "diffuse_cov": part, "unidentified": lost}
-    cov = law.cov if part is None else mark_infinite(law.cov, part, part != 0)
-    return {"smoothed": Moments(law.mean, cov), "lag_one_cov": with_previous, "unidentified": lost}
-
-
-def _results(log_likelihood: Array, reports: dict[str, Any]) -> dict[str, Any]:
-    lost = jnp.any(reports["unidentified"], 0)
-    results = reports | {"log_likelihood": log_likelihood, "unidentified": lost}
-    if "lag_one_cov" in results:
-        results["lag_one_cov"] = results["lag_one_cov"][1:]  # the first step has no previous one
-    return results
-
-
-def smooth_backward(
-    stepper: Stepper, done: Pass, last: Adjoint, split: bool = False
-) -> dict[str, Any]:
-    """The results of `Smoother`, from the backward state at the last step of a forward pass."""
-
-    def step(later: Adjoint, t: Array, now: System, recorded: Any) -> tuple[Adjoint, Any]:
-        gains, previous, filtered_diffuse = recorded
-        adjoint, _ = undo_update(later, stepper.outputs(now)[0].row, gains)
-        earlier, crossing = undo_predict(stepper, adjoint, previous, now)
-        assert crossing is not None and later.mean is not None and later.cov is not None
-        part = never_identified(later.diffuse_cov, filtered_diffuse)
-        return earlier, _report(Moments(later.mean, later.cov), part, crossing.lag_one_cov, split)
-
-    def widen(adjoint: Adjoint) -> Adjoint:
-        assert done.last.diffuse is not None
-        return adjoint._replace(diffuse_cov=la.gram(done.last.diffuse))
-
-    _, results = sweep_backward(step, last, widen, done.tape, stepper.system, stepper.plan)
-    return _results(done.log_likelihood, results)
+    law: Moments
+    lag_one_cov: Float[Array, "..."] | None  # Cov(x_{t+1}, x_t)
+    diffuse_cov: Float[Array, "..."] | None
 
 
 @dataclasses.dataclass(frozen=True)
 class Smoother(Kernel):
-    """The smoothed law at each step, and Cov(x_{t+1}, x_t).
+    """The smoothed law N(a + P r, P - P N P) at each step, and Cov(x_{t+1}, x_t) = Z' A P.
 
+    See `adjoint` for the recursion and its sources, and `sqrt_smoother` for the same on factors.
     With `split`, each covariance comes as its finite and its diffuse part, and there is no
     Cov(x_{t+1}, x_t). A sum of states may be known even though its terms are not.
     """
 
     split: bool = False
 
-    def __call__(self, system: System, plan: Plan) -> dict[str, Any]:
+    def __call__(self, system: System, plan: Plan) -> Answer:
         stepper = Stepper(system, plan)
         if plan.form == "sqrt" and not plan.differentiable:
-            return _results(*smooth_factors(stepper, functools.partial(_report, split=self.split)))
-        done = forward_pass(stepper, lambda step: (None, record_for_smoother(step)))
-        last = last_adjoint(stepper.form, done.last, n=True, z=True, mean=True, cov=True)
-        return smooth_backward(stepper, done, last, self.split)
+            return self._answer(*smooth_factors(stepper, self._report))
+        return self.backward(stepper, recorded_pass(stepper, NEEDS))
+
+    def backward(self, stepper: Stepper, done: Pass, last: Adjoint | None = None) -> Answer:
+        """The answer, from a recorded pass and the backward state at its last step."""
+
+        def keep(step: BackStep, _: None) -> tuple[None, tuple[Smoothed, Flags]]:
+            means, cov, crossing = step.later.means, step.later.cov, step.crossing
+            assert crossing is not None
+            lag_one = crossing.lag_one_cov
+            if means.shape[1] > 1:
+                lag_one += la.matmul(means[:, :-1], la.transpose(step.earlier.means[:, :-1]))
+            return None, self._report(stepper, Law(*mixed(means, cov), step.later.flat), lag_one)
+
+        reports = backward_pass(stepper, done, NEEDS, keep, None, last=last)[2]
+        return self._answer(reports, done.outcome)
+
+    def _report(self, stepper: Stepper, law: Law, with_previous: Matrix) -> tuple[Smoothed, Flags]:
+        own = stepper.own
+        lost = la.broadcast_lanes(diffuse.remains(law.flat), law.cov.shape[-1])
+        if not self.split:
+            return Smoothed(law.moments(own), with_previous[own, own], None), lost
+        part = jnp.zeros_like(law.cov) if law.flat is None else diffuse.diffuse_part(law.flat)
+        return Smoothed(Law(*law[:2]).moments(own), None, part[own, own]), lost
+
+    def _answer(self, reports: tuple[Smoothed, Array], outcome: Outcome) -> Answer:
+        found, lost = reports
+        if found.lag_one_cov is not None:  # the first step has no previous one
+            found = found._replace(lag_one_cov=found.lag_one_cov[1:])
+        # Going back through a long leading gap can overflow too.
+        first = jnp.isfinite(found.law.mean[0]) & jnp.isfinite(la.diagonal(found.law.cov[0]))
+        overflowed = outcome.overflowed | (~first.all(0) & ~lost[0])
+        return found, outcome._replace(unidentified=lost.any(0), overflowed=overflowed)

@@ -1,21 +1,24 @@
 """Reads a system's terms at one step and hands them to the predict and update steps."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from kfjax._algebra import products as la
 from kfjax._algebra.factors import decorrelate
-from kfjax._algebra.products import Matrix, Vector
+from kfjax._algebra.products import Flags, Index, Lanes, Matrix, Vector
 from kfjax._algebra.rounding import long_cancellation
 from kfjax._algebra.transitions import Transition
-from kfjax._kernels import steps
-from kfjax._kernels.forms import Spread, form_of
-from kfjax._kernels.steps import Outputs, State
-from kfjax._kernels.system import Plan, System
+from kfjax._kernels import diffuse, steps
+from kfjax._kernels.forms import Covariance, form_of
+from kfjax._kernels.state import Law, State, law_of
+from kfjax._kernels.steps import Gains, Outputs, Updated
+from kfjax._kernels.system import Equation, Fault, Moments, Plan, System
 
-Moves = Bool[Array, " _lanes"] | None
+Lengths = Int[Array, " _lanes"]
 
 
 def _offset(constant: Vector | None, matrix: Matrix | None, inputs: Vector | None) -> Vector | None:
@@ -35,63 +38,161 @@ def output_offset(now: System) -> Vector | None:
     return _offset(now.observation_offset, now.feedthrough, now.inputs)
 
 
+def next_mean(now: System, mean: Vector) -> Vector:
+    """A x + B u + b."""
+    moved, offset = la.matvec(now.transition, mean), drift(now)
+    return moved if offset is None else moved + offset
+
+
+def output_mean(now: System, mean: Vector) -> Vector:
+    """C x + D u + d."""
+    seen, offset = la.matvec(now.observation, mean), output_offset(now)
+    return seen if offset is None else seen + offset
+
+
 def observed_entries(now: System) -> Bool[Array, "_outputs _lanes"]:
     """Which outputs are not missing."""
     return ~jnp.isnan(now.y)
 
 
+def moving(system: System, t: Index, lengths: Lengths | None = None) -> Flags | None:
+    """Which lanes make a transition into step t; None if all do."""
+    moves = None if system.before else jnp.full(1, t > 0)
+    if lengths is None:
+        return moves
+    return t < lengths if moves is None else moves & (t < lengths)
+
+
+class Prediction(NamedTuple):
+    """The first half of a step."""
+
+    now: System  # with any approximated terms filled in
+    state: State
+    scale: Vector  # see `steps.predicted_scale`
+    basis: Matrix | None  # see `diffuse.rescaled`
+    fault: Fault | None
+
+
+class Step(NamedTuple):
+    """All that one step of the filter produced; see `Prediction` and `steps.Updated`."""
+
+    now: System
+    previous: State
+    predicted: State
+    filtered: State
+    gains: Gains
+    marginal: Gains
+    log_density: Lanes
+    basis: Matrix | None
+    fault: Fault | None
+
+
 class Stepper:
     """The steps of one system, with the work on its constant terms done once.
 
-    Methods take `now`: the system with each per-step array cut to the current step.
+    Methods take `now`: the system with each per-step array cut to the current step. A kernel
+    that reports from the data so far is `running`, and has a diffuse start estimated at each step.
     """
 
-    def __init__(self, system: System, plan: Plan):
+    def __init__(self, system: System, plan: Plan, running: bool = False):
         self.system, self.plan, self.form = system, plan, form_of(plan)
-        self._noise = self._complete = None
-        if "process_cov" not in system.varying:
-            self._noise = self.form.from_cov(system.process_cov)
-        if not system.diagonal and "observation_cov" not in system.varying:
+        self.running = running or system.approximation is not None
+        self.own = slice(len(system.mean) - system.noise_states)  # the states that users see
+        self._noise = self._complete = self._shocked = None
+        if system.is_constant("process_cov"):
+            self._noise = self.form.from_matrix(system.process_cov)
+        if system.diagonal and system.is_constant("process_cov", "observation"):
+            self._shocked = _is_shocked(system.observation, system.process_cov)
+        if not system.diagonal and system.is_constant("observation_cov"):
             self._complete = self._decorrelate(system.observation_cov)
 
     def start(self) -> State:
         """The initial law, with every lane filled."""
-        system = self.system
-        spread = self.form.from_cov(system.cov, system.factor)
-        state = State(system.mean, spread, system.diffuse)
+        system, variances = self.system, lax.stop_gradient(la.diagonal(self.system.cov))
+        state = State(system.mean[:, None], self.form.from_matrix(system.cov), variances)
+        if system.diffuse is not None:
+            count, differentiable = system.diffuse.shape[1], self.plan.differentiable
+            state = state._replace(
+                means=la.join([system.diffuse, state.means], 1),
+                information=diffuse.no_information(count, variances, differentiable),
+            )
         return jax.tree.map(lambda x: la.broadcast_lanes(x, system.lanes), state)
-
-    def moves(self, t: Array, lengths: Array | None = None) -> Moves:
-        """Which lanes make a transition into step t; None if all do."""
-        moves = None if self.system.before else (t > 0)[None]
-        if lengths is None:
-            return moves
-        return t < lengths if moves is None else moves & (t < lengths)
 
     def transition(self, now: System) -> Transition:
         """A."""
         return Transition(now.transition, now.pattern)
 
-    def noise(self, now: System) -> Spread:
+    def noise(self, now: System) -> Covariance:
         """Q."""
-        return self.form.from_cov(now.process_cov) if self._noise is None else self._noise
+        return self.form.from_matrix(now.process_cov) if self._noise is None else self._noise
 
-    def predict(self, state: State, now: System, moves: Moves) -> tuple[State, Vector | None]:
-        """The predicted law and its scale. Lanes that do not move keep their law."""
-        form, transition, noise = self.form, self.transition(now), self.noise(now)
-        moved = steps.predict(form, state, transition, noise, drift(now))
-        scale = held_scale = None
-        if self.plan.noise_free:
-            scale = steps.predicted_scale(form, state, transition, noise)
-            held_scale = form.variances(state.spread)
-        if moves is None:
-            return moved, scale
-        held = (state._replace(spread=form.hold(state.spread)), held_scale)
-        return jax.tree.map(
-            lambda new, old: jnp.where(jnp.broadcast_to(moves, new.shape), new, old),
-            (moved, scale),
-            held,
+    def step(self, state: State, t: Index, now: System, lengths: Lengths | None = None) -> Step:
+        """Predict into step t and update. Each series stands still after its `lengths`."""
+        active = None if lengths is None else t < lengths
+        ahead = self.predict(state, now, moving(self.system, t, lengths), active)
+        done = self.update(ahead.state, ahead.now, ahead.scale)
+        filtered = done.state._replace(cov=self.form.close(done.state.cov))
+        marginal = done.gains if done.marginal is None else done.marginal
+        found = done.gains, marginal, done.log_density, ahead.basis, ahead.fault
+        return Step(ahead.now, state, ahead.state, filtered, *found)
+
+    def advance(self, state: State, now: System) -> tuple[State, Vector]:
+        """The state after the transition, and the scale of its variances."""
+        terms = self.transition(now), self.noise(now)
+        moved = steps.predict(self.form, state, *terms, drift(now))
+        return moved, steps.predicted_scale(self.form, state, *terms)
+
+    def predict(
+        self, state: State, now: System, moves: Flags | None, active: Flags | None = None
+    ) -> Prediction:
+        """The predicted law. Lanes that do not move keep theirs; those not `active` have ended."""
+        form = self.form
+        now, fault = self._approximated("transition", now, state, moves)
+        moved, scale = self.advance(state, now)
+        if moves is not None:
+            held = state._replace(cov=form.hold(state.cov))
+            moved, scale = la.select(moves, (moved, scale), (held, form.variances(state.cov)))
+            scale = lax.stop_gradient(scale)
+        moved, basis = self._rescaled(moved._replace(peak=jnp.maximum(state.peak, scale)))
+        now, later = self._approximated("observation", now, moved, active)
+        return Prediction(now, moved, scale, basis, first_fault(fault, later))
+
+    def update(self, state: State, now: System, scale: Vector) -> Updated:
+        """The law given the step's outputs; `form.close` has yet to finish its covariance."""
+        form, outputs = self.form, self.outputs(now)[0]
+
+        def guarded() -> Updated:
+            # An output that no shock reaches keeps the rounding errors of all earlier steps.
+            sizes = jnp.where(self.is_shocked(now, outputs)[:, None], scale[None], state.peak[None])
+            floor = form.resolution(scale) * la.total(
+                lax.stop_gradient(outputs.row) ** 2 * sizes, 1
+            )
+            done = steps.update(form, state, outputs._replace(floor=floor), self.running)
+            return done._replace(state=steps.without_residue(form, done.state, outputs, scale))
+
+        if not self.plan.early_exit or state.information is not None:
+            return guarded()
+        # The tests against rounding cost a quarter of a step, and only zero noise needs them.
+        return lax.cond(
+            (outputs.noise == 0).any(), guarded, lambda: steps.update(form, state, outputs)
         )
+
+    def is_shocked(self, now: System, outputs: Outputs) -> Bool[Array, "_outputs _lanes"]:
+        """Which outputs the step's process noise reaches."""
+        if self._shocked is not None:
+            return self._shocked
+        return _is_shocked(outputs.row[:, : len(now.mean)], now.process_cov)
+
+    def moments(self, state: State) -> Moments:
+        """The mean and covariance of the states that users see."""
+        return law_of(self.form, state).moments(self.own)
+
+    def output_moments(self, state: State, now: System) -> Moments:
+        """The mean and covariance of C x + D u + d + v."""
+        (mean, cov, flat), r = law_of(self.form, state, now.observation), now.observation_cov
+        if (offset := output_offset(now)) is not None:
+            mean = mean + offset
+        return Law(mean, cov + (la.diagonal_matrix(r) if now.diagonal else r), flat).moments()
 
     def outputs(self, now: System) -> tuple[Outputs, Matrix | None]:
         """The step's outputs with independent noises, and the T that made them so."""
@@ -107,13 +208,50 @@ class Stepper:
 
         transform, noise = self._decorrelation(now, observed)
         rows = la.matmul(transform, now.observation)
-        if self.plan.noise_free:
-            # A duplicated output cancels to a row of rounding errors.
-            terms = la.matmul(jnp.abs(transform), jnp.abs(now.observation))
-            residue = (noise == 0)[:, None] & (jnp.abs(rows) <= long_cancellation(rows) * terms)
-            rows = jnp.where(residue, 0, rows)
-            magnitude = la.matvec(jnp.abs(transform), magnitude)
+        # A duplicated output cancels to a row of rounding errors.
+        terms = la.matmul(jnp.abs(transform), jnp.abs(now.observation))
+        residue = (noise == 0)[:, None] & (jnp.abs(rows) <= long_cancellation(rows) * terms)
+        rows, magnitude = jnp.where(residue, 0, rows), la.matvec(jnp.abs(transform), magnitude)
         return Outputs(rows, noise, la.matvec(transform, value), observed, magnitude), transform
+
+    def _approximated(
+        self, equation: Equation, now: System, state: State, wanted: Flags | None
+    ) -> tuple[System, Fault | None]:
+        if now.approximation is None:
+            return now, None
+        law = law_of(self.form, state)
+        linear, fault = now.approximation(equation, now, law.moments(), law.flat)
+        # After infinite data, the functions are not to blame for what they return.
+        to_blame = jnp.isfinite(law.mean).all(0)
+        if wanted is None:
+            return linear, jnp.where(to_blame, fault, 0)
+        terms = {k: x for k, x in linear.arrays().items() if x is not now.arrays().get(k)}
+        terms = la.select(wanted, terms, jax.tree.map(jnp.zeros_like, terms))
+        return linear.replace(**terms), jnp.where(to_blame & wanted, fault, 0)
+
+    def _rescaled(self, state: State) -> tuple[State, Matrix | None]:
+        if (information := state.information) is None:
+            return state, None
+        columns = state.means[:, :-1]
+
+        def rescale() -> tuple[Matrix, Vector, Matrix]:
+            changed, basis = diffuse.rescaled(information, columns)
+            return la.matmul(columns, basis), changed.log_scale, basis
+
+        def keep() -> tuple[Matrix, Vector, Matrix]:
+            eye = la.broadcast_lanes(la.identity(columns.shape[1], columns), columns.shape[-1])
+            return columns, information.log_scale, eye
+
+        if self.plan.early_exit:
+            columns, log_scale, basis = lax.cond(
+                diffuse.unseen(information, columns).any(), rescale, keep
+            )
+        else:
+            columns, log_scale, basis = rescale()
+        means = la.join([columns, state.means[:, -1:]], 1)
+        return state._replace(
+            means=means, information=information._replace(log_scale=log_scale)
+        ), basis
 
     def _decorrelate(self, cov: Matrix) -> tuple[Matrix, Vector]:
         transform, noise = decorrelate(cov)
@@ -128,3 +266,15 @@ class Stepper:
         if self._complete is None:
             return for_pattern()
         return lax.cond(observed.all(), lambda: self._complete, for_pattern)
+
+
+def _is_shocked(rows: Matrix, process_cov: Matrix) -> Bool[Array, "_outputs _lanes"]:
+    """Whether c' Q c is more than rounding error, for each row c."""
+    rows, process_cov = lax.stop_gradient((rows, process_cov))
+    variances = la.total(la.matmul(rows, process_cov) * rows, 1)
+    return variances > long_cancellation(rows) * la.matvec(rows**2, la.diagonal(process_cov))
+
+
+def first_fault(earlier: Fault | None, later: Fault | None) -> Fault | None:
+    """In each lane, the first of two fault codes that is not zero."""
+    return later if earlier is None or later is None else jnp.where(earlier > 0, earlier, later)

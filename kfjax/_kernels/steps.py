@@ -1,57 +1,73 @@
-"""The predict step and the update step. Every filter in the package calls these two."""
+"""The predict step and the update step. Every filter in the package calls these two.
+
+    predict   a <- A a + B u + b        P <- A P A' + Q
+    update    v = y - c' a              F = c' P c + r             k = P c / F
+              a <- a + k v              P <- (I - k c') P (I - k c')' + k r k'
+
+Outputs are taken one at a time (Durbin and Koopman 2012, section 6.4), so that only scalars are
+inverted. The columns of a diffuse start are further means, which see no data.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float, PyTree
 
 from kfjax._algebra import products as la
 from kfjax._algebra.logarithm import log
 from kfjax._algebra.products import Flags, Index, Lanes, Matrix, Vector
-from kfjax._algebra.rounding import epsilon, inverse_where
+from kfjax._algebra.rounding import epsilon, flush, inverse_where, root
 from kfjax._algebra.transitions import Transition
 from kfjax._kernels import diffuse
-from kfjax._kernels.forms import Form, Spread
+from kfjax._kernels.diffuse import Information
+from kfjax._kernels.forms import Covariance, Form
+from kfjax._kernels.state import State, plus_mean
 
 _Carry = TypeVar("_Carry")
-
-
-class State(NamedTuple):
-    """A law of the state: N(mean, spread + k diffuse diffuse') as k grows."""
-
-    mean: Vector
-    spread: Spread
-    diffuse: Matrix | None = None
+_Stacked = Float[Array, "..."]  # for one output, or with a leading axis over the outputs
 
 
 class Outputs(NamedTuple):
     """One step's outputs, with independent noises: value_i = row_i' x + N(0, noise_i)."""
 
-    row: Matrix
-    noise: Vector
-    value: Vector  # zero where missing
-    observed: Bool[Array, "_outputs _lanes"]
-    magnitude: Vector  # of the terms that were summed into `value`
+    row: _Stacked
+    noise: _Stacked
+    value: _Stacked  # zero where missing
+    observed: Bool[Array, "..."]
+    magnitude: _Stacked  # of the terms that were summed into `value`
+    # A variance up to this is rounding error. None says that every output has noise.
+    floor: _Stacked | None = None
 
 
 class Gains(NamedTuple):
     """What each output did to the state; zero for a missing or redundant one."""
 
-    gain: Matrix  # k
-    precision: Vector  # 1 / F
-    weighted: Vector  # v / F
+    gain: _Stacked  # k
+    precision: _Stacked  # 1 / F
+    weighted: _Stacked  # v / F, for each of the state's means
+
+
+class Updated(NamedTuple):
+    """What an update gives."""
+
+    state: State
+    gains: Gains  # given the diffuse part of the start
+    # The gains with that part at its running estimate, if there is one. An output that is
+    # spent on the estimate has no precision.
+    marginal: Gains | None
+    log_density: Lanes
 
 
 def over_outputs(
-    step: Callable[[_Carry, Index, Any], tuple[_Carry, Any]],
+    step: Callable[[_Carry, Index, PyTree], tuple[_Carry, PyTree]],
     carry: _Carry,
-    items: Any,
+    items: PyTree,
     reverse: bool = False,
-) -> tuple[_Carry, Any]:
+) -> tuple[_Carry, PyTree]:
     """Scan `step(carry, index, item)` over the outputs of one time step.
 
     Unrolling would be slower: XLA then recomputes each output's terms in every use.
@@ -65,74 +81,103 @@ def over_outputs(
     )
 
 
+def _cleaned(means: Matrix, terms: Matrix) -> Matrix:
+    """[U, a], with U zero where it has cancelled: its residue would pass for information."""
+    return diffuse.cleaned(means, la.pad(terms, 0, 1))
+
+
 def predict(
-    form: Form, state: State, transition: Transition, noise: Spread, drift: Vector | None = None
+    form: Form, state: State, transition: Transition, noise: Covariance, drift: Vector | None = None
 ) -> State:
     """The law of A x + drift + noise."""
-    mean = transition.times_vector(state.mean)
-    return State(
-        mean if drift is None else mean + drift,
-        form.predict(state.spread, transition, noise),
-        None if state.diffuse is None else diffuse.transform(transition.matrix, state.diffuse),
-    )
+    means = transition.times(state.means)
+    if state.information is not None:
+        means = _cleaned(means, transition.map(jnp.abs).times(jnp.abs(state.means[:, :-1])))
+    cov = form.predict(state.cov, transition, noise)
+    return state._replace(means=plus_mean(means, drift), cov=cov)
 
 
-def predicted_scale(form: Form, state: State, transition: Transition, noise: Spread) -> Vector:
+def predicted_scale(form: Form, state: State, transition: Transition, noise: Covariance) -> Vector:
     """The predicted variances if nothing cancelled: what their rounding is relative to."""
-    variances = jnp.abs(form.variances(state.spread))
-    return transition.squared_entries().times_vector(variances) + form.variances(noise)
+    variances = jnp.abs(form.variances(state.cov))
+    scale = transition.map(jnp.square).times_vector(variances) + form.variances(noise)
+    return lax.stop_gradient(scale)
 
 
-def condition(
-    form: Form, state: State, output: Outputs, scale: Vector | None, slot: Index
-) -> tuple[State, Vector | None, Gains, Lanes]:
-    """Condition on one scalar output: also returns the scale, the gains and the log-density."""
+def condition(form: Form, state: State, output: Outputs, slot: Index, running: bool) -> Updated:
+    """Condition on one scalar output. `running` keeps the estimate of a diffuse start current."""
     c, r = output.row, output.noise
-    seen = form.project(state.spread, c)
-    innovation = output.value - la.dot(c, state.mean)
+    seen = form.project(state.cov, c)
+    innovations = plus_mean(-la.vecmat(c, state.means)[None], output.value[None])[0]
     variance = seen.variance + r
     # c' P c can round below zero, where the noise alone is the better answer.
     variance = variance + lax.stop_gradient(jnp.where(variance < r, r - variance, 0))
-
-    informative, impossible = output.observed, None
-    if scale is not None:
-        floor = form.resolution(c) * la.dot(c * c, scale)
-        redundant = output.observed & (r == 0) & (variance <= floor)
+    informative = output.observed
+    if output.floor is not None:
+        redundant = output.observed & (r == 0) & (variance <= output.floor)
         informative = output.observed & ~redundant
-        size = output.magnitude + la.dot(jnp.abs(c), jnp.abs(state.mean))
-        impossible = redundant & ~(innovation**2 <= epsilon(c) * size**2 + 100 * floor)
+        size = output.magnitude + la.dot(jnp.abs(c), jnp.abs(state.means[:, -1]))
+        slack = epsilon(c) * size**2 + 100 * output.floor
+        impossible = redundant & ~(innovations[-1] ** 2 <= slack)
 
-    factor, counted, counted_variance = state.diffuse, informative, variance
-    if factor is not None:
-        sees, diffuse_variance, diffuse_gain, factor = diffuse.observe(factor, c, output.observed)
-        informative, counted = informative & ~sees, informative | sees
-        counted_variance = jnp.where(sees, diffuse_variance, variance)
-        impossible = None if impossible is None else impossible & ~sees
-
+    # Masked rather than multiplied by zero: in a gap the state may have overflowed.
     precision = inverse_where(informative, variance)
-    gain = seen.cross * precision[None]
-    if factor is not None:
-        # c' k is one. If its terms are far larger, the step would keep too few digits.
-        lost = la.dot(jnp.abs(c), jnp.abs(diffuse_gain)) > form.largest_gain(c)
-        gain = jnp.where(sees[None], jnp.where(lost[None], jnp.nan, diffuse_gain), gain)
-    spread = form.correct(state.spread, seen, c, r, gain, slot)
-    if factor is not None and scale is not None:
-        scale = jnp.maximum(scale, form.variances(spread))
+    innovations = jnp.where(informative[None], innovations, 0)
+    gain = correction = jnp.where(informative[None], seen.cross * precision[None], 0)
+    if output.floor is not None:
+        # P c is zero, so any k with c' k = 1 changes nothing but to remove P's rounding along c.
+        weights = c * jnp.abs(lax.stop_gradient(form.variances(state.cov)))
+        total = la.dot(c, weights)
+        correction += lax.stop_gradient(
+            weights * inverse_where(redundant & (total > 0), total)[None]
+        )
+    means = state.means + la.outer(gain, innovations)
+    updated = state._replace(means=means, cov=form.correct(state.cov, seen, c, r, correction, slot))
+    gains = Gains(gain, precision, innovations * precision[None])
 
-    weighted = innovation * precision
-    normaliser = log(jnp.where(counted, counted_variance, 1))
-    normaliser += counted.astype(c.dtype) * math.log(2 * math.pi)
-    log_density = -0.5 * (normaliser + innovation * weighted)
-    if impossible is not None:
+    marginal, squares = gains, innovations[-1] * gains.weighted[-1]
+    if (before := state.information) is not None:
+        columns, scale = jnp.abs(state.means[:, :-1]), root(precision)
+        terms = jnp.where(informative[None], la.vecmat(jnp.abs(c), columns), 0) * scale[None]
+        after, residual = diffuse.with_row(before, innovations * scale[None], terms)
+        after = diffuse.estimated(after) if running else after
+        updated = updated._replace(means=_cleaned(means, columns), information=after)
+        marginal, squares = _marginal(gains, innovations, updated.means, before, after), residual**2
+
+    normaliser = log(jnp.where(informative, variance, 1))
+    log_density = -0.5 * (
+        normaliser + informative.astype(c.dtype) * math.log(2 * math.pi) + squares
+    )
+    if output.floor is not None:
         log_density = jnp.where(impossible, -jnp.inf, log_density)
-    updated = State(state.mean + gain * innovation[None], spread, factor)
-    return updated, scale, Gains(gain, precision, weighted), log_density
+    return Updated(
+        updated, gains, marginal if running and before is not None else None, log_density
+    )
+
+
+def _marginal(
+    gains: Gains, innovations: Vector, means: Matrix, before: Information, after: Information
+) -> Gains:
+    """v* = v - E e,  F* = F + E K K' E',  and with the new U and K,  k* = k + U K K' E' / F."""
+    seen = la.vecmat(innovations, before.estimate.weights)
+    spent = before.estimate.is_weak | (after.filled & ~before.filled).any(0)
+    precision = gains.precision / (1 + gains.precision * la.dot(seen[:-1], seen[:-1]))
+    precision = jnp.where(spent, 0, precision)
+    factor = after.estimate.weights[:, :-1]
+    gain = gains.gain - la.matvec(means, la.matvec(factor, la.vecmat(gains.weighted, factor)))
+    return Gains(gain, precision, seen[-1:] * precision[None])
+
+
+def exact_output(form: Form, index: Index, wanted: Flags, scale: Vector) -> Outputs:
+    """One of the states as an output with no noise, whose `slot` is -1: it fills no column."""
+    c, zero = (la.positions(len(scale)) == index).astype(scale.dtype), jnp.zeros(1, scale.dtype)
+    return Outputs(c, zero, zero, wanted, zero, form.resolution(c) * la.row(scale, index))
 
 
 def update_mean(mean: Vector, rows: Matrix, values: Vector, gains: Matrix) -> tuple[Vector, Vector]:
     """The mean's part of `update`, by gains that are already known; and the innovations."""
 
-    def one(mean: Vector, _: Index, item: Any) -> tuple[Vector, Lanes]:
+    def one(mean: Vector, _: Index, item: tuple[Vector, Lanes, Vector]) -> tuple[Vector, Lanes]:
         c, value, k = item
         innovation = value - la.dot(c, mean)
         return mean + k * innovation[None], innovation
@@ -140,25 +185,23 @@ def update_mean(mean: Vector, rows: Matrix, values: Vector, gains: Matrix) -> tu
     return over_outputs(one, mean, (rows, values, gains))
 
 
-def update(
-    form: Form, state: State, outputs: Outputs, scale: Vector | None
-) -> tuple[State, Gains, Lanes]:
-    """Condition on a step's outputs, one at a time; `form.close` then finishes the spread.
+def update(form: Form, state: State, outputs: Outputs, running: bool = False) -> Updated:
+    """Condition on a step's outputs, one at a time; `form.close` then finishes the covariance."""
 
-    `scale` comes from `predicted_scale`, or is None if every output has noise. The last
-    result is the log-density of the outputs.
-    """
+    def one(carry: tuple[State, Lanes], slot: Index, output: Outputs) -> tuple[tuple, tuple]:
+        done = condition(form, carry[0], output, slot, running)
+        return (done.state, carry[1] + done.log_density), (done.gains, done.marginal)
 
-    def one(carry: Any, slot: Index, output: Outputs) -> tuple[Any, Gains]:
-        state, scale, summed = carry
-        state, scale, gains, log_density = condition(form, state, output, scale, slot)
-        return (state, scale, summed + log_density), gains
+    opened = state._replace(cov=form.open(state.cov, len(outputs.value)), peak=None)
+    (last, log_density), (gains, marginal) = over_outputs(
+        one, (opened, jnp.zeros_like(state.means[0, 0])), outputs
+    )
+    return Updated(last._replace(peak=state.peak), gains, marginal, log_density)
 
-    state = state._replace(spread=form.open(state.spread, outputs.value.shape[0]))
-    start = (state, lax.stop_gradient(scale), jnp.zeros_like(state.mean[0]))
-    (state, scale, log_density), gains = over_outputs(one, start, outputs)
-    if scale is not None:
-        exact: Flags = jnp.any(outputs.observed & (outputs.noise == 0), 0)
-        known = exact[None] & (form.variances(state.spread) <= form.resolution(scale) * scale)
-        state = state._replace(spread=form.clear(state.spread, known))
-    return state, gains, log_density
+
+def without_residue(form: Form, state: State, outputs: Outputs, scale: Vector) -> State:
+    """The updated state with zero variance where outputs without noise have fixed it."""
+    exact = jnp.any(outputs.observed & (outputs.noise == 0), 0)
+    known = exact[None] & (form.variances(state.cov) <= form.resolution(scale) * scale)
+    peak = None if state.peak is None else flush(state.peak, known)
+    return state._replace(cov=form.clear(state.cov, known), peak=peak)

@@ -1,20 +1,24 @@
-"""Loops over time: one scan, or with `Plan.early_exit` a diffuse loop and an ordinary one."""
+"""The loops over time. `scan` is the only one; `forward` and `backward` add the diffuse phase."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from kfjax._algebra import products as la
-from kfjax._algebra.products import Index
+from kfjax._algebra.products import Flags, Index, Matrix
 from kfjax._kernels import diffuse
-from kfjax._kernels.stepper import observed_entries
-from kfjax._kernels.steps import State
+from kfjax._kernels.state import State, collapsed, may_collapse
+from kfjax._kernels.stepper import Lengths, Stepper, observed_entries
 from kfjax._kernels.system import Plan, System
+
+Carry = TypeVar("Carry")
+Sums = TypeVar("Sums")
+Body = Callable[[Carry, Array, System, PyTree], tuple[Carry, PyTree]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,20 +28,114 @@ class Window:
     array: Array
     first: Index
     lanes: int
+    steps: range
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the (T, ..., lanes) array that this stands for."""
-        return (*self.array.shape[1:], self.lanes)
+        return (len(self.steps), *self.array.shape[2:], self.lanes)
+
+    def __getitem__(self, steps: slice) -> "Window":
+        return dataclasses.replace(self, steps=self.steps[steps])
 
     def at(self, t: Index) -> Array:
         """Step t, with the series last."""
-        own = self.array.shape[2:]
+        own, t = self.array.shape[2:], t + self.steps.start if self.steps.start else t
         corner = [jnp.asarray(i, jnp.int32) for i in (self.first, t, *[0] * len(own))]
         block = lax.dynamic_slice(
             self.array, corner, (self.lanes, 1, *own), allow_negative_indices=False
         )
         return jnp.moveaxis(block[:, 0], 0, -1)
+
+
+def _entry(stream: Array | Window, t: Index) -> Array:
+    return stream.at(t) if isinstance(stream, Window) else la.row(stream, t)
+
+
+def at_step(system: System, t: Index) -> System:
+    """The system with each per-step array cut to step t."""
+    return system.replace(**{name: _entry(x, t) for name, x in system.streams().items()})
+
+
+def scan(
+    body: Body[Carry],
+    carry: Carry,
+    system: System,
+    plan: Plan,
+    records: PyTree = None,
+    *,
+    reverse: bool = False,
+    span: tuple[Index, Index] | None = None,
+    proceed: Callable[[Carry, Array], Bool[Array, ""]] | None = None,
+    into: Callable[[PyTree], PyTree] = lambda fresh: fresh,
+) -> tuple[Carry, PyTree, Index]:
+    """Run `body(carry, t, now, records[t]) -> (carry, output)`; also gives the t it stopped at.
+
+    It is one `lax.scan`, unless the plan allows an early exit. Then it covers only the steps in
+    `span`, and those only while `proceed(carry, t)`. The outputs are written `into` what that
+    function makes of fresh arrays of zeros.
+    """
+    length = system.length
+    if not plan.early_exit:
+
+        def scanned(counted: tuple[Array, Carry], items: PyTree) -> tuple[tuple, PyTree]:
+            t, carry = counted
+            carry, output = body(carry, t, system.replace(**items[0]), items[1])
+            return (t - 1 if reverse else t + 1, carry), output
+
+        # Recomputing a step is cheaper than storing its many intermediates for autodiff.
+        loop = jax.checkpoint(scanned, prevent_cse=False) if plan.differentiable else scanned
+        start = (jnp.int32(length - 1 if reverse else 0), carry)
+        (_, carry), outputs = lax.scan(loop, start, (system.streams(), records), reverse=reverse)
+        return carry, outputs, 0 if reverse else length
+
+    def at(carry: Carry, t: Array, y: Array) -> tuple[Carry, PyTree]:
+        record = jax.tree.map(lambda x: la.row(x, t), records)
+        return body(carry, t, at_step(system, t).replace(y=y), record)
+
+    def row(t: Array) -> Array:
+        return _entry(system.y, jnp.clip(t, 0, length - 1))
+
+    def write(buffer: Array, x: Array, t: Array) -> Array:
+        x = jnp.broadcast_to(x, buffer.shape[1:])
+        return lax.dynamic_update_index_in_dim(buffer, x, t, 0, allow_negative_indices=False)
+
+    def advance(loop: tuple) -> tuple:
+        carry, t, y, outputs = loop
+        carry, output = traced(carry, t, y)
+        following = t - 1 if reverse else t + 1
+        # Carrying the next row stops XLA from gathering it again for each of its uses.
+        return (
+            carry,
+            following,
+            row(following),
+            jax.tree.map(lambda old, x: write(old, x, t), outputs, output),
+        )
+
+    def goes_on(loop: tuple) -> Array:
+        within = loop[1] >= first if reverse else loop[1] < stop
+        return within if proceed is None else within & proceed(*loop[:2])
+
+    first, stop = span or (0, length)
+    t = jnp.asarray(stop - 1 if reverse else first, jnp.int32)
+    traced = jax.jit(at, inline=True)  # so that asking for the shapes does not trace it twice
+    shapes = traced.eval_shape(carry, t, row(t))[1]
+    outputs = into(jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes))
+    carry, t, _, outputs = lax.while_loop(goes_on, advance, (carry, t, row(t), outputs))
+    return carry, outputs, t
+
+
+def observed_lengths(system: System, plan: Plan) -> Lengths:
+    """The number of steps up to each series' last observation."""
+    if not plan.early_exit:
+        seen = ~jnp.isnan(system.y).all(1)
+        return la.largest(jnp.where(seen, la.positions(system.length) + 1, 0))
+
+    def look(lengths: Lengths, t: Array, now: System, _: None) -> tuple[Lengths, None]:
+        return jnp.where(observed_entries(now).any(0) & (lengths == 0), t + 1, lengths), None
+
+    unknown = jnp.zeros(system.lanes, jnp.int32)
+    return scan(look, unknown, system, plan, reverse=True, proceed=lambda x, _: (x == 0).any())[0]
 
 
 class Tape(NamedTuple):
@@ -47,154 +145,115 @@ class Tape(NamedTuple):
     late: PyTree
     switch: Index
     stop: Index
+    before_collapse: State | None = None
+    factor: Matrix | None = None  # see `state.collapsed`
 
 
-def at_step(system: System, t: Index) -> System:
-    """The system with each per-step array cut to step t."""
-    streams: dict[str, Any] = system.streams()
-    return system.replace(
-        **{k: x.at(t) if isinstance(x, Window) else la.row(x, t) for k, x in streams.items()}
-    )
-
-
-def observed_lengths(system: System) -> Int[Array, " _lanes"]:
-    """The number of steps up to each series' last observation."""
-    system = system.replace(**{k: _constant(x) for k, x in system.streams().items()})
-
-    def look(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        t, lengths = carry
-        seen = observed_entries(at_step(system, t - 1)).any(0)
-        return t - 1, jnp.where(seen & (lengths == 0), t, lengths)
-
-    start = (jnp.int32(system.y.shape[0]), jnp.zeros(system.lanes, jnp.int32))
-    return lax.while_loop(lambda c: (c[0] > 0) & (c[1] == 0).any(), look, start)[1]
-
-
-def _constant(stream: Any) -> Any:
-    return stream if isinstance(stream, Window) else lax.stop_gradient(stream)
-
-
-def _buffers(shapes: PyTree, length: int) -> PyTree:
-    return jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
-
-
-def _write(buffers: PyTree, values: PyTree, t: Array) -> PyTree:
-    return jax.tree.map(
-        lambda buffer, x: lax.dynamic_update_index_in_dim(
-            buffer, jnp.broadcast_to(x, buffer.shape[1:]), t, 0, allow_negative_indices=False
-        ),
-        buffers,
-        values,
-    )
-
-
-def _scan(
-    step: Callable[..., tuple[Any, Any]],
-    carry: Any,
-    system: System,
-    plan: Plan,
-    records: PyTree = None,
-    reverse: bool = False,
-) -> tuple[Any, Any]:
-    def body(counted: tuple[Array, Any], items: Any) -> tuple[tuple[Array, Any], Any]:
-        t, carry = counted
-        carry, result = step(carry, t, system.replace(**items[0]), items[1])
-        return (t - 1 if reverse else t + 1, carry), result
-
-    # Recomputing a step is cheaper than storing its many intermediates for autodiff.
-    loop: Any = jax.checkpoint(body, prevent_cse=False) if plan.differentiable else body
-    first = jnp.int32(system.y.shape[0] - 1 if reverse else 0)
-    (_, carry), results = lax.scan(
-        loop, (first, carry), (system.streams(), records), reverse=reverse
-    )
-    return carry, results
-
-
-def sweep_forward(
-    step: Callable[[State, Any, Array, System], tuple[State, Any, PyTree, PyTree]],
+def forward(
+    step: Callable[[State, Sums, Array, System], tuple[State, Sums, PyTree, PyTree]],
     state: State,
-    sums: Any,
-    system: System,
-    plan: Plan,
-    lengths: Array | None = None,
-) -> tuple[State, Any, PyTree, Tape]:
+    sums: Sums,
+    stepper: Stepper,
+    lengths: Lengths | None = None,
+    *,
+    system: System | None = None,
+    on_collapse: Callable[[Callable[[State], State], State, Sums], Sums] | None = None,
+    finish: Callable[[State, Sums, Index, Index], tuple[State, Sums]] | None = None,
+) -> tuple[State, Sums, PyTree, Tape]:
     """Run `step(state, sums, t, now) -> (state, sums, result, record)` over time.
 
-    Results are stacked, and records go on the tape for `sweep_backward`. Steps beyond
-    all `lengths` may be skipped.
+    Results are stacked, and records go on the tape for `backward`. Where the plan allows, a
+    diffuse start is collapsed once every lane is ready, and steps beyond all `lengths` are skipped.
+
+    Args:
+        system: Gives `now`, if the stepper's own does not.
+        on_collapse: Brings the sums along, given the collapse and the state before it.
+        finish: Takes the place of the ordinary steps from some first one to a stop.
     """
-    length = system.y.shape[0]
+    system, form, plan = system or stepper.system, stepper.form, stepper.plan
+    stop = la.largest(lengths) if plan.early_exit and lengths is not None else system.length
+
+    def body(carry: tuple[State, Sums], t: Array, now: System, _: None) -> tuple[tuple, tuple]:
+        state, sums, result, record = step(*carry, t, now)
+        return (state, sums), (result, record)
+
+    def ordinary(state: State, sums: Sums, first: Index, into: Callable) -> tuple:
+        if finish is not None:
+            return *finish(state, sums, first, stop), None, None
+        carry, outputs, _ = scan(body, (state, sums), system, plan, span=(first, stop), into=into)
+        return *carry, *outputs
+
+    def estimated(state: State) -> State:
+        assert state.information is not None
+        information = state.information if stepper.running else diffuse.estimated(state.information)
+        return state._replace(information=information)
+
+    if state.information is None:
+        state, sums, results, late = ordinary(state, sums, 0, lambda fresh: fresh)
+        return state, sums, results, Tape(None, late, 0, stop)
     if not plan.early_exit:
+        (state, sums), (results, early), _ = scan(body, (state, sums), system, plan)
+        return estimated(state), sums, results, Tape(early, None, stop, stop)
 
-        def scanned(carry: Any, t: Array, now: System, _: None) -> tuple[Any, Any]:
-            state, sums, result, record = step(carry[0], carry[1], t, now)
-            return (state, sums), (result, record)
+    def augmented(carry: tuple, t: Array, now: System, _: None) -> tuple[tuple, tuple]:
+        (state, sums), outputs = body(carry[:2], t, now, None)
+        next_test, information, steps = carry[3], state.information, t + 1
+        assert information is not None
 
-        (state, sums), (results, records) = _scan(scanned, (state, sums), system, plan)
-        return state, sums, results, Tape(records, None, length, length)
+        def test() -> tuple[diffuse.Estimate, Flags, Array]:
+            current = estimated(state)
+            assert current.information is not None
+            return current.information.estimate, may_collapse(form, current), steps + 1 + t // 4
 
-    stop = length if lengths is None else la.largest(lengths)
+        # A test costs several steps. It waits for the last pivot, unless that may never come.
+        is_hopeful = information.filled.all() | (steps > 2 * len(information.rows) + 8)
+        is_due = (is_hopeful & (steps >= next_test)) | (steps == stop)
+        estimate, ready, next_test = lax.cond(
+            is_due, test, lambda: (information.estimate, *carry[2:4])
+        )
+        state = state._replace(information=information._replace(estimate=estimate))
+        # A lane that has ended need not be ready.
+        is_over = is_due & (ready if lengths is None else ready | (lengths <= steps)).all()
+        return (state, sums, ready, next_test, is_over), outputs
 
-    def at(state: State, sums: Any, t: Array, y: Array) -> Any:
-        return step(state, sums, t, at_step(system, t).replace(y=y))
+    start = (state, sums, jnp.zeros(state.means.shape[-1], bool), jnp.int32(0), jnp.bool(False))
+    (state, sums, ready, *_), (results, early), switch = scan(
+        augmented, start, system, plan, span=(0, stop), proceed=lambda carry, _: ~carry[-1]
+    )
+    ready = ready & (switch < stop)
 
-    # Jitted so that asking for the shapes does not trace it twice.
-    traced = jax.jit(at, inline=True)
+    def collapse(state: State) -> State:
+        state = collapsed(form, state, ready)[0]
+        return state._replace(means=state.means[:, -1:], information=None)
 
-    def body(loop: Any) -> Any:
-        state, sums, t, y, results, records = loop
-        state, sums, result, record = traced(state, sums, t, y)
-        # Carrying the next row stops XLA from gathering it again for each of its uses.
-        y = at_step(system, jnp.minimum(t + 1, length - 1)).y
-        return state, sums, t + 1, y, _write(results, result, t), _write(records, record, t)
-
-    def proceed(loop: Any) -> Array:
-        factor, t = loop[0].diffuse, loop[2]
-        return t < stop if factor is None else (t < stop) & diffuse.remains(factor).any()
-
-    rest, early = [sums, jnp.int32(0), at_step(system, 0).y], None
-    results, records = _buffers(traced.eval_shape(state, *rest)[2:], length)
-    if state.diffuse is not None:
-        loop: Any = (state, *rest, results, records)
-        state, *rest, results, early = lax.while_loop(proceed, body, loop)
-        records = _buffers(traced.eval_shape(state._replace(diffuse=None), *rest)[3], length)
-    loop = (state._replace(diffuse=None), *rest, results, records)
-    last, sums, _, _, results, late = lax.while_loop(proceed, body, loop)
-    return last._replace(diffuse=state.diffuse), sums, results, Tape(early, late, rest[1], stop)
+    sums = sums if on_collapse is None else on_collapse(collapse, state, sums)
+    last, sums, results, late = ordinary(collapse(state), sums, switch, lambda x: (results, x[1]))
+    aside, factor = collapsed(form, state, ready)
+    means = la.join([aside.means[:, :-1], last.means], 1)
+    last = last._replace(means=means, information=state.information)
+    return last, sums, results, Tape(early, late, switch, stop, state, factor)
 
 
-def sweep_backward(
-    step: Callable[[Any, Array, System, PyTree], tuple[Any, PyTree]],
-    carry: Any,
-    widen: Callable[[Any], Any],
-    tape: Tape,
-    system: System,
-    plan: Plan,
-) -> tuple[Any, PyTree]:
-    """Run `step(carry, t, now, record) -> (carry, result)` from the last step to the first.
+def backward(
+    body: Body[Carry], carry: Carry, augment: Callable[[Carry], Carry], tape: Tape, stepper: Stepper
+) -> tuple[Carry, PyTree]:
+    """Run `body(carry, t, now, record) -> (carry, result)` from the last step to the first.
 
-    `widen` adds to the carry what the diffuse steps need.
+    `augment` gives the carry the columns of a diffuse start, undoing any collapse.
     """
-    if not plan.early_exit:
-        carry = carry if system.diffuse is None else widen(carry)
-        return _scan(step, carry, system, plan, tape.early, reverse=True)
-
-    def at(carry: Any, t: Array, records: PyTree) -> tuple[Any, PyTree]:
-        return step(carry, t, at_step(system, t), jax.tree.map(lambda x: la.row(x, t), records))
-
-    traced = jax.jit(at, inline=True)
-
-    def run(carry: Any, results: PyTree, records: PyTree, first: Index, stop: Index) -> Any:
-        def body(loop: Any) -> Any:
-            t = loop[0] - 1
-            carry, result = traced(loop[1], t, records)
-            return t, carry, _write(loop[2], result, t)
-
-        start = (jnp.asarray(stop, jnp.int32), carry, results)
-        return lax.while_loop(lambda loop: loop[0] > first, body, start)[1:]
-
-    results = _buffers(traced.eval_shape(carry, jnp.int32(0), tape.late)[1], system.y.shape[0])
-    carry, results = run(carry, results, tape.late, tape.switch, tape.stop)
-    if system.diffuse is not None:
-        carry, results = run(widen(carry), results, tape.early, 0, tape.switch)
+    system, plan, results = stepper.system, stepper.plan, None
+    if tape.late is not None:
+        span = tape.switch, tape.stop
+        carry, results, _ = scan(body, carry, system, plan, tape.late, reverse=True, span=span)
+    if tape.early is not None:
+        carry, results, _ = scan(
+            body,
+            augment(carry),
+            system,
+            plan,
+            tape.early,
+            reverse=True,
+            span=(0, tape.switch),
+            into=lambda fresh: fresh if results is None else results,
+        )
     return carry, results

@@ -1,20 +1,43 @@
 """What every kernel takes: a model and its data as plain arrays, and a plan."""
 
 import dataclasses
-from typing import Any, Literal
+from collections.abc import Hashable
+from typing import Any, Literal, NamedTuple, Protocol
 
 import jax
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
+from kfjax._algebra.products import IfWanted, Matrix
 from kfjax._algebra.transitions import Pattern
 
 TRANSITION_TERMS = ("transition", "process_cov", "control", "transition_offset")
-OUTPUT_TERMS = ("observation", "observation_cov", "feedthrough", "observation_offset")
+Equation = Literal["transition", "observation"]
+Fault = Int[Array, " _lanes"]
 
 
-def static(default: Any) -> Any:
+def static(default: Hashable) -> Any:
     """A dataclass field that is part of the compiled program, not an array."""
     return dataclasses.field(default=default, metadata={"static": True})
+
+
+class Moments(NamedTuple):
+    """A mean and a covariance."""
+
+    mean: Float[Array, "..."]
+    cov: IfWanted
+
+
+class Approximation(Protocol):
+    """Stands in for terms that are functions of the state, by linear ones at each step."""
+
+    @property
+    def terms(self) -> frozenset[str]:
+        """The names of the terms that it sets."""
+
+    def __call__(
+        self, equation: Equation, now: "System", law: Moments, flat: Matrix | None
+    ) -> tuple["System", Fault]:
+        """One equation's terms about `law`, which is still diffuse along the columns `flat`."""
 
 
 @jax.tree_util.register_dataclass
@@ -39,25 +62,42 @@ class System:
     transition_offset: Array | None = None
     observation_offset: Array | None = None
     inputs: Array | None = None
-    factor: Array | None = None  # a square root of `cov`, when one is already known
-    diffuse: Array | None = None  # U: the start's covariance is cov + k U U' as k grows
+    diffuse: Array | None = None  # U: the start is N(mean + U d, cov), with d unknown
+    # What one kernel needs besides, such as a gain. It is tiled and differentiated like a term.
+    extras: dict[str, Array] = dataclasses.field(default_factory=dict)
     varying: frozenset[str] = static(frozenset({"y"}))
     diagonal: bool = static(False)
     before: bool = static(False)  # whether the start is one step before the first row
     pattern: Pattern | None = static(None)
+    noise_states: int = static(0)  # the last states, which carry the output noise
+    approximation: Approximation | None = static(None)
 
-    def replace(self, **changes: Any) -> "System":
-        """A copy with some fields changed."""
-        return dataclasses.replace(self, **changes)
+    def replace(self, **changes: object) -> "System":
+        """A copy with some fields changed; any other name is that of an extra."""
+        own: dict[str, Any] = {k: v for k, v in changes.items() if k in _FIELDS}
+        extras = own.pop("extras", self.extras) | {
+            k: v for k, v in changes.items() if k not in _FIELDS
+        }
+        present = {name: x for name, x in extras.items() if x is not None}
+        return dataclasses.replace(self, **own, extras=present)
 
     def arrays(self) -> dict[str, Array]:
         """The arrays that are present, by name."""
-        values = {name: getattr(self, name) for name in _ARRAYS}
+        values = {name: getattr(self, name) for name in _ARRAYS} | self.extras
         return {name: value for name, value in values.items() if value is not None}
 
     def streams(self) -> dict[str, Array]:
         """The arrays with a time axis."""
         return {name: value for name, value in self.arrays().items() if name in self.varying}
+
+    def during(self, steps: slice) -> "System":
+        """Some of the steps, inside a kernel."""
+        return self.replace(**{name: x[steps] for name, x in self.streams().items()})
+
+    def is_constant(self, *names: str) -> bool:
+        """Whether these terms are the same at every step."""
+        approximated = frozenset() if self.approximation is None else self.approximation.terms
+        return (self.varying | approximated).isdisjoint(names)
 
     @property
     def batch_size(self) -> int:
@@ -69,8 +109,14 @@ class System:
         """The number of series, inside a kernel."""
         return max(value.shape[-1] for value in self.arrays().values())
 
+    @property
+    def length(self) -> int:
+        """The number of steps, inside a kernel."""
+        return self.y.shape[0]
 
-_ARRAYS = tuple(field.name for field in dataclasses.fields(System) if not field.metadata)
+
+_FIELDS = {field.name: field for field in dataclasses.fields(System)}
+_ARRAYS = tuple(name for name, field in _FIELDS.items() if not field.metadata and name != "extras")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,10 +124,8 @@ class Plan:
     """How to run a kernel. No choice here changes a result beyond rounding."""
 
     form: Literal["joseph", "sqrt"]
-    # Leave the diffuse step, and the loop, as soon as the data allow. JAX cannot reverse
-    # such loops, and a GPU would wait on each test, so otherwise one scan does it all.
+    # Collapse the diffuse start, and leave the loop, as soon as the data allow. JAX cannot
+    # reverse such loops, and a GPU would wait on each test, so otherwise one scan does it all.
     early_exit: bool = False
     differentiable: bool = False
     parallel: bool = False  # try an associative scan over time
-    # Whether some output may have no noise, which calls for tests against rounding.
-    noise_free: bool = True

@@ -1,25 +1,21 @@
 """The E-step: one forward and one backward pass, summed into each regression's statistics."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from kfjax._algebra.products import IfWanted
 from kfjax._algebra.rounding import inverse_where, long_cancellation
-from kfjax._batch import transforms
-from kfjax._kernels.kernel import Moments
 from kfjax._kernels.noise_states import as_matrix
-from kfjax._kernels.score import Score
-from kfjax._kernels.system import System
+from kfjax._kernels.score import Score, Scores
+from kfjax._kernels.system import Moments, System
 from kfjax._learning.group import Group, Split
 from kfjax._learning.m_step import Regression, Statistics, einsum, inverse
 from kfjax._model import faults
 from kfjax._model.shapes import Term
 from kfjax._model.starts import start_blocks
 from kfjax._model.status import first_failure
-from kfjax._verbs.slow_start import given_all_data
 
 _COEFFICIENTS = {
     "process_cov": ("transition", "control", "transition_offset"),
@@ -65,23 +61,23 @@ def _weights(regression: Regression, system: System) -> Array:
     return (t <= last) & ((t > 0) | system.before)
 
 
-def _one_step_back(path: Array | None, start: Array) -> Array | None:
+def _one_step_back(path: IfWanted, start: Array) -> IfWanted:
     return None if path is None else jnp.concatenate([start[:, None], path[:, :-1]], 1)
 
 
-def _second_moments(
-    regression: Regression, system: System, found: dict[str, Any], weights: Array
-) -> Array:
+def _second_moments(regression: Regression, system: System, found: Scores, weights: Array) -> Array:
     """The sum over time of weights times E[f f']: shape (series, weights, size, size)."""
     leading, dtype = weights.shape[:2], weights.dtype
-    means, cov = [], None
+    means: list[IfWanted] = []
+    cov = None
     for name in regression.coefficients:
         if name in ("transition", "observation"):
-            state = found["smoothed"]
+            assert found.smoothed is not None and found.start is not None
+            state = found.smoothed
             if name == "transition":
-                state = Moments(*map(_one_step_back, state, found["start"]))
+                state = Moments(*map(_one_step_back, state, found.start))
             means.append(state.mean)
-            summed = found["summed_covs"]
+            summed = found.summed_covs
             cov = summed[name] if summed else einsum("stw,stjk->swjk", weights, state.cov)
         else:
             is_input = name in ("control", "feedthrough")
@@ -96,9 +92,9 @@ def _second_moments(
 
 
 def _statistics(
-    regression: Regression, system: System, found: dict[str, Any], states: dict[str, slice]
+    regression: Regression, system: System, found: Scores, states: dict[str, slice]
 ) -> Statistics:
-    size, gradients = len(found["log_likelihood"]), found["gradients"]
+    size, gradients = system.batch_size, found.gradients
     noise = _read(regression.noise, system.arrays(), system, states)
     noise = jnp.broadcast_to(noise, (size, *noise.shape[1:]))
     weights = _weights(regression, system).astype(noise.dtype)
@@ -128,22 +124,22 @@ def _statistics(
 
 
 def _state_slices(group: Group, values: Split) -> dict[str, slice]:
-    blocks = start_blocks(group.model(values).initial, group.blueprint.layout.states)
+    blocks = start_blocks(group.describe(values).terms.initial, group.blueprint.layout.states)
     return {block.name: slice(block.states.start, block.states.stop) for block in blocks}
 
 
-def e_step(values: Split, group: Group) -> dict[str, Any]:
+def e_step(values: Split, group: Group) -> dict[str, PyTree]:
     """The log-likelihood of each series, and its statistics under each noise term's name."""
-    problem = given_all_data(group.problem(values), group.blueprint.plan)
+    problem = group.problem(values)
     learned = set(values.merged())
     score = Score(frozenset(map(_field, learned)), bool(learned & {"transition", "observation"}))
-    found = transforms.run(score, problem.system, group.blueprint.plan)
+    found, log_likelihood, _ = problem.solve(score)
     states = _state_slices(group, values)
     statistics = {
         regression.noise: _statistics(regression, problem.system, found, states)
         for regression in regressions(group.terms(values), learned)
     }
-    return statistics | {"log_likelihood": problem.voided(found["log_likelihood"])}
+    return statistics | {"log_likelihood": log_likelihood}
 
 
 def immovable(values: Split, group: Group) -> Array:

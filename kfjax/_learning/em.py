@@ -1,7 +1,7 @@
 """Expectation-maximisation, plain or accelerated."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,11 @@ from kfjax._learning.m_step import m_step
 from kfjax._learning.rule import Limits, Rule, Verdict
 from kfjax._model import faults
 from kfjax._model.lowering import states_of
+from kfjax._model.model import StateSpaceModel
+from kfjax._model.protocol import Model
 from kfjax._model.shapes import Term, read_terms
 from kfjax._model.starts import Stationary, start_blocks
+from kfjax._model.terms import Numbers
 
 # An accelerated cycle: two plain steps, then a leap along the curve through them.
 _FIRST, _SECOND, _LEAP = range(3)
@@ -83,17 +86,22 @@ class EM(Rule):
         if self.finish is not None and not isinstance(self.finish, Gradient):
             raise TypeError(f"finish must be a kf.Gradient(); got {self.finish!r}.")
 
-    def default_tol(self, dtype: Any) -> float:
+    def default_tol(self, dtype: np.dtype) -> float:
         return 1e-10 if dtype == jnp.float64 else 1e-7
 
-    def check(self, model: Any, blueprint: Blueprint) -> None:
+    def check(self, model: Model, blueprint: Blueprint) -> None:
         advice = "Use method=kf.Gradient()."
-        if blueprint.is_module:
-            raise ValueError(f"EM has no M-step for a {type(model).__name__}. {advice}")
-        if model.cross_cov is not None:
+        if not isinstance(source := model.source, StateSpaceModel):
+            kind = (
+                "model made of components"
+                if hasattr(source, "parts_by_name")
+                else type(source).__name__
+            )
+            raise ValueError(f"EM has no M-step for a {kind}. {advice}")
+        if source.cross_cov is not None:
             raise ValueError(f"EM has no M-step for a model with cross_cov. {advice}")
-        terms = read_terms(model)
-        stationary = states_of(start_blocks(model.initial, blueprint.layout.states), Stationary)
+        terms = read_terms(source)
+        stationary = states_of(start_blocks(source.initial, blueprint.layout.states), Stationary)
         for parameter in blueprint.parameters:
             term = terms[parameter.name]
             reason = _why_no_step(parameter, term, stationary)
@@ -148,7 +156,7 @@ class EM(Rule):
         return _accelerated(state, following, verdict, group)
 
 
-def _fixed_correlations(parameter: Parameter, value: Any) -> Any:
+def _fixed_correlations(parameter: Parameter, value: Numbers) -> Numbers | bool:
     """Whether a masked covariance has fixed, non-zero entries in a row that it learns."""
     if parameter.constraint != "covariance":
         return False
@@ -161,7 +169,8 @@ def _accelerated(
     state: _State, plain: _State, verdict: Verdict, group: Group
 ) -> tuple[_State, Verdict]:
     """Turn a plain step into one stage of a SQUAREM cycle."""
-    cycle: Any = state.cycle
+    assert state.cycle is not None
+    cycle: _Cycle = state.cycle
     first = jax.tree.map(jnp.subtract, state.trial, cycle.origin)
     bend = jax.tree.map(lambda c, b, r: c - b - r, plain.trial, state.trial, first)
 

@@ -4,35 +4,35 @@ import dataclasses
 import functools
 import time
 import warnings
-from typing import Any
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from kfjax._batch import threads
+from kfjax._batch.threads import Part
 from kfjax._learning import loop, schedule
 from kfjax._learning.em import EM
 from kfjax._learning.gradient import Gradient
 from kfjax._learning.loop import Budget, Record
-from kfjax._learning.parameters import (
-    Grouping,
-    prepare_own_likelihood,
-    read_model,
-)
+from kfjax._learning.parameters import Data, Grouping, read_model
 from kfjax._learning.progress_bar import ProgressBar, Show
-from kfjax._learning.result import FitResult, fit_result
+from kfjax._learning.result import FitResult, fit_result, resumed
 from kfjax._learning.rule import Rule
-from kfjax._learning.schedule import Data, Task
-from kfjax._model.builders import has_own_likelihood
+from kfjax._learning.schedule import Task
 from kfjax._model.faults import raise_if_general
+from kfjax._model.protocol import AnyModel
 from kfjax._model.status import Status
-from kfjax._verbs.call import FormName, on_device, positive_count, prepare, worth_threads
+from kfjax._model.terms import ArrayLike
+from kfjax._verbs.arguments import positive_count
+from kfjax._verbs.call import FormName, check
 
 # Where EM hands over to gradient ascent: at this gain per observation, or this many steps.
 _HANDOVER_TOL, _HANDOVER_STEPS = 1e-3, 50
 _LARGEST_PART, _PART_BYTES = 16384, 2**25
+_TYPICAL_PASSES = 30
 _SECONDS_PER_REPORT = 0.2
 _UNLIMITED = np.int32(2**31 - 1)
 
@@ -50,15 +50,20 @@ def _stages(method: Rule, budget: Budget, task: Task) -> _Stages:
 
 
 def _run(
-    stages: _Stages, starts: int, data: Data, first: int, bar: ProgressBar | None, cores: bool
+    stages: _Stages,
+    starts: int,
+    data: Data,
+    part: Part | None,
+    bar: ProgressBar | None,
+    size: int | None,
 ) -> Record:
     """Fit one part of the batch from each start."""
     if starts == 1:
-        return _attempt(stages, data, first, bar, cores)
+        return _attempt(stages, data, part, bar, size)
 
-    def attempt(index: Any) -> Record:
+    def attempt(index: np.int32 | Array) -> Record:
         numbered = [(task, budget._replace(attempt=index)) for task, budget in stages]
-        return _attempt(numbered, data, first, bar, cores)
+        return _attempt(numbered, data, part, bar, size)
 
     if bar is not None:
         return functools.reduce(loop.better, map(attempt, np.arange(starts, dtype=np.int32)))
@@ -68,14 +73,17 @@ def _run(
 
 
 def _attempt(
-    stages: _Stages, data: Data, first: int, bar: ProgressBar | None, cores: bool
+    stages: _Stages, data: Data, part: Part | None, bar: ProgressBar | None, size: int | None
 ) -> Record:
-    """Fit from one start. With a bar, return to the host now and then."""
-    record, start = None, np.int32(first)
+    """Fit from one start. With a bar, return to the host now and then.
+
+    With a `size`, each evaluation is shared among threads, in parts of that many series.
+    """
+    record, first = None, 0 if part is None else int(part.first)
     for task, budget in stages:
-        progress = schedule.begin(task, data, start, budget, record)
+        progress = schedule.begin(task, data, part, budget, record)
         if bar is None:
-            progress = schedule.run_rounds(task, data, start, progress, _UNLIMITED)
+            progress = schedule.run_rounds(task, data, part, progress, _UNLIMITED)
         rounds = 1
         while bar is not None and not bar.cancelled:
             status, steps = np.asarray(progress.record.status), np.asarray(progress.record.steps)
@@ -86,22 +94,37 @@ def _attempt(
             if (status != loop.RUNNING).all():
                 break
             began = time.monotonic()
-            if cores:
-                progress = schedule.iterate_on_all_cores(task, data, progress)
+            if size is not None:
+                progress = schedule.iterate_in_parts(task, data, progress, size)
                 continue
-            progress = schedule.run_rounds(task, data, start, progress, np.int32(rounds))
+            progress = schedule.run_rounds(task, data, part, progress, np.int32(rounds))
             jax.block_until_ready(progress.record.status)
             if time.monotonic() - began < _SECONDS_PER_REPORT:
                 rounds *= 2
         if task.defers_last:
-            progress = schedule.score_last(task, data, start, progress)
+            progress = schedule.score_last(task, data, part, progress)
         record = progress.record
     assert record is not None
     return record
 
 
+def _on_all_cores(stages: _Stages, starts: int, data: Data, bar: ProgressBar) -> Record:
+    """Threads take whole fits of some series or, in a joint fit, their share of each evaluation."""
+    task = stages[0][0]
+    total, work = task.grouping.size, task.grouping.blueprint.layout.work
+    if task.grouping.joint:
+        return _run(stages, starts, data, None, bar, threads.part_size(total, work, total, data))
+    each = data.y.nbytes // total + 8 * task.history + 1
+    largest = max(min(_LARGEST_PART, _PART_BYTES // each), 1)
+    if (size := threads.part_size(total, _TYPICAL_PASSES * work, largest, data)) is None:
+        return _run(stages, starts, data, None, bar, None)
+    return threads.in_parts(
+        lambda part: _run(stages, starts, data, part, bar, None), (total,), size
+    )
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _concluded(grouping: Grouping, pool: bool, record: Record) -> tuple[dict[str, Any], Array]:
+def _concluded(grouping: Grouping, pool: bool, record: Record) -> tuple[dict[str, PyTree], Array]:
     """The result's fields, but for the model, and the fault codes."""
     batch = grouping.batch
     if grouping.joint:
@@ -138,7 +161,7 @@ def _not_differentiable(data: Data) -> Data:
 
 
 @_not_differentiable.defjvp
-def _refuse_derivative(primals: Any, tangents: Any) -> Any:
+def _refuse_derivative(primals: tuple[Data], tangents: tuple[Data]) -> NoReturn:
     raise TypeError(
         "kf.fit cannot be differentiated. Wrap its arguments in jax.lax.stop_gradient, or "
         "differentiate kf.log_likelihood."
@@ -159,10 +182,10 @@ def warn_of_excluded(status: Array) -> None:
 
 
 def fit(
-    model: Any,
-    y: Any,
+    model: AnyModel,
+    y: ArrayLike,
     *,
-    inputs: Any = None,
+    inputs: ArrayLike | None = None,
     form: FormName = "auto",
     method: Gradient | EM = Gradient(),  # noqa: B008 (immutable)
     pool: bool = False,
@@ -178,7 +201,8 @@ def fit(
 
     Args:
         model: A `StateSpaceModel`, or an equinox module whose `build()` returns one. A
-            module with no `Free` learns all of its floating-point arrays.
+            module with no `Free` learns all of its floating-point arrays. A `FitResult`
+            learns the same terms again, from its estimates.
         y: Data of shape (..., T, m); each series gets its own estimates.
         inputs: u, shape (..., T, k).
         form: As for `log_likelihood`.
@@ -212,46 +236,33 @@ def fit(
     max_steps = positive_count(max_steps, "max_steps", least=0)
     kept_steps = max_steps + 1 if history else 0
     starts = positive_count(starts, "starts")
-    if has_own_likelihood(model):
-        job = prepare_own_likelihood(model, y, inputs, form)
-    else:
-        job = prepare("fit", model, y, inputs, form, kept=lambda layout: kept_steps)
-    tol = last_rule.default_tol(job.layout.dtype) if tol is None else tol
+    model = resumed(model) if isinstance(model, FitResult) else model
+    call = check("fit", model, y, inputs, form, kept=lambda layout: kept_steps)
+    tol = last_rule.default_tol(call.layout.dtype) if tol is None else tol
     if not isinstance(tol, jax.core.Tracer):
         tol = float(tol)
         if not tol >= 0:
             raise ValueError(f"tol must be at least zero; got {tol}.")
-    grouping, leaves = read_model(model, job, pool)
-    method.check(model, grouping.blueprint)
+    grouping, data = read_model(call, pool)
+    method.check(call.model, grouping.blueprint)
 
-    job = on_device(job)
-    data = Data(leaves, job.y, job.inputs)
     # A fit that is sure to use all its steps gains most from a cheaper last one.
     defers_last = method == EM() and isinstance(tol, float) and tol == 0
-    task, budget = Task(method, grouping, kept_steps, None, defers_last), Budget(tol, max_steps)
+    stages = _stages(
+        method, Budget(tol, max_steps), Task(method, grouping, kept_steps, defers_last)
+    )
     if threads.is_traced((data, tol)):
         data = _not_differentiable(data)
-        record = _run(_stages(method, budget, task), starts, data, 0, None, False)
+        record = _run(stages, starts, data, None, None, None)
     else:
         by_steps = grouping.joint or grouping.size == 1
         total, unit = (max_steps, "steps") if by_steps else (grouping.size, "series")
         with ProgressBar(total, unit, progress) as bar:
-            if grouping.joint or not worth_threads(job, passes=30):
-                cores = grouping.joint and worth_threads(job)
-                record = _run(_stages(method, budget, task), starts, data, 0, bar, cores)
-            else:
-                each = job.y.nbytes // grouping.size + 8 * kept_steps + 1
-                largest = max(min(_LARGEST_PART, _PART_BYTES // each), 1)
-                size = threads.part_size(grouping.size, largest)
-                stages = _stages(method, budget, dataclasses.replace(task, part_size=size))
-                record = threads.in_parts(
-                    lambda first: _run(stages, starts, data, first, bar, False),
-                    (grouping.size,),
-                    size,
-                )
+            record = _on_all_cores(stages, starts, data, bar)
 
     fields, fault = _concluded(grouping, pool, record)
-    raise_if_general(fault)
+    with call.model.explaining():
+        raise_if_general(fault)
     if grouping.joint and not isinstance(fault, jax.core.Tracer):
         warn_of_excluded(fields["status"])
     return fit_result(model, grouping.blueprint.parameters, grouping.batch, fields)

@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from kfjax._learning import coordinates, lbfgs, scales, second_look
 from kfjax._learning.group import Group, Split, select
@@ -19,11 +20,13 @@ _GIVEN, _OFF_ZERO, _GUESSED, _CLIMBING = range(4)
 # How many quiet steps in a row show that an optimiser with momentum has settled.
 _PATIENCE = 10
 
+LogPrior = Callable[[PyTree], Array]  # of one series' model
+
 
 class _Point(NamedTuple):
-    x: Any
+    x: Split
     objective: Array
-    gradient: Any
+    gradient: Split
 
 
 class _State(NamedTuple):
@@ -34,7 +37,7 @@ class _State(NamedTuple):
     trial: Split
     kept: _Point  # the best opening; with an optax optimiser, then the last iterate
     quiet: Array
-    optimizer: Any
+    optimizer: PyTree
     look: second_look.Look
 
 
@@ -67,8 +70,8 @@ class Gradient(Rule):
         >>> shrunk = kf.Gradient(log_prior=lambda model: -model.process_cov.sum())
     """
 
-    optimizer: Any = None
-    log_prior: Callable[[Any], Array] | None = dataclasses.field(default=None, kw_only=True)
+    optimizer: optax.GradientTransformation | None = None
+    log_prior: LogPrior | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
@@ -81,7 +84,7 @@ class Gradient(Rule):
     def default_steps(self) -> int:  # type: ignore[override]
         return 500 if self.optimizer is None else 2000
 
-    def default_tol(self, dtype: Any) -> float:
+    def default_tol(self, dtype: np.dtype) -> float:
         if dtype != jnp.float64:
             return 1e-7
         return 1e-12 if self.optimizer is None else 1e-10
@@ -174,7 +177,7 @@ class Gradient(Rule):
         self, state: _State, point: _Point, opening: Array, group: Group, limits: Limits
     ) -> tuple[_State, lbfgs.Outcome]:
         # One series' own parameters carry 1 / size of the objective's curvature.
-        size: Any = 1
+        size: int | Array = 1
         if group.size > 1:
             size = jnp.maximum(group.usable.sum(), 1).astype(point.objective.dtype)
 

@@ -4,22 +4,22 @@ Fitting a model per series makes a group of each; pooling makes one group of the
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Bool, PyTree
 
-from kfjax._algebra.transitions import Pattern
 from kfjax._kernels.system import Plan
-from kfjax._model.builders import build_batch
-from kfjax._model.lowering import Problem, lower
-from kfjax._model.model import StateSpaceModel
+from kfjax._model.lowering import lower
+from kfjax._model.problem import Problem
+from kfjax._model.protocol import Description, Model
 from kfjax._model.shapes import Layout, Term, read_terms
-from kfjax._model.terms import Constraint
+from kfjax._model.terms import Constraint, Mask
 from kfjax._verbs.inference import problem_log_likelihood
 
 
@@ -44,7 +44,7 @@ class Parameter:
 
     name: str
     shape: tuple[int, ...]
-    mask: Any  # nested tuples, or None if every entry is free
+    mask: Mask | None  # None if every entry is free
     shared: bool
     constraint: Constraint
 
@@ -63,17 +63,15 @@ class Parameter:
 class Blueprint:
     """All that is static about a fit: how to put a model together from named arrays."""
 
-    structure: Any
+    structure: PyTreeDef
     names: tuple[str, ...]  # of the model's leaves
-    constants: tuple[tuple[str, Any], ...]  # the leaves that are not arrays
+    constants: tuple[tuple[str, Hashable], ...]  # the leaves that are not arrays
     parameters: tuple[Parameter, ...]
     layout: Layout  # of one series
     plan: Plan
-    pattern: Pattern | None
     is_module: bool
-    is_linear: bool  # otherwise the module has its own likelihood, and builds no model
 
-    def assemble(self, arrays: dict[str, Any]) -> Any:
+    def assemble(self, arrays: dict[str, PyTree]) -> PyTree:
         """The user's model or module, with these arrays as its leaves."""
         leaves = arrays | dict(self.constants)
         return jax.tree.unflatten(self.structure, [leaves[name] for name in self.names])
@@ -85,7 +83,7 @@ class Group(eqx.Module):
     data: Split  # "y", "inputs" and "usable", and the fixed leaves under "model"
     blueprint: Blueprint = eqx.field(static=True)
 
-    def _get(self, name: str) -> Any:
+    def _get(self, name: str) -> PyTree:
         return self.data.merged().get(name)
 
     @property
@@ -117,24 +115,23 @@ class Group(eqx.Module):
         """Map `function(model, y, inputs)` over the series, with `values` as the parameters."""
         leaves = self.leaves(values)
 
-        def one(own: dict[str, Array], data: dict[str, Any]) -> PyTree:
+        def one(own: dict[str, Array], data: dict[str, PyTree]) -> PyTree:
             data = data | self.data.common
             model = self.blueprint.assemble(own | leaves.common)
             return function(model, data["y"], data.get("inputs"))
 
         return jax.vmap(one)(leaves.own, self.data.own)
 
-    def model(self, values: Split) -> StateSpaceModel:
-        """The state-space model of the group, with `values` as the parameters."""
+    def describe(self, values: Split) -> Description:
+        """The terms of the group, with `values` as the parameters."""
         blueprint, leaves = self.blueprint, self.leaves(values)
         if blueprint.is_module:
-            batches: list[tuple[int, ...]] = [
-                (self.size,) if name in leaves.own else () for name in blueprint.names
-            ]
-            return build_batch(blueprint.assemble(leaves.merged()), batches)
+            batches = tuple((self.size,) if name in leaves.own else () for name in blueprint.names)
+            model = Model(blueprint.assemble(leaves.merged()), batches)
+            return model.describe(blueprint.layout.outputs)
         terms = self.terms(values)
         own = {name: terms[name].written_out(x) for name, x in leaves.own.items()}
-        return blueprint.assemble(own | leaves.common)
+        return Description(blueprint.assemble(own | leaves.common))
 
     def terms(self, values: Split) -> dict[str, Term]:
         """The terms of one series' `StateSpaceModel`, for their forms and shapes."""
@@ -145,17 +142,13 @@ class Group(eqx.Module):
     def problem(self, values: Split) -> Problem:
         """What the kernels take, with `values` as the parameters."""
         layout = dataclasses.replace(self.blueprint.layout, batch=(self.size,))
-        y, pattern = self._get("y"), self.blueprint.pattern
-        return lower(self.model(values), y, self.inputs, layout, pattern)
+        return lower(
+            self.describe(values), self._get("y"), self.inputs, layout, self.blueprint.plan
+        )
 
     def log_likelihood(self, values: Split) -> Array:
         """The log-likelihood of each series, with `values` as the parameters."""
-        plan = self.blueprint.plan
-        if self.blueprint.is_linear:
-            return problem_log_likelihood(self.problem(values), plan)
-        return self.per_series(
-            lambda model, y, inputs: model._log_likelihood(y, inputs, plan.form), values
-        )
+        return problem_log_likelihood(self.problem(values))
 
     def only_usable(self, x: Array) -> Array:
         """A per-series array, zero for the series that do not count."""

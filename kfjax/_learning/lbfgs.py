@@ -4,7 +4,7 @@ A line search with a loop of its own would, in a batch, hold every series until 
 had finished. Here each series is at its own stage, and every trial counts. All minimise.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
@@ -30,7 +30,7 @@ class Search(NamedTuple):
     too_long: Array
     trials: Array
     fresh: Array  # whether the direction used no memory
-    memory: Any
+    memory: optax.OptState
 
     @property
     def trial(self) -> Array:
@@ -62,7 +62,7 @@ def empty(x: Array) -> Search:
     )
 
 
-def _from(x: Array, value: Array, gradient: Array, memory: Any, fresh: Array) -> Search:
+def _from(x: Array, value: Array, gradient: Array, memory: optax.OptState, fresh: Array) -> Search:
     step, memory = _scaling(x).update(gradient, memory, x)
     # Rounding can spoil the memory; the gradient always points downhill.
     usable = jnp.isfinite(step).all() & (_dot(step, gradient) > 0)

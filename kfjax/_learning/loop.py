@@ -1,12 +1,13 @@
 """The one loop that every step rule runs in: it counts, keeps the best iterate and stops."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from kfjax._algebra.rounding import epsilon
 from kfjax._batch.transforms import either
@@ -37,7 +38,7 @@ class Progress(NamedTuple):
     """The loop's state for one group."""
 
     record: Record
-    rule: Any
+    rule: PyTree
     started: Array
     limits: Limits
     last_step: Array
@@ -48,9 +49,9 @@ class Progress(NamedTuple):
 class Budget(NamedTuple):
     """Where to start and when to stop."""
 
-    tol: Any
-    max_steps: Any
-    attempt: Any = None  # which of several starts this is
+    tol: float | Array
+    max_steps: int
+    attempt: np.int32 | Array | None = None  # which of several starts this is
 
 
 def with_usable(group: Group, usable: Array) -> Group:
@@ -67,12 +68,9 @@ def begin(
     y, dtype = group.y, group.blueprint.layout.dtype
     start = start if earlier is None else earlier.best
     seen, fault = ~jnp.isnan(y), rule.faults(group, start)
-    model_status, diffuse = jnp.zeros_like(fault), 0
-    if group.blueprint.is_linear:
-        problem = group.problem(start)
-        model_status = problem.model_status
-        fault = jnp.where(problem.fault > 0, problem.fault, fault)
-        diffuse = 0 if problem.system.diffuse is None else problem.system.diffuse.shape[-1]
+    problem = group.problem(start)
+    model_status, fault = problem.model_status, jnp.where(problem.fault > 0, problem.fault, fault)
+    diffuse = 0 if problem.system.diffuse is None else problem.system.diffuse.shape[-1]
     counts = seen.sum(1, dtype=jnp.int32)
     refusal = first_failure(
         (model_status > 0, model_status),

@@ -14,7 +14,7 @@ Arrays here have a leading series axis.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +22,7 @@ from jax import lax
 from jaxtyping import Array
 
 from kfjax._algebra import factors
+from kfjax._algebra.products import IfWanted
 from kfjax._algebra.rounding import inverse_where
 from kfjax._learning.group import Group, Parameter, Split
 from kfjax._model.shapes import Term
@@ -39,12 +40,12 @@ class Regression:
 class Statistics(NamedTuple):
     """A regression's sums over time, for each series. Parts that are not needed are None."""
 
-    noise: Array | None  # V, unless it varies in time
-    gradient: Array | None  # G_W
-    noise_gradient: Array | None  # G_V
+    noise: IfWanted  # V, unless it varies in time
+    gradient: IfWanted  # G_W
+    noise_gradient: IfWanted  # G_V
     terms: Array  # N, for each row
-    moments: Array | None  # M, for each row or once for all
-    information: Array | None  # sum of V_t^-1 (x) E[f f'] if V varies: (i, j, i', j') or (i, j, j')
+    moments: IfWanted  # M, for each row or once for all
+    information: IfWanted  # sum of V_t^-1 (x) E[f f'] if V varies: (i, j, i', j') or (i, j, j')
 
 
 def einsum(spec: str, *operands: Array) -> Array:
@@ -70,7 +71,7 @@ def inverse(cov: Array) -> Array:
 class _Quadratic:
     """The expected likelihood as a function of a change E in W."""
 
-    def __init__(self, regression: Regression, stats: Any, group: Group):
+    def __init__(self, regression: Regression, stats: Statistics, group: Group):
         self.by_row, self.stats, self.group = regression.by_row, stats, group
         self.information = stats.information
         if self.information is None and self.by_row:
@@ -140,7 +141,12 @@ def _labels(parameter: Parameter, term: Term) -> np.ndarray:
 
 
 def _new_noise(
-    parameter: Parameter, term: Term, old: Array, stats: Any, change: Array | None, group: Group
+    parameter: Parameter,
+    term: Term,
+    old: Array,
+    stats: Statistics,
+    change: Array | None,
+    group: Group,
 ) -> Array:
     """The M-step of V, in the form in which it was given."""
     v = stats.noise
@@ -165,7 +171,7 @@ def _new_noise(
 
 
 def m_step(
-    regression: Regression, stats: Any, values: Split, group: Group
+    regression: Regression, stats: Statistics, values: Split, group: Group
 ) -> tuple[dict[str, Array], Array]:
     """The new values of one regression's learned terms, and the gain to first order."""
     parameters = {p.name: p for p in group.blueprint.parameters}

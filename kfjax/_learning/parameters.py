@@ -2,50 +2,33 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from kfjax._batch.threads import Part
 from kfjax._learning.group import Blueprint, Group, Parameter, Split
-from kfjax._model.builders import batch_shapes, has_own_likelihood, term_name
-from kfjax._model.lowering import Part, flatten_batch
-from kfjax._model.model import StateSpaceModel
-from kfjax._model.shapes import Layout, Term, as_series, read_terms, working_dtype
-from kfjax._model.terms import Free, as_numbers, free_leaves, is_free
-from kfjax._verbs.call import Job, choose_plan
+from kfjax._model.lowering import flatten_batch
+from kfjax._model.shapes import Term, read_terms
+from kfjax._model.terms import Free, free_leaves, is_free
+from kfjax._verbs.call import Call
 
 
-def prepare_own_likelihood(model: Any, y: Any, inputs: Any, form: str) -> Job:
-    """Check a call with a model that has its own likelihood, and checks its own shapes."""
-    y = as_numbers(y, "y")
-    y = as_series(y, y.shape[-1] if y.ndim > 1 else 1)
-    inputs = None if inputs is None else as_numbers(inputs, "inputs")
-    inputs = inputs[:, None] if inputs is not None and inputs.ndim == 1 else inputs
-    data = [x for x in (y, inputs) if x is not None]
-    batch = np.broadcast_shapes(*(x.shape[:-2] for x in data), *batch_shapes(model))
-    dtype = working_dtype([*data, *filter(eqx.is_array, jax.tree.leaves(model))])
-    layout = Layout(batch, y.shape[-2], 1, y.shape[-1], dtype)
-    return Job(eqx.filter(model, eqx.is_array), y, inputs, layout, choose_plan(form, dtype), None)
+class Data(NamedTuple):
+    """The arrays of a fit."""
+
+    leaves: dict[str, Array]
+    y: Array
+    inputs: Array | None
 
 
-def shares_parameters(model: Any, pool: bool) -> bool:
+def shares_parameters(model: PyTree, pool: bool) -> bool:
     """Whether a fit's series are all one group."""
     return bool(pool) or any(free.shared for free in free_leaves(model))
-
-
-def leaf_names(model: Any, paths: list[Any]) -> list[str]:
-    """The name of the leaf at each tree path; a module may offer `_parameter_name`."""
-    if isinstance(model, StateSpaceModel):
-        return [term_name(path) for path in paths]
-    rename = getattr(model, "_parameter_name", lambda path: path)
-    names = [rename(jax.tree_util.keystr(path).lstrip(".")) for path in paths]
-    if len(set(names)) < len(names):
-        raise ValueError(f"Two of the model's leaves have the same name: {names}. Rename one.")
-    return names
 
 
 def _parameter(name: str, free: Free, shape: tuple[int, ...], term: Term | None) -> Parameter:
@@ -57,8 +40,8 @@ def _parameter(name: str, free: Free, shape: tuple[int, ...], term: Term | None)
         entries = parameter.free
     except ValueError:
         raise ValueError(
-            f"The mask of {name} has shape {np.shape(free.mask)}, but must have the term's own "
-            f"shape, {shape}."
+            f"The mask of {name} has shape {np.array(free.mask).shape}, but must have the "
+            f"term's own shape, {shape}."
         ) from None
     if constraint == "covariance":
         if len(shape) < 2 or shape[-1] != shape[-2]:
@@ -84,9 +67,7 @@ class Grouping:
         """The number of series."""
         return math.prod(self.batch)
 
-    def lay_out(
-        self, leaves: dict[str, Array], y: Array, inputs: Array | None, part: Part | None = None
-    ) -> tuple[Group, Split]:
+    def lay_out(self, arrays: Data, part: Part | None = None) -> tuple[Group, Split]:
         """The series, or a part of them, as one group, and the start of its parameters."""
         blueprint, ranks = self.blueprint, dict(self.own_ranks)
         size, dtype = self.size if part is None else part.size, blueprint.layout.dtype
@@ -95,7 +76,7 @@ class Grouping:
             x = flatten_batch(x, rank, self.batch, part)
             return jnp.broadcast_to(x, (size, *x.shape[1:]))
 
-        start, fixed = Split({}, {}), dict(leaves)
+        start, fixed = Split({}, {}), dict(arrays.leaves)
         for parameter in blueprint.parameters:
             value = jnp.asarray(fixed.pop(parameter.name), dtype)
             if parameter.shared:
@@ -107,7 +88,7 @@ class Grouping:
             {"model": own, "usable": jnp.ones(size, bool)},
             {"model": {name: x for name, x in fixed.items() if name not in ranks}},
         )
-        for name, x in (("y", y), ("inputs", inputs)):
+        for name, x in (("y", arrays.y), ("inputs", arrays.inputs)):
             if x is not None and x.ndim > 2:
                 data.own[name] = per_series(jnp.asarray(x, dtype), 2)
             elif x is not None:
@@ -115,18 +96,15 @@ class Grouping:
         return Group(data, blueprint), start
 
 
-def read_model(model: Any, job: Job, pool: bool) -> tuple[Grouping, dict[str, Array]]:
-    """The grouping of a checked call, and the model's array leaves by name."""
-    found, structure = jax.tree_util.tree_flatten_with_path(model, is_leaf=is_free)
-    names = leaf_names(model, [path for path, _ in found])
-    is_module = not isinstance(model, StateSpaceModel)
-    terms = {} if is_module else read_terms(model)
-    # A module that marks nothing learns all of its floating-point arrays, as in equinox.
-    learns_all = is_module and not any(is_free(leaf) for _, leaf in found)
-    learns_all = learns_all and getattr(model, "_learns_unmarked", True)
+def read_model(call: Call, pool: bool) -> tuple[Grouping, Data]:
+    """The grouping of a checked call, and its arrays, on the device."""
+    model, names = call.model, call.model.leaf_names()
+    leaves, structure = jax.tree.flatten(model.source, is_leaf=is_free)
+    terms = read_terms(call.description.terms) if model.is_written_out else {}
+    learns_all = model.learns_unmarked and not any(map(is_free, leaves))
 
     arrays, constants, parameters, ranks = {}, [], [], []
-    for name, (_, leaf), batch in zip(names, found, batch_shapes(model), strict=True):
+    for name, leaf, batch in zip(names, leaves, model.batches, strict=True):
         if learns_all and eqx.is_inexact_array(leaf):
             leaf = Free(leaf)
         value = leaf.start if is_free(leaf) else leaf
@@ -156,11 +134,10 @@ def read_model(model: Any, job: Job, pool: bool) -> tuple[Grouping, dict[str, Ar
         names=tuple(names),
         constants=tuple(constants),
         parameters=tuple(parameters),
-        layout=dataclasses.replace(job.layout, batch=()),
-        plan=job.plan,
-        pattern=job.pattern,
-        is_module=is_module,
-        is_linear=not has_own_likelihood(model),
+        layout=dataclasses.replace(call.layout, batch=()),
+        plan=call.plan,
+        is_module=not model.is_written_out,
     )
+    data = Data(arrays, *jax.device_put((call.y, call.inputs)))
     joint = any(parameter.shared for parameter in parameters)
-    return Grouping(blueprint, job.layout.batch, tuple(ranks), joint), arrays
+    return Grouping(blueprint, call.layout.batch, tuple(ranks), joint), data

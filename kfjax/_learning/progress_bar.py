@@ -4,7 +4,6 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from typing import Any
 
 # Whether to draw, or a function of (done, total) to call instead.
 Show = bool | Callable[[int, int], None] | None
@@ -45,7 +44,7 @@ class ProgressBar:
     def __enter__(self) -> "ProgressBar":
         return self
 
-    def __exit__(self, *exception: Any) -> None:
+    def __exit__(self, *exception: object) -> None:
         # After Ctrl-C, this tells the other threads to stop.
         self.cancelled = True
         if self._drawn:

@@ -1,19 +1,19 @@
 """The result of a fit, and how it is put together from the estimates."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from kfjax._learning.group import Parameter
-from kfjax._learning.parameters import leaf_names
-from kfjax._model.builders import batch_shapes, build_batch
+from kfjax._model.builders import batch_shapes
 from kfjax._model.model import StateSpaceModel
+from kfjax._model.protocol import Model
 from kfjax._model.shapes import read_terms
 from kfjax._model.status import HasStatus
-from kfjax._model.terms import is_free
+from kfjax._model.terms import Free, is_free
 
 
 class FitResult(eqx.Module, HasStatus):
@@ -32,7 +32,7 @@ class FitResult(eqx.Module, HasStatus):
             stopped. When series share parameters it is their total.
     """
 
-    model: Any
+    model: PyTree
     params: dict[str, Float[Array, "..."]]
     log_likelihood: Float[Array, "..."]
     converged: Bool[Array, "..."]
@@ -46,12 +46,44 @@ class FitResult(eqx.Module, HasStatus):
     @property
     def state_space(self) -> StateSpaceModel:
         """The fitted `StateSpaceModel`, batch axes leading, whatever kind of model was fitted."""
-        if isinstance(self.model, StateSpaceModel):
-            return self.model
-        return build_batch(self.model, list(self._batches))
+        return Model.of(self).linear_terms("FitResult.state_space")
 
 
-def outcome(fit: FitResult) -> dict[str, Any]:
+def marked(fit: FitResult, start: Callable[[Parameter, Array], Array], shared: bool) -> PyTree:
+    """The fitted model with each estimate `Free` again, from `start(parameter, its leaf)`."""
+    leaves, structure = jax.tree.flatten(fit.model)
+    learned = {parameter.name: parameter for parameter in fit._learned}
+    for i, name in enumerate(Model.of(fit).leaf_names()):
+        if (p := learned.get(name)) is not None:
+            leaves[i] = Free(
+                start(p, leaves[i]), p.mask, shared and p.shared, constraint=p.constraint
+            )
+    return jax.tree.unflatten(structure, leaves)
+
+
+def resumed(fit: FitResult) -> PyTree:
+    """The model to fit again, from these estimates."""
+    if Model(fit.model).batches != fit._batches:
+        raise ValueError(
+            f"{type(fit.model).__name__} does not declare its batch axes, so its fits cannot start "
+            'another. Give each field eqx.field(metadata={"ndim": ...}), or fit the first model.'
+        )
+
+    def start(parameter: Parameter, leaf: Array) -> Array:
+        estimate = fit.params[parameter.name]
+        if estimate.shape == parameter.shape:
+            return estimate
+        if leaf.size != estimate.size:
+            raise ValueError(
+                f"{parameter.name} is one number for several entries, and cannot have a start "
+                "for each series. Fit the first model again."
+            )
+        return leaf
+
+    return marked(fit, start, True)
+
+
+def outcome(fit: FitResult) -> dict[str, PyTree]:
     """The fields from which `fit_result` builds the rest."""
     names = [field.name for field in dataclasses.fields(fit)]
     return {name: getattr(fit, name) for name in names if name != "model" and name[0] != "_"}
@@ -64,17 +96,17 @@ def _written_out(model: StateSpaceModel, params: dict[str, Array]) -> dict[str, 
 
 
 def fit_result(
-    model: Any, learned: tuple[Parameter, ...], batch: tuple[int, ...], fields: dict[str, Any]
+    model: PyTree, learned: tuple[Parameter, ...], batch: tuple[int, ...], fields: dict[str, PyTree]
 ) -> FitResult:
     """The result for a batch, from the model that was given and the `outcome`."""
-    found, structure = jax.tree_util.tree_flatten_with_path(model, is_leaf=is_free)
-    names = leaf_names(model, [path for path, _ in found])
+    found, structure = jax.tree.flatten(model, is_leaf=is_free)
+    names = Model(model).leaf_names()
     estimates = fields["params"]
     if isinstance(model, StateSpaceModel):
         estimates = _written_out(model, estimates)
     leaves = [
         estimates.get(name, leaf.start if is_free(leaf) else leaf)
-        for name, (_, leaf) in zip(names, found, strict=True)
+        for name, leaf in zip(names, found, strict=True)
     ]
     per_series = {parameter.name for parameter in learned if not parameter.shared}
     batches = tuple(

@@ -1,13 +1,15 @@
 """What a step rule is. The loop alternates `evaluate`, the costly half, with `advance`."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
 
 from kfjax._algebra.rounding import epsilon
 from kfjax._learning.group import Blueprint, Group, Split
+from kfjax._model.protocol import Model
 
 
 class Verdict(NamedTuple):
@@ -38,10 +40,10 @@ class Rule(abc.ABC):
     default_steps: int
 
     @abc.abstractmethod
-    def default_tol(self, dtype: Any) -> float:
+    def default_tol(self, dtype: np.dtype) -> float:
         """The `tol` to use when the caller gives none."""
 
-    def check(self, model: Any, blueprint: Blueprint) -> None:  # noqa: B027
+    def check(self, model: Model, blueprint: Blueprint) -> None:  # noqa: B027
         """Refuse a model that this rule cannot fit."""
 
     def faults(self, group: Group, start: Split) -> Array:
@@ -49,11 +51,11 @@ class Rule(abc.ABC):
         return jnp.zeros(group.size, jnp.int32)
 
     @abc.abstractmethod
-    def init(self, group: Group, start: Split, may_move: Array) -> Any:
+    def init(self, group: Group, start: Split, may_move: Array) -> PyTree:
         """The rule's state. Its first request is the start; `may_move` allows a better one."""
 
     @abc.abstractmethod
-    def request(self, state: Any, group: Group) -> Split:
+    def request(self, state: PyTree, group: Group) -> Split:
         """What to evaluate next."""
 
     @abc.abstractmethod
@@ -62,6 +64,6 @@ class Rule(abc.ABC):
 
     @abc.abstractmethod
     def advance(
-        self, state: Any, found: Split, group: Group, limits: Limits
-    ) -> tuple[Any, Verdict]:
+        self, state: PyTree, found: Split, group: Group, limits: Limits
+    ) -> tuple[PyTree, Verdict]:
         """Take in an evaluation."""

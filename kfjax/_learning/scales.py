@@ -1,11 +1,11 @@
 """The natural size of each parameter, read from the data, so that fits ignore units."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from kfjax._learning.group import Group, Parameter, Split
 from kfjax._model.model import StateSpaceModel
@@ -29,11 +29,11 @@ def observed_mean(x: Array) -> Array:
     return jnp.where(seen, x, 0).sum(0) / jnp.maximum(seen.sum(0), 1).astype(x.dtype)
 
 
-def _spread(x: Array) -> Array:
+def _deviation(x: Array) -> Array:
     return jnp.sqrt(observed_mean((x - observed_mean(x)[None]) ** 2))
 
 
-def first_positive(*choices: Any) -> Array:
+def first_positive(*choices: Array) -> Array:
     """Entry by entry, the first choice that is positive and finite, or one."""
     chosen = jnp.ones_like(choices[0])
     for choice in reversed(choices):
@@ -48,7 +48,7 @@ def magnitude(y: Float[Array, "steps outputs"]) -> Float[Array, " outputs"]:
 
 def output_scales(y: Float[Array, "steps outputs"]) -> Float[Array, " outputs"]:
     """How much each output moves in a step; adding a constant does not change it."""
-    return first_positive(_spread(jnp.diff(y, axis=0)), _spread(y), magnitude(y))
+    return first_positive(_deviation(jnp.diff(y, axis=0)), _deviation(y), magnitude(y))
 
 
 def _state_scales(a: Array, c: Array, outputs: Array, fallback: Array) -> Array:
@@ -150,7 +150,7 @@ def guess(group: Group, start: Split) -> tuple[Split, Split]:
     """Starting values drawn from the group's data, and the scale of each parameter."""
     blueprint = group.blueprint
 
-    def one(model: Any, y: Array, inputs: Array | None) -> dict[str, Guess]:
+    def one(model: PyTree, y: Array, inputs: Array | None) -> dict[str, Guess]:
         if not blueprint.is_module:
             return _model_guesses(blueprint.parameters, model, y, inputs)
         offered = model._guess(y) if hasattr(model, "_guess") else {}

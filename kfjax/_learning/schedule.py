@@ -3,71 +3,56 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
 from kfjax._batch import threads
+from kfjax._batch.threads import Part, Summed
 from kfjax._learning import loop
 from kfjax._learning.group import Group, Split
 from kfjax._learning.loop import RUNNING, Budget, Progress, Record
-from kfjax._learning.parameters import Grouping
+from kfjax._learning.parameters import Data, Grouping
 from kfjax._learning.rule import Rule
-from kfjax._model.lowering import Part
-from kfjax._verbs.call import step_work
 
 # Evaluations between two regroupings of the unfinished series.
 _ROUND = 3
 
 
-class Data(NamedTuple):
-    """The arrays of a fit."""
-
-    leaves: dict[str, Array]
-    y: Array
-    inputs: Array | None
-
-
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """All that is static about one rule's run over a batch, or over a part of it."""
+    """All that is static about one rule's run over a batch."""
 
     rule: Rule
     grouping: Grouping
     history: int
-    part_size: int | None = None
     # For a rule whose every request is its next iterate: no step follows the last one, so
     # `score_last` evaluates it at the cost of a likelihood.
     defers_last: bool = False
-
-    def lay_out(self, data: Data, first: Array) -> tuple[Group, Split]:
-        """The series of the part that begins at `first`."""
-        part = None if self.part_size is None else Part(first, self.part_size)
-        return self.grouping.lay_out(*data, part)
 
     def each(self, function: Callable[..., PyTree], group: Group, *trees: PyTree) -> PyTree:
         """Apply `function(group, *trees)` to each group among the series."""
         if self.grouping.joint:
             return function(group, *trees)
 
-        def one(own: dict[str, Any], *trees: PyTree) -> PyTree:
+        def one(own: dict[str, PyTree], *trees: PyTree) -> PyTree:
             return function(_with_own(group, jax.tree.map(lambda x: x[None], own)), *trees)
 
         return jax.vmap(one)(group.data.own, *trees)
 
 
-def _with_own(group: Group, own: dict[str, Any]) -> Group:
+def _with_own(group: Group, own: dict[str, PyTree]) -> Group:
     return dataclasses.replace(group, data=group.data._replace(own=own))
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def begin(task: Task, data: Data, first: Array, budget: Budget, earlier: Record | None) -> Progress:
+def begin(
+    task: Task, data: Data, part: Part | None, budget: Budget, earlier: Record | None
+) -> Progress:
     """The state of each group before its first evaluation."""
-    group, start = task.lay_out(data, first)
+    group, start = task.grouping.lay_out(data, part)
     if not task.grouping.joint:
         start = jax.tree.map(lambda x: x[:, None], start)
     return task.each(
@@ -84,8 +69,7 @@ def _block_size(task: Task, groups: int) -> int:
     """How many groups advance together: enough to hide the optimiser's overhead."""
     if jax.default_backend() != "cpu":
         return max(groups // 4, min(groups, 4096))
-    layout = task.grouping.blueprint.layout
-    work = layout.length * step_work(layout)
+    work = task.grouping.blueprint.layout.work
     return min(groups, 128 if work < 2e4 else 32 if work < 3e5 else 16)
 
 
@@ -131,9 +115,11 @@ def running(progress: Progress) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def run_rounds(task: Task, data: Data, first: Array, progress: Progress, rounds: Array) -> Progress:
+def run_rounds(
+    task: Task, data: Data, part: Part | None, progress: Progress, rounds: Array
+) -> Progress:
     """Advance every unfinished group by at most this many rounds."""
-    group, _ = task.lay_out(data, first)
+    group, _ = task.grouping.lay_out(data, part)
     return lax.while_loop(
         lambda carry: (carry[0] < rounds) & running(carry[1]).any(),
         lambda carry: (carry[0] + 1, _round(task, carry[1], group)),
@@ -142,46 +128,32 @@ def run_rounds(task: Task, data: Data, first: Array, progress: Progress, rounds:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def score_last(task: Task, data: Data, first: Array, progress: Progress) -> Progress:
+def score_last(task: Task, data: Data, part: Part | None, progress: Progress) -> Progress:
     """Finish the groups whose last evaluation was put off."""
-    group, _ = task.lay_out(data, first)
+    group, _ = task.grouping.lay_out(data, part)
     return task.each(lambda group, p: loop.score_last(task.rule, p, group), group, progress)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _evaluate_part(task: Task, size: int, data: Data, progress: Progress, wanted: Array) -> Split:
-    group = loop.counted(task.lay_out(data, wanted)[0], progress)
+@functools.partial(jax.jit, static_argnums=0)
+def _evaluate_part(task: Task, data: Data, progress: Progress, part: Part) -> tuple[dict, Summed]:
+    group = loop.counted(task.grouping.lay_out(data)[0], progress)
     request = task.rule.request(progress.rule, group)
-    first = jnp.minimum(wanted, group.size - size)
     own, asked = jax.tree.map(
-        lambda x: lax.dynamic_slice_in_dim(x, first, size), (group.data.own, request.own)
+        lambda x: lax.dynamic_slice_in_dim(x, part.first, part.size), (group.data.own, request.own)
     )
-    # The last part overlaps its neighbour, whose series must not count twice.
-    own["usable"] &= first + jnp.arange(size, dtype=jnp.int32) >= wanted
-    return task.rule.evaluate(request._replace(own=asked), _with_own(group, own))
+    own["usable"] &= jnp.arange(part.size, dtype=jnp.int32) >= part.overlap
+    found = task.rule.evaluate(request._replace(own=asked), _with_own(group, own))
+    return found.own, Summed(found.common)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _advance_from_parts(task: Task, data: Data, progress: Progress, parts: list[Split]) -> Progress:
-    group = loop.counted(task.lay_out(data, jnp.int32(0))[0], progress)
-
-    def whole(*pieces: Array) -> Array:
-        overlap = len(pieces) * len(pieces[0]) - group.size
-        return jnp.concatenate([*pieces[:-1], pieces[-1][overlap:]])
-
-    found = Split(
-        jax.tree.map(whole, *(part.own for part in parts)),
-        jax.tree.map(lambda *terms: sum(terms), *(part.common for part in parts)),
-    )
+def _advance(task: Task, data: Data, progress: Progress, found: Split) -> Progress:
+    group = loop.counted(task.grouping.lay_out(data)[0], progress)
     return loop.advance(task.rule, progress, found, group)
 
 
-def iterate_on_all_cores(task: Task, data: Data, progress: Progress) -> Progress:
+def iterate_in_parts(task: Task, data: Data, progress: Progress, size: int) -> Progress:
     """One evaluation of a joint fit, its series shared among host threads."""
-    total = task.grouping.size
-    size = threads.part_size(total, total)
-    parts = threads.map_threads(
-        lambda first: _evaluate_part(task, size, data, progress, np.int32(first)),
-        range(0, total, size),
-    )
-    return _advance_from_parts(task, data, progress, list(parts))
+    evaluate = functools.partial(_evaluate_part, task, data, progress)
+    own, common = threads.in_parts(evaluate, (task.grouping.size,), size)
+    return _advance(task, data, progress, Split(own, common.value))

@@ -8,47 +8,30 @@ leading axes are a batch; or `_leaf_ranks` gives that number for each leaf. An o
 
 import dataclasses
 import math
-from typing import Any
+from typing import Protocol, runtime_checkable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import KeyPath
+from jaxtyping import Array, PyTree
 
-from kfjax._algebra.transitions import Pattern
 from kfjax._model.model import StateSpaceModel
-from kfjax._model.shapes import read_terms
+from kfjax._model.shapes import Shape, read_terms
 from kfjax._model.terms import at_start, is_free
 
-
-def has_own_likelihood(model: Any) -> bool:
-    """Whether a model is not linear, and offers `_log_likelihood(y, inputs, form)` for `build`."""
-    return hasattr(model, "_log_likelihood")
+Batches = tuple[Shape, ...]  # the batch axes of each leaf
 
 
-def check_model(model: Any) -> None:
-    """Refuse what is neither a model nor a module that builds one."""
-    if has_own_likelihood(model):
-        raise TypeError(
-            "This takes a linear model. A kf.NonlinearModel goes to kf.extended_filter, "
-            "kf.extended_smooth, kf.log_likelihood and kf.fit."
-        )
-    if not isinstance(model, StateSpaceModel) and not (
-        isinstance(model, eqx.Module) and callable(getattr(model, "build", None))
-    ):
-        raise TypeError(
-            "The first argument must be a kf.StateSpaceModel, a sum of components, or an "
-            f"equinox module whose build() returns a model; got {type(model).__name__}. For a "
-            "fit, pass its model; a table's fit goes to kf.tables."
-        )
+@runtime_checkable
+class Builder(Protocol):
+    """An equinox module that builds a model."""
+
+    def build(self) -> StateSpaceModel:
+        """The model of one series."""
 
 
-def pattern_of(model: Any) -> Pattern | None:
-    """The structure of the model's transition, if it declares one."""
-    return getattr(model, "transition_pattern", None)
-
-
-def term_name(path: tuple[Any, ...]) -> str:
+def term_name(path: KeyPath) -> str:
     """The name of the `StateSpaceModel` term at a tree path."""
     wrappers = ("value", "start", "law")
     return jax.tree_util.keystr(
@@ -56,18 +39,18 @@ def term_name(path: tuple[Any, ...]) -> str:
     ).lstrip(".")
 
 
-def batch_shapes(model: Any) -> list[tuple[int, ...]]:
+def batch_shapes(model: PyTree) -> Batches:
     """The batch axes of each leaf of a model or module, a `Free` counting as one leaf."""
     leaves = jax.tree_util.tree_leaves_with_path(model, is_leaf=is_free)
     if isinstance(model, StateSpaceModel):
         terms = read_terms(model)
-        return [terms[term_name(path)].batch for path, _ in leaves]
+        return tuple(terms[term_name(path)].batch for path, _ in leaves)
 
     if (ranks := getattr(model, "_leaf_ranks", None)) is not None:
         shapes = [np.shape(at_start(leaf)) for _, leaf in leaves]
-        return [s[: max(len(s) - rank, 0)] for s, rank in zip(shapes, ranks, strict=True)]
+        return tuple(s[: max(len(s) - rank, 0)] for s, rank in zip(shapes, ranks, strict=True))
 
-    def batch(path: tuple[Any, ...], leaf: Any) -> tuple[int, ...]:
+    def batch(path: KeyPath, leaf: object) -> Shape:
         node, own = model, None
         for key in path:
             if isinstance(key, jax.tree_util.GetAttrKey) and dataclasses.is_dataclass(node):
@@ -78,10 +61,10 @@ def batch_shapes(model: Any) -> list[tuple[int, ...]]:
         shape = np.shape(at_start(leaf))
         return () if own is None else shape[: max(len(shape) - own, 0)]
 
-    return [batch(path, leaf) for path, leaf in leaves]
+    return tuple(batch(path, leaf) for path, leaf in leaves)
 
 
-def built(module: Any) -> StateSpaceModel:
+def built(module: Builder) -> StateSpaceModel:
     """The model of one series."""
     model = at_start(module).build()
     if not isinstance(model, StateSpaceModel):
@@ -100,8 +83,9 @@ def written_out(model: StateSpaceModel) -> StateSpaceModel:
     )
 
 
-def build_batch(module: Any, batches: list[tuple[int, ...]]) -> StateSpaceModel:
-    """Build a model for each series of a module whose leaves have these batch axes."""
+def build_batch(module: Builder, batches: Batches | None = None) -> StateSpaceModel:
+    """Build a model for each series of a module with these batch axes, or its declared ones."""
+    batches = batch_shapes(module) if batches is None else batches
     leaves, structure = jax.tree.flatten(at_start(module))
     try:
         batch = np.broadcast_shapes(*batches)
@@ -118,17 +102,8 @@ def build_batch(module: Any, batches: list[tuple[int, ...]]) -> StateSpaceModel:
         if shape
     }
 
-    def one(mapped: dict[int, Any]) -> StateSpaceModel:
+    def one(mapped: dict[int, Array]) -> StateSpaceModel:
         filled = [mapped.get(i, leaf) for i, leaf in enumerate(leaves)]
         return written_out(built(jax.tree.unflatten(structure, filled)))
 
     return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), jax.vmap(one)(mapped))
-
-
-_build_compiled = eqx.filter_jit(lambda module: build_batch(module, batch_shapes(module)))
-
-
-def as_state_space(model: Any) -> StateSpaceModel:
-    """The model itself, or the one that a module builds."""
-    check_model(model)
-    return model if isinstance(model, StateSpaceModel) else _build_compiled(model)

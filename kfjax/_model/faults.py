@@ -6,10 +6,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from kfjax._algebra.factors import is_covariance
+from kfjax._model.errors import TermError
 from kfjax._model.shapes import AXES
 from kfjax._model.status import Status, first_failure
 
-NON_FINITE, ASYMMETRIC, INDEFINITE, NO_EM_STEP = range(4)
+NON_FINITE, ASYMMETRIC, INDEFINITE, NO_EM_STEP, NONLINEAR_IN_DIFFUSE = range(5)
 _ADVICE = (
     "holds NaN or infinity. Only y may have gaps: fill or remove these values.",
     "is not symmetric. A covariance must equal its transpose: use (P + P.T) / 2, and pass "
@@ -18,8 +19,15 @@ _ADVICE = (
     "Pass variances that are at least zero, or build it as L @ L.T.",
     "has free entries in an equation with no noise, and EM cannot move those. "
     "Use method=kf.Gradient().",
+    "is not linear in a diffuse state. The extended filter linearises about its mean, which a "
+    "diffuse state lacks: start that state with a kf.Gaussian.",
 )
-_STATUS = (Status.NON_FINITE_MODEL, *[Status.INVALID_COVARIANCE] * 2, Status.NO_EM_STEP)
+_STATUS = (
+    Status.NON_FINITE_MODEL,
+    *[Status.INVALID_COVARIANCE] * 2,
+    Status.NO_EM_STEP,
+    Status.NON_FINITE_MODEL,
+)
 JOINT_NOISE = "The joint covariance of process_cov, cross_cov and observation_cov"
 _SUBJECTS = (*AXES, "initial.mean", "initial.cov", "inputs", JOINT_NOISE)
 
@@ -71,4 +79,11 @@ def raise_if_general(fault: Int[Array, "..."]) -> None:
     codes = np.asarray(fault)
     if codes.all():
         subject, kind = divmod(int(codes.flat[0]) - 1, len(_ADVICE))
-        raise ValueError(f"{_SUBJECTS[subject]} {_ADVICE[kind]}")
+        name, advice = _SUBJECTS[subject], _ADVICE[kind]
+        if kind == NONLINEAR_IN_DIFFUSE:
+            raise TypeError(f"{name} {advice}")
+        retold, is_suspect = f"{{}} {advice}", lambda x: not np.isfinite(x).all()
+        if kind != NON_FINITE:
+            retold = f"{{}} gives a covariance that {advice}"
+            is_suspect = lambda x: bool(np.ndim(x) > 1 or (x < 0).any())  # noqa: E731
+        raise TermError(f"{name} {advice}", name, retold, is_suspect)

@@ -1,7 +1,5 @@
 """The normal law: a start, a belief, and the type of most results."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,7 +7,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from kfjax._algebra.rounding import root
-from kfjax._model.terms import Diagonal, as_term, at_start
+from kfjax._model.terms import Diagonal, Stored, TermLike, as_term, at_start
 
 
 class Gaussian(eqx.Module):
@@ -29,10 +27,10 @@ class Gaussian(eqx.Module):
         >>> lower, upper = law.interval(0.95)
     """
 
-    mean: Any
-    cov: Any
+    mean: Stored
+    cov: Stored
 
-    def __init__(self, mean: Any, cov: Any):
+    def __init__(self, mean: TermLike, cov: TermLike):
         self.mean = as_term(mean, "Gaussian's mean")
         self.cov = as_term(cov, "Gaussian's cov")
 
@@ -46,7 +44,9 @@ class Gaussian(eqx.Module):
             cov = jnp.diagonal(cov, axis1=-2, axis2=-1)
         return jnp.broadcast_to(root(cov), jnp.broadcast_shapes(mean.shape, cov.shape))
 
-    def interval(self, level: Any = 0.95) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    def interval(
+        self, level: float | Array = 0.95
+    ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
         """The (lower, upper) ends of each entry's central interval of probability `level`."""
         if not isinstance(level, jax.core.Tracer) and not 0 < level < 1:
             raise ValueError(f"level is a probability between 0 and 1, such as 0.95; got {level}.")

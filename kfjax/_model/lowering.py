@@ -1,67 +1,26 @@
 """Turns a model and its data into the flat batch of plain arrays that kernels take."""
 
-import dataclasses
 import math
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
 from kfjax._algebra import lyapunov
 from kfjax._algebra import products as la
-from kfjax._algebra.transitions import Pattern
+from kfjax._batch.threads import Part
 from kfjax._kernels.noise_states import as_matrix, joint_cov, noise_in_state
-from kfjax._kernels.system import TRANSITION_TERMS, System, static
+from kfjax._kernels.start_scale import with_diffuse
+from kfjax._kernels.system import TRANSITION_TERMS, Plan, System
 from kfjax._model import faults
 from kfjax._model.gaussian import Gaussian
-from kfjax._model.model import StateSpaceModel
+from kfjax._model.problem import Problem
+from kfjax._model.protocol import Description
 from kfjax._model.shapes import Layout, read_terms
-from kfjax._model.starts import Before, Block, Diffuse, Stationary, is_slow, start_blocks
+from kfjax._model.starts import Before, Block, Diffuse, Stationary, start_blocks
 from kfjax._model.status import Status, first_failure
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Part:
-    """A run of consecutive series of the flattened batch."""
-
-    first: Any
-    size: int = static(1)
-    has_own_y: bool = static(False)  # whether the data come already cut to the part
-
-
-@dataclasses.dataclass(frozen=True)
-class Problem:
-    """A system, and what is known of each series before any kernel runs."""
-
-    system: System
-    size: int
-    states: int  # the model's own; the system has more if it carries the noise
-    fault: Int[Array, " size"]
-    model_status: Int[Array, " size"]
-    slow_start: bool = False
-    offset: Array | None = None  # what a replaced start takes from the log-likelihood
-
-    def status(
-        self, log_likelihood: Array, unidentified: Array, last_cov: Array
-    ) -> Int[Array, " size"]:
-        """The status of each series, given what a kernel found."""
-        overflowed = ~jnp.isfinite(last_cov).all((1, 2)) & ~unidentified
-        return first_failure(
-            (self.model_status > 0, self.model_status),
-            (jnp.isinf(self.system.y).any((1, 2)), Status.INFINITE_DATA),
-            (jnp.isneginf(log_likelihood), Status.IMPOSSIBLE_DATA),
-            (~jnp.isfinite(log_likelihood) | overflowed, Status.OVERFLOW),
-            (unidentified, Status.UNIDENTIFIED),
-        )
-
-    def voided(self, value: Array) -> Array:
-        """The log-likelihoods from a kernel's, NaN where the model is invalid."""
-        value = value if self.offset is None else value + self.offset
-        return jnp.where(self.model_status > 0, jnp.nan, value)
+from kfjax._model.terms import Stored
 
 
 def flatten_batch(x: Array, own: int, batch: tuple[int, ...], part: Part | None = None) -> Array:
@@ -105,7 +64,9 @@ def _stationary_law(
     return jnp.moveaxis(mean, -1, 0), jnp.moveaxis(cov, -1, 0), exists
 
 
-def _placed(pieces: list[tuple[Any, Array]], shape: tuple[int, ...], dtype: Any) -> Array:
+def _placed(
+    pieces: list[tuple[np.ndarray, Array]], shape: tuple[int, ...], dtype: np.dtype
+) -> Array:
     """Zeros, with each batch-first piece put at its states along every axis."""
     whole = jnp.zeros((max([1, *(len(x) for _, x in pieces)]), *shape), dtype)
     for states, piece in pieces:
@@ -117,14 +78,15 @@ def _placed(pieces: list[tuple[Any, Array]], shape: tuple[int, ...], dtype: Any)
 
 
 def lower(
-    model: StateSpaceModel,
+    description: Description,
     y: Array,
     inputs: Array | None,
     layout: Layout,
-    pattern: Pattern | None = None,
+    plan: Plan,
     part: Part | None = None,
 ) -> Problem:
     """The problem for a checked model and data, or for one part of their batch."""
+    model, functions = description.terms, description.functions
     terms, n, dtype = read_terms(model), layout.states, layout.dtype
     blocks, before = start_blocks(model.initial, n), isinstance(model.initial, Before)
     stationary, diffuse = states_of(blocks, Stationary), states_of(blocks, Diffuse)
@@ -135,7 +97,7 @@ def lower(
     def flat(x: Array, own: int) -> Array:
         return flatten_batch(jnp.asarray(x, dtype), own, layout.batch, part)
 
-    arrays: dict[str, Array] = {}
+    arrays: dict[str, Stored] = {}
     checks: list[faults.Check] = []
     for name, term in terms.items():
         x = flat(term.value, len(term.given) + term.per_step)
@@ -151,6 +113,7 @@ def lower(
         arrays[name] = term.variances(x) if as_vector else term.in_full(x)
     if inputs is not None:
         arrays["inputs"] = flat(inputs, 2)
+    if inputs is not None and functions is None:  # which may read any of them, or none
         if not reads_first_entry and "feedthrough" not in terms:
             arrays["inputs"] = _without_first_entry(arrays["inputs"])
         checks += faults.finite("inputs", arrays["inputs"])
@@ -186,16 +149,22 @@ def lower(
         y=jnp.asarray(y, dtype) if part is not None and part.has_own_y else flat(y, 2),
         mean=jnp.where(invalid[:, None], jnp.nan, _placed(means, (n,), dtype)),
         cov=jnp.where(invalid[:, None, None], jnp.nan, _placed(covs, (n, n), dtype)),
-        diffuse=jnp.asarray(np.eye(n)[None][:, :, diffuse], dtype) if len(diffuse) else None,
         varying=frozenset(varying & {"y", *arrays}),
         diagonal=diagonal,
         before=before,
-        pattern=pattern,
+        pattern=description.pattern,
     )
     if cross is not None:
         # A stationary first state already holds a draw of the process noise.
         holds_noise = np.isin(np.arange(n), stationary)[None, :, None] & (not before)
         system = noise_in_state(system, cross, jnp.where(holds_noise, cross[:, 0], 0))
+    if functions is not None:
+        system = functions.attached(
+            system, lambda x, own: flatten_batch(x, own, layout.batch, part)
+        )
+    if len(diffuse):
+        columns = np.eye(system.mean.shape[1])[None][:, :, diffuse]
+        system = with_diffuse(system, jnp.asarray(columns, dtype))
     size = layout.size if part is None else part.size
     fault, status = jnp.broadcast_to(fault, size), jnp.broadcast_to(status, size)
-    return Problem(system, size, n, fault, status, is_slow(model.initial))
+    return Problem(system, plan, size, fault, status)

@@ -1,11 +1,10 @@
 """The linear Gaussian state-space model."""
 
-from typing import Any
-
 import equinox as eqx
+from jaxtyping import Array
 
-from kfjax._model.starts import Before, as_start
-from kfjax._model.terms import as_term
+from kfjax._model.starts import Before, LawsLike, as_start
+from kfjax._model.terms import Stored, TermLike, Wrapper, as_term
 
 
 class StateSpaceModel(eqx.Module):
@@ -37,30 +36,30 @@ class StateSpaceModel(eqx.Module):
         ... )
     """
 
-    transition: Any
-    process_cov: Any
-    observation: Any
-    observation_cov: Any
-    initial: Any
-    transition_offset: Any
-    observation_offset: Any
-    control: Any
-    feedthrough: Any
-    cross_cov: Any
+    transition: Stored
+    process_cov: Stored
+    observation: Stored
+    observation_cov: Stored
+    initial: Stored
+    transition_offset: Stored
+    observation_offset: Stored
+    control: Stored
+    feedthrough: Stored
+    cross_cov: Stored
 
     def __init__(
         self,
         *,
-        transition: Any,
-        process_cov: Any,
-        observation: Any,
-        observation_cov: Any,
-        initial: Any,
-        transition_offset: Any = None,
-        observation_offset: Any = None,
-        control: Any = None,
-        feedthrough: Any = None,
-        cross_cov: Any = None,
+        transition: TermLike,
+        process_cov: TermLike,
+        observation: TermLike,
+        observation_cov: TermLike,
+        initial: LawsLike | Before,
+        transition_offset: TermLike | None = None,
+        observation_offset: TermLike | None = None,
+        control: TermLike | None = None,
+        feedthrough: TermLike | None = None,
+        cross_cov: TermLike | None = None,
     ):
         self.transition = as_term(transition, "transition")
         self.process_cov = as_term(process_cov, "process_cov")
@@ -74,5 +73,5 @@ class StateSpaceModel(eqx.Module):
         self.cross_cov = _optional(cross_cov, "cross_cov")
 
 
-def _optional(value: Any, name: str) -> Any:
+def _optional(value: TermLike | None, name: str) -> Array | Wrapper | None:
     return None if value is None else as_term(value, name)

@@ -3,19 +3,21 @@
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from kfjax._kernels.noise_states import as_matrix
+from kfjax._model.errors import TermError
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import start_blocks
-from kfjax._model.terms import Diagonal, Free, PerStep, as_array
+from kfjax._model.terms import Diagonal, Free, Numbers, PerStep, Stored, as_array
 
+Shape = tuple[int, ...]
 # Each term's own axes: n states, m outputs, k inputs.
 AXES = {
     "transition": "nn",
@@ -40,7 +42,7 @@ class Term:
     diagonal: bool
     free: Free | None
     rank: int  # of the term in full
-    shape: tuple[int, ...] = ()  # of the term in full
+    shape: Shape = ()  # of the term in full
 
     @property
     def is_cov(self) -> bool:
@@ -48,15 +50,20 @@ class Term:
         return self.name.endswith("cov") and self.name != "cross_cov"
 
     @property
-    def given(self) -> tuple[int, ...]:
+    def given(self) -> Shape:
         """The term's own axes as written, which may be a short form."""
         count = min(self.value.ndim - self.per_step, 1 if self.diagonal else self.rank)
         return self.value.shape[self.value.ndim - count :]
 
     @property
-    def batch(self) -> tuple[int, ...]:
+    def batch(self) -> Shape:
         """The leading axes."""
         return self.value.shape[: self.value.ndim - self.per_step - len(self.given)]
+
+    @property
+    def length(self) -> int:
+        """The number of entries of a per-step term."""
+        return self.value.shape[len(self.batch)]
 
     @property
     def is_diagonal(self) -> bool:
@@ -82,7 +89,7 @@ class Term:
         return self.variances(value) if self.diagonal else self.in_full(value)
 
 
-def _unwrap(name: str, value: Any, rank: int) -> Term:
+def _unwrap(name: str, value: Stored, rank: int) -> Term:
     per_step = diagonal = False
     while isinstance(value, PerStep | Diagonal):
         per_step |= isinstance(value, PerStep)
@@ -119,9 +126,14 @@ def _checked(term: Term, axes: str, sizes: dict[str, int]) -> Term:
         hint = f"For variances write kf.Diagonal(value). {hint}" if term.is_cov else hint
     elif not given:
         hint = "A scalar stands for a 1 x 1 matrix; write the matrix in full."
+    if term.name.startswith("initial"):  # it may be a belief, of a model that names no transition
+        source, hint = (
+            f"{sizes['n']} states",
+            hint if len(given) < term.rank and not term.diagonal else "",
+        )
     raise ValueError(
         f"{term.name} must have shape (..., {', '.join(map(str, expected))}) for {source}, "
-        f"but has shape {term.value.shape}. {hint}"
+        f"but has shape {term.value.shape}. {hint}".rstrip()
     )
 
 
@@ -151,11 +163,11 @@ def read_terms(model: StateSpaceModel) -> dict[str, Term]:
 class Layout:
     """The sizes and the precision of a job."""
 
-    batch: tuple[int, ...]
+    batch: Shape
     length: int
     states: int
     outputs: int
-    dtype: Any
+    dtype: np.dtype
     one_model: bool = False  # whether only y has batch axes
 
     @property
@@ -163,13 +175,19 @@ class Layout:
         """The number of series."""
         return math.prod(self.batch)
 
+    @property
+    def work(self) -> int:
+        """Roughly the multiplications in one pass of the filter over one series."""
+        n, m = self.states, self.outputs
+        return self.length * (2 * n**3 + 4 * m * n**2 + 20 * m)
 
-def as_series(y: Any, outputs: int) -> Any:
+
+def as_series(y: Numbers, outputs: int) -> Numbers:
     """The data with shape (..., T, m)."""
     if y.ndim == 1 and outputs == 1:
         y = y[:, None]
     if y.ndim < 2 or y.shape[-1] != outputs:
-        hint = "Put time on the axis before last; observation sets the number of outputs."
+        hint = f"The model has {outputs} outputs, and time goes on the axis before last."
         if outputs == 1 and y.ndim:
             hint = "For a batch of single-output series write y[..., None]."
             hint += " A table with a column for each series goes to kf.tables." * (y.ndim == 2)
@@ -179,17 +197,22 @@ def as_series(y: Any, outputs: int) -> Any:
     return y
 
 
-def as_inputs(inputs: Any, terms: dict[str, Term], length: int, rows: str) -> Any:
+def as_inputs(
+    inputs: Numbers | None, terms: dict[str, Term], length: int, rows: str, is_linear: bool
+) -> Numbers | None:
     """The inputs with shape (..., length, k), or None for a model that takes none."""
     driven = [name for name in ("control", "feedthrough") if name in terms]
-    if not driven:
-        if inputs is not None:
-            raise ValueError(
-                "inputs were given, but the model has no control or feedthrough to use them. "
-                "Add one of those terms, or drop inputs."
-            )
+    if driven:
+        count = terms[driven[0]].shape[1]
+    elif inputs is None:
         return None
-    count = terms[driven[0]].shape[1]
+    elif is_linear:
+        raise ValueError(
+            "inputs were given, but the model has no control or feedthrough to use them. Add one "
+            "of those terms or, in a sum of components, a Regression; or drop inputs."
+        )
+    else:
+        count = inputs.shape[-1] if inputs.ndim > 1 else 1
     expected = f"(..., {length}, {count}): {rows}"
     if inputs is None:
         raise ValueError(f"The model has {driven[0]}, so pass inputs= with shape {expected}.")
@@ -202,39 +225,57 @@ def as_inputs(inputs: Any, terms: dict[str, Term], length: int, rows: str) -> An
 
 
 @functools.cache
-def _is_floating(dtype: Any) -> bool:
+def _is_floating(dtype: DTypeLike) -> bool:
     return jnp.issubdtype(dtype, jnp.floating)
 
 
-def working_dtype(arrays: list[Any]) -> Any:
+def working_dtype(arrays: list[Numbers]) -> np.dtype:
     """The precision of the floating-point arrays, and at least float32."""
     kinds = {x.dtype for x in arrays if not getattr(x, "weak_type", False)}
     sizes = [kind.itemsize for kind in kinds if _is_floating(kind)]
     return jax.dtypes.canonicalize_dtype(np.float64 if max(sizes, default=8) >= 8 else np.float32)
 
 
-def read_layout(terms: dict[str, Term], y: Any, inputs: Any, length: int, rows: str) -> Layout:
-    """Check the time and batch axes. `rows` says in words what `length` counts."""
-    for term in terms.values():
-        if term.per_step and (entries := term.value.shape[len(term.batch)]) != length:
-            raise ValueError(
-                f"{term.name} is a kf.PerStep with {entries} entries (shape {term.value.shape}), "
-                f"but needs {length}: {rows}. Time is the axis just before the term's own axes."
-            )
-    data = {name: x for name, x in (("y", y), ("inputs", inputs)) if x is not None}
-    batches = {name: x.shape[:-2] for name, x in data.items()}
-    batches |= {name: term.batch for name, term in terms.items()}
+def common_batch(batches: dict[str, Shape], hint: str = "") -> Shape:
+    """The shape that the batch axes of these arguments broadcast to."""
     try:
         batch = np.broadcast_shapes(*batches.values())
     except ValueError:
         listed = ", ".join(f"{name} {shape}" for name, shape in batches.items() if shape)
         raise ValueError(
-            f"The batch axes do not broadcast: {listed}. Leading axes are series; a term that "
-            "varies in time goes in kf.PerStep."
+            f"The batch axes do not broadcast: {listed}. Leading axes are series{hint}."
         ) from None
     if 0 in batch:
         raise ValueError(f"The batch is empty: it has shape {batch}. Give at least one series.")
-    dtype = working_dtype([*data.values(), *(term.value for term in terms.values())])
+    return batch
+
+
+def _check_length(term: Term, length: int, rows: str) -> None:
+    if term.per_step and (entries := term.length) != length:
+        raise TermError(
+            f"{term.name} is a kf.PerStep with {entries} entries (shape {term.value.shape}), "
+            f"but needs {length}: {rows}. Time is the axis just before the term's own axes.",
+            term.name,
+            f"{{}} covers {entries} steps, but needs {length}: {rows}.",
+            lambda x: entries in x.shape,
+            is_about_rows=True,
+        )
+
+
+def read_layout(
+    terms: dict[str, Term],
+    y: Numbers | None,
+    inputs: Numbers | None,
+    length: int,
+    rows: str,
+    dtype: np.dtype,
+) -> Layout:
+    """Check the time and batch axes. `rows` says in words what `length` counts."""
+    for term in terms.values():
+        _check_length(term, length, rows)
+    batches = {name: x.shape[:-2] for name, x in (("y", y), ("inputs", inputs)) if x is not None}
+    batches |= {name: term.batch for name, term in terms.items()}
+    batch = common_batch(batches, "; a term that varies in time goes in kf.PerStep")
     outputs, states = terms["observation"].shape
     one_model = not any(shape for name, shape in batches.items() if name != "y")
     return Layout(batch, length, states, outputs, dtype, one_model)

@@ -1,6 +1,6 @@
 """The ways to start a model."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,8 +13,7 @@ class Diffuse(eqx.Module):
 
     Args:
         size: In a list of starts, the number of states that it covers; one by default.
-        slow: The first rows barely tell the states apart, as with long sinusoids or nearly
-            collinear regressors. A first pass then estimates them from all the data.
+        slow: Has no effect: every diffuse start may take many rows to resolve.
 
     Example:
         >>> trend_and_ar = [kf.Diffuse(2), kf.Stationary()]
@@ -52,16 +51,18 @@ class Before(eqx.Module):
         >>> start = kf.Before(kf.Gaussian(0.0, 1.0))
     """
 
-    law: Any
+    law: "Laws"
 
-    def __init__(self, law: Any):
+    def __init__(self, law: "LawsLike"):
         self.law = as_start(law)
 
 
 _Simple = Gaussian | Diffuse | Stationary
+Laws = _Simple | tuple[_Simple, ...]
+LawsLike = Laws | list[_Simple]
 
 
-def as_start(start: Any) -> Any:
+def as_start(start: LawsLike) -> Laws:
     """A start, or a tuple of starts for consecutive states."""
     parts = tuple(start) if isinstance(start, list | tuple) else (start,)
     if not parts or not all(isinstance(part, _Simple) for part in parts):
@@ -72,12 +73,6 @@ def as_start(start: Any) -> Any:
     return parts if isinstance(start, list | tuple) else start
 
 
-def is_slow(initial: Any) -> bool:
-    """Whether any part of a start is `Diffuse(slow=True)`."""
-    parts = jax.tree.leaves(initial, is_leaf=lambda x: isinstance(x, Diffuse))
-    return any(isinstance(part, Diffuse) and part.slow for part in parts)
-
-
 class Block(NamedTuple):
     """The start of some consecutive states."""
 
@@ -86,14 +81,14 @@ class Block(NamedTuple):
     states: range
 
 
-def start_blocks(initial: Any, states: int) -> list[Block]:
+def start_blocks(initial: LawsLike | Before, states: int) -> list[Block]:
     """The start of each run of states."""
     law = initial.law if isinstance(initial, Before) else initial
     if not isinstance(law, list | tuple):
         named, sizes = [("initial", law)], [getattr(law, "size", None) or states]
     else:
         named = [(f"initial[{i}]", part) for i, part in enumerate(law)]
-        sizes = [_size(part) for part in law]
+        sizes = [law_size(part) for part in law]
     if sum(sizes) != states:
         raise ValueError(
             f"initial covers {sum(sizes)} states, but transition has {states}. In a list, each "
@@ -106,7 +101,8 @@ def start_blocks(initial: Any, states: int) -> list[Block]:
     ]
 
 
-def _size(law: _Simple) -> int:
+def law_size(law: _Simple) -> int:
+    """How many states a start covers in a list."""
     if not isinstance(law, Gaussian):
         return law.size or 1
     return max(leaf.shape[-1] if leaf.ndim else 1 for leaf in jax.tree.leaves(law))

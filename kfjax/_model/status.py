@@ -1,7 +1,6 @@
 """What became of each series."""
 
 import enum
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -63,8 +62,8 @@ _MESSAGES = {
     ),
     Status.OVERFLOW: (
         "The numbers overflowed or lost their digits. Check for an explosive transition, rescale "
-        "the data, or use float64. If the first rows barely tell the diffuse states apart, write "
-        "kf.Diffuse(slow=True); a long season needs most of a period of data, or fewer harmonics."
+        "the data, or use float64. The data may barely tell the diffuse states apart: a long "
+        "season needs most of a period of data, or fewer harmonics."
     ),
     Status.UNIDENTIFIED: (
         "The data never pin down part of the diffuse state, whose variance stays infinite; other "
@@ -92,7 +91,7 @@ _MESSAGES = {
 }
 
 
-def first_failure(*checks: tuple[Bool[Array, "..."], Any]) -> Int[Array, "..."]:
+def first_failure(*checks: tuple[Bool[Array, "..."], int | Int[Array, "..."]]) -> Int[Array, "..."]:
     """The code paired with the first check that holds, or zero."""
     code = jnp.int32(0)
     for failed, value in reversed(checks):
@@ -104,7 +103,7 @@ class HasStatus:
     """Gives a result with a `status` its readable messages."""
 
     @property
-    def message(self) -> Any:
+    def message(self) -> str | np.ndarray:
         """The status in words: a string, or an array of them for a batch."""
         table = np.array([status.message for status in Status], object)
         return table[np.asarray(self.status)]  # type: ignore[attr-defined]

@@ -1,19 +1,32 @@
 """The wrappers that say how to read a model term, and the conversion of plain values."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+
+class _SupportsArray(Protocol):
+    def __array__(self) -> np.ndarray: ...
+
+
+# What NumPy can read as real numbers; None is a gap.
+ArrayLike = _SupportsArray | Array | float | Sequence["ArrayLike | None"]
+Numbers = np.ndarray | Array
+# How a model holds a term or a parameter: an array, in any of the wrappers below.
+Stored: TypeAlias = PyTree[Array]
+Mask: TypeAlias = PyTree[bool]  # as nested tuples
 Constraint = str | tuple[float, float] | None
 CONSTRAINTS = ("variance", "covariance", "stationary", "invertible")
 
 
-def as_numbers(value: Any, name: str) -> Any:
+def as_numbers(given: ArrayLike | None, name: str) -> Numbers:
     """A NumPy or JAX array of real numbers, with masked and missing entries as NaN."""
+    value: Any = given
     if isinstance(value, list | tuple) and any(
         isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)
     ):
@@ -43,15 +56,15 @@ def as_numbers(value: Any, name: str) -> Any:
     return value
 
 
-def as_array(value: Any, name: str) -> Array:
+def as_array(value: ArrayLike, name: str) -> Array:
     """A floating JAX array; Python scalars and integers adapt to the data's precision."""
     if type(value) in (int, float, bool):
-        return jnp.asarray(float(value))
+        return jnp.asarray(float(value))  # type: ignore[arg-type]
     array = jnp.asarray(as_numbers(value, name))
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array * 1.0
 
 
-def as_term(value: Any, name: str) -> Any:
+def as_term(value: "TermLike", name: str) -> "Array | Wrapper":
     """A wrapper as it is, and anything else as an array."""
     return value if isinstance(value, Wrapper) else as_array(value, name)
 
@@ -67,9 +80,9 @@ class PerStep(eqx.Module):
         >>> loadings = kf.PerStep(np.ones((100, 2, 4)))  # (T, m, n)
     """
 
-    value: Any
+    value: Stored
 
-    def __init__(self, value: Any):
+    def __init__(self, value: "TermLike"):
         self.value = as_term(value, "PerStep's value")
 
 
@@ -80,9 +93,9 @@ class Diagonal(eqx.Module):
         >>> noise = kf.Diagonal([0.5, 2.0])
     """
 
-    value: Any
+    value: Stored
 
-    def __init__(self, value: Any):
+    def __init__(self, value: "TermLike"):
         self.value = as_term(value, "Diagonal's value")
 
 
@@ -105,12 +118,17 @@ class Free(eqx.Module):
 
     start: Array
     # Static, since it fixes the number of parameters. Held as nested tuples.
-    mask: Any = eqx.field(static=True)
+    mask: Mask | None = eqx.field(static=True)
     shared: bool = eqx.field(static=True)
     constraint: Constraint = eqx.field(static=True)
 
     def __init__(
-        self, start: Any, mask: Any = None, shared: bool = False, *, constraint: Constraint = None
+        self,
+        start: ArrayLike,
+        mask: ArrayLike | None = None,
+        shared: bool = False,
+        *,
+        constraint: Constraint = None,
     ):
         if isinstance(start, Wrapper):
             outer = type(start).__name__
@@ -127,7 +145,7 @@ class Free(eqx.Module):
         self.constraint = constraint
 
 
-def _frozen(mask: Any) -> Any:
+def _frozen(mask: ArrayLike) -> Mask:
     if isinstance(mask, jax.core.Tracer):
         raise TypeError("Free's mask fixes the number of parameters: build it with NumPy.")
     flags = np.asarray(mask, bool)
@@ -135,18 +153,19 @@ def _frozen(mask: Any) -> Any:
 
 
 Wrapper = PerStep | Diagonal | Free
+TermLike = ArrayLike | Wrapper
 
 
-def is_free(node: Any) -> bool:
+def is_free(node: object) -> bool:
     """Whether a tree node is a `Free`."""
     return isinstance(node, Free)
 
 
-def free_leaves(model: Any) -> list[Free]:
+def free_leaves(model: PyTree) -> list[Free]:
     """All that a model marks to be learned."""
     return list(filter(is_free, jax.tree.leaves(model, is_leaf=is_free)))
 
 
-def at_start(model: Any) -> Any:
+def at_start(model: PyTree) -> PyTree:
     """The model with each `Free` replaced by its start."""
     return jax.tree.map(lambda x: x.start if is_free(x) else x, model, is_leaf=is_free)

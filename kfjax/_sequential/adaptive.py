@@ -1,30 +1,23 @@
 """Filtering while the noise covariances are re-estimated."""
 
 import dataclasses
-import functools
-import itertools
-from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from kfjax._batch.tiles import run_whole
 from kfjax._kernels.adaptation import Noise, RecursiveLikelihood, WindowedVariances
 from kfjax._kernels.kernel import Kernel
 from kfjax._kernels.noise_states import over_time
-from kfjax._kernels.system import Plan, System
-from kfjax._kernels.tuned import tuned
-from kfjax._model.builders import batch_shapes, build_batch
-from kfjax._model.lowering import Problem, flatten_batch
-from kfjax._model.model import StateSpaceModel
+from kfjax._kernels.system import System
+from kfjax._model.errors import varies_error
+from kfjax._model.problem import Problem
+from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import Layout, Term, read_terms
-from kfjax._model.terms import is_free
-from kfjax._sequential.calls import as_forgetting, with_batch
-from kfjax._verbs.call import FormName, execute, positive_count, prepare
+from kfjax._model.terms import ArrayLike, is_free
+from kfjax._verbs.arguments import as_forgetting, positive_count
+from kfjax._verbs.call import Batched, FormName, check, execute
 from kfjax._verbs.inference import FilterResult, filter_result, filter_size
 
 _NOISES = ("process_cov", "observation_cov")
@@ -46,9 +39,11 @@ class AdaptiveResult(FilterResult):
 def _noise(term: Term) -> Noise:
     size = term.shape[0]
     if term.per_step:
-        raise ValueError(
-            f"{term.name} is a kf.PerStep, so it cannot also be adapted. Give it one starting "
-            "value, or mark only the other covariance with kf.Free."
+        raise varies_error(
+            term.name,
+            term.length,
+            "so it cannot also be adapted. Give it one starting value, or mark only the other "
+            "covariance with kf.Free.",
         )
     if term.free is not None and term.free.shared:
         raise ValueError(f"Each series adapts its own {term.name}; remove shared=True.")
@@ -65,36 +60,16 @@ def _noise(term: Term) -> Noise:
     return Noise(term.name, size, tuple(map(tuple, groups.tolist())))
 
 
-@eqx.filter_jit  # so that a module is traced once, not at each call
-def _built_from_free(model: Any) -> list[str]:
-    """The noises that a module builds from something that is `Free`."""
-    free, fixed = eqx.partition(model, is_free, is_leaf=is_free)
-    marked: list[str] = []
-    probe = jax.custom_jvp(lambda *covs: 0.0)
-
-    @functools.partial(probe.defjvp, symbolic_zeros=True)
-    def note(_: Any, tangents: Any) -> tuple[float, float]:
-        is_live = (not isinstance(tangent, SymbolicZero) for tangent in tangents)
-        marked.extend(itertools.compress(_NOISES, is_live))
-        return 0.0, 0.0
-
-    def noises(free: Any) -> Any:
-        module = eqx.combine(free, fixed, is_leaf=is_free)
-        built = read_terms(build_batch(module, batch_shapes(module)))
-        return probe(*(built[name].value for name in _NOISES))
-
-    jax.eval_shape(lambda free: jax.jvp(noises, (free,), (free,)), free)
-    return marked
-
-
-def _adapted(model: Any, terms: dict[str, Term]) -> tuple[Noise, ...]:
+def _adapted(model: Model, terms: dict[str, Term]) -> tuple[Noise, ...]:
     if "cross_cov" in terms:
         raise ValueError("kf.adaptive_filter takes the two noises as independent; drop cross_cov.")
-    if isinstance(model, StateSpaceModel):
-        marked = [name for name in _NOISES if terms[name].free is not None]
+    if model.is_written_out:
+        marked = {name for name in _NOISES if terms[name].free is not None}
     else:
-        marked = _built_from_free(model)
-    return tuple(_noise(terms[name]) for name in marked or _NOISES)
+        leaves = jax.tree.leaves(model.source, is_leaf=is_free)
+        marked = model.terms_built_from(list(map(is_free, leaves))) & set(_NOISES)
+    with model.explaining():
+        return tuple(_noise(terms[name]) for name in _NOISES if name in marked or not marked)
 
 
 def _as_given(system: System, name: str) -> Array:
@@ -105,19 +80,14 @@ def _as_given(system: System, name: str) -> Array:
 @dataclasses.dataclass(frozen=True)
 class _AdaptiveFilter:
     kernel: Kernel
-    batch: tuple[int, ...]
 
-    def __call__(self, problem: Problem, plan: Plan, forgetting: Array) -> AdaptiveResult:
+    def __call__(self, problem: Problem, forgetting: Array) -> AdaptiveResult:
         system = problem.system
-        forgetting = flatten_batch(forgetting.astype(system.y.dtype), 0, self.batch)
-        plan = dataclasses.replace(plan, differentiable=True)
-        found = run_whole(self.kernel, tuned(system, forgetting), plan)
-        invalid = (problem.model_status > 0)[:, None, None, None]
-        covs: dict[str, Any] = {
-            name: jnp.where(invalid, jnp.nan, found.get(name, _as_given(system, name)))
-            for name in _NOISES
-        }
-        return AdaptiveResult(**vars(filter_result(problem, found)), **covs)
+        found = problem.solve(self.kernel, system.replace(forgetting=forgetting))
+        laws, adapted = found.results
+        covs = {name: adapted.get(name, _as_given(system, name)) for name in _NOISES}
+        filtered = filter_result(problem, found._replace(results=laws))
+        return AdaptiveResult(**vars(filtered), **problem.voided(covs))
 
 
 def _size(layout: Layout) -> int:
@@ -125,12 +95,12 @@ def _size(layout: Layout) -> int:
 
 
 def adaptive_filter(
-    model: Any,
-    y: Any,
+    model: AnyModel,
+    y: ArrayLike,
     *,
-    forgetting: Any = None,
+    forgetting: ArrayLike | None = None,
     window: int | None = None,
-    inputs: Any = None,
+    inputs: ArrayLike | None = None,
     form: FormName = "auto",
 ) -> AdaptiveResult:
     """Filter while re-estimating Q and R, starting from the model's values.
@@ -158,11 +128,18 @@ def adaptive_filter(
     """
     if window is not None and forgetting is not None:
         raise ValueError("window and forgetting belong to different rules; give only one.")
-    forgetting = as_forgetting(_DEFAULT_FORGETTING if forgetting is None else forgetting)
-    job = prepare("adaptive_filter", model, y, inputs, form, kept=_size)
-    job = with_batch(job, forgetting=forgetting.shape)
-    noises = _adapted(model, read_terms(job.model))
+    factor = as_forgetting(_DEFAULT_FORGETTING if forgetting is None else forgetting)
+    batches = {"forgetting": factor.shape}
+    call = check(
+        "adaptive_filter", model, y, inputs, form, linear=True, kept=_size, batches=batches
+    )
+    noises = _adapted(call.model, read_terms(call.description.terms))
     kernel: Kernel = RecursiveLikelihood(noises)
     if window is not None:
         kernel = WindowedVariances(noises, positive_count(window, "window", least=2))
-    return execute(_AdaptiveFilter(kernel, job.layout.batch), job, forgetting)
+    return execute(
+        _AdaptiveFilter(kernel),
+        call,
+        extras={"forgetting": Batched(factor, factor.shape)},
+        passes=4,
+    )

@@ -1,33 +1,29 @@
 """Banks of filters: multiple-model adaptive estimation, and interacting multiple models."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from kfjax._algebra.rounding import epsilon
-from kfjax._batch.memory import require_memory
-from kfjax._batch.tiles import batch_first
-from kfjax._kernels.bank import run_bank
+from kfjax._kernels.bank import Bank
 from kfjax._kernels.noise_states import as_matrix, noise_in_state
-from kfjax._kernels.system import Plan, System
-from kfjax._model.builders import as_state_space
-from kfjax._model.faults import raise_if_general
+from kfjax._kernels.system import System
 from kfjax._model.gaussian import Gaussian
-from kfjax._model.lowering import Problem, flatten_batch, lower, states_of
-from kfjax._model.model import StateSpaceModel
+from kfjax._model.lowering import states_of
+from kfjax._model.problem import Problem
+from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import Layout
 from kfjax._model.starts import Before, Diffuse, start_blocks
-from kfjax._model.status import HasStatus, Status, first_failure
-from kfjax._model.terms import as_array
-from kfjax._sequential.calls import concrete, with_batch
-from kfjax._verbs.call import FormName, Job, choose_plan, prepare, unflattened
+from kfjax._model.status import HasStatus, Status
+from kfjax._model.terms import ArrayLike, as_array
+from kfjax._verbs.arguments import concrete
+from kfjax._verbs.call import Batched, Call, FormName, check, execute
+
+_Chances = TypeVar("_Chances", np.ndarray, Array)
 
 
 class BankResult(eqx.Module, HasStatus):
@@ -53,10 +49,10 @@ class BankResult(eqx.Module, HasStatus):
         return jnp.exp(self.log_probabilities)
 
 
-def _side_by_side(systems: list[System], layout: Layout) -> System:
-    """One lanes-last system of all the models, each given the terms that any of them has."""
-    if len({system.mean.shape[1] for system in systems}) > 1:
-        systems = [s if s.mean.shape[1] > layout.states else noise_in_state(s) for s in systems]
+def _stacked(systems: list[System]) -> System:
+    """One system with an axis over the models, each given the terms that any of them has."""
+    if len({system.noise_states for system in systems}) > 1:
+        systems = [s if s.noise_states else noise_in_state(s) for s in systems]
     if not all(system.diagonal for system in systems):
         systems = [
             s.replace(observation_cov=as_matrix(s.observation_cov), diagonal=False)
@@ -67,69 +63,44 @@ def _side_by_side(systems: list[System], layout: Layout) -> System:
     varying = frozenset().union(*(system.varying for system in systems))
 
     def stacked(name: str) -> Array:
-        values: list[Any] = [getattr(system, name) for system in systems]
+        values = [
+            system.arrays().get(name, jnp.zeros((), systems[0].y.dtype)) for system in systems
+        ]
         if name in varying:
             values = [
-                x if x is None or name in system.varying else x[:, None]
+                x[:, None] if x.ndim and name not in system.varying else x
                 for x, system in zip(values, systems, strict=True)
             ]
-        own = np.broadcast_shapes(*(x.shape[1:] for x in values if x is not None))
-        zero = jnp.zeros((), layout.dtype)
-        whole = [jnp.broadcast_to(zero if x is None else x, (layout.size, *own)) for x in values]
-        return jnp.moveaxis(jnp.concatenate(whole), 0, -1)
+        return jnp.stack(jnp.broadcast_arrays(*values), -1)
 
-    names = sorted({name for system in systems for name in system.arrays()})
-    return systems[0].replace(**{name: stacked(name) for name in names}, varying=varying)
+    names = sorted({name for system in systems for name in system.arrays()} - {"y"})
+    pattern = systems[0].pattern if len({system.pattern for system in systems}) == 1 else None
+    return systems[0].replace(**{k: stacked(k) for k in names}, varying=varying, pattern=pattern)
 
 
-def _improper(probabilities: Any) -> Any:
+def _improper(probabilities: _Chances) -> _Chances:
     """Whether each row is anything but probabilities that sum to one."""
-    slack = epsilon(jnp.zeros((), jnp.float32)) ** 0.75
+    slack = float(np.finfo(np.float32).eps) ** 0.75
     return ~((probabilities >= 0).all(-1) & (abs(probabilities.sum(-1) - 1) <= slack))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _filter_bank(
-    layout: Layout,
-    plan: Plan,
-    models: list[StateSpaceModel],
-    y: Array,
-    inputs: list[Array | None],
-    prior: Array,
-    switching: Array | None,
-) -> tuple[BankResult, Array]:
-    problems = [lower(model, y, u, layout) for model, u in zip(models, inputs, strict=True)]
-
-    def rows(x: Array, own: int) -> Array:
-        x = flatten_batch(x.astype(layout.dtype), own, layout.batch)
-        return jnp.broadcast_to(x, (layout.size, *x.shape[1:]))
-
-    prior = rows(prior, 1)
-    improper = _improper(prior)
+def _filter_bank(*problems: Problem, prior: Array, switching: Array | None = None) -> BankResult:
+    first = dataclasses.replace(problems[0])
+    for problem in problems:
+        first.refuse(problem.model_status > 0, problem.model_status)
+    first.refuse(_improper(prior), Status.NON_FINITE_MODEL)
     if switching is not None:
-        switching = rows(switching, 2)
-        improper |= _improper(switching).any(1)
-        switching = jnp.moveaxis(switching, 0, -1)
-    fault = first_failure(*((p.fault > 0, p.fault) for p in problems))
-    status = first_failure(
-        *((p.model_status > 0, p.model_status) for p in problems),
-        (improper, Status.NON_FINITE_MODEL),
+        first.refuse(_improper(switching).any(1), Status.NON_FINITE_MODEL)
+    system = _stacked([problem.system for problem in problems])
+    found, *rest = first.solve(
+        Bank(), system.replace(prior=first.voided(prior), switching=switching)
     )
-    prior = jnp.where(status[:, None] > 0, jnp.nan, prior)
-    system = _side_by_side([problem.system for problem in problems], layout)
-    found, n = batch_first(run_bank(system, plan, prior.T, switching), layout.size), layout.states
-    filtered, by_model = (
-        Gaussian(found[name].mean[..., :n], found[name].cov[..., :n, :n])
-        for name in ("filtered", "by_model")
+    return BankResult(
+        found.log_probabilities, Gaussian(*found.filtered), Gaussian(*found.by_model), *rest
     )
-    problem = Problem(problems[0].system, layout.size, n, fault, status)
-    value = problem.voided(found["log_likelihood"])
-    status = problem.status(value, found["unidentified"], filtered.cov[:, -1])
-    result = BankResult(found["log_probabilities"], filtered, by_model, value, status)
-    return unflattened((result, fault), layout.batch)
 
 
-def _probabilities(value: Any, name: str, shape: tuple[int, ...]) -> Array:
+def _probabilities(value: ArrayLike, name: str, shape: tuple[int, ...]) -> Array:
     array = as_array(value, name)
     if array.shape[-len(shape) :] != shape:
         raise ValueError(
@@ -142,18 +113,18 @@ def _probabilities(value: Any, name: str, shape: tuple[int, ...]) -> Array:
     return array
 
 
-def _check_alike(jobs: list[Job]) -> None:
-    def outline(job: Job) -> dict[str, Any]:
-        initial, states = job.model.initial, job.layout.states
+def _check_alike(calls: list[Call]) -> None:
+    def outline(call: Call) -> dict[str, object]:
+        initial, states = call.description.terms.initial, call.layout.states
         return {
             "number of states": states,
             "diffuse states": states_of(start_blocks(initial, states), Diffuse).tolist(),
             "use of kf.Before": isinstance(initial, Before),
         }
 
-    first = outline(jobs[0])
-    for i, job in enumerate(jobs):
-        for what, value in outline(job).items():
+    first = outline(calls[0])
+    for i, call in enumerate(calls):
+        for what, value in outline(call).items():
             if value != first[what]:
                 raise ValueError(
                     f"The models of a bank must agree in their {what}, but models[0] has "
@@ -162,12 +133,12 @@ def _check_alike(jobs: list[Job]) -> None:
 
 
 def filter_bank(
-    models: Sequence[Any],
-    y: Any,
+    models: Sequence[AnyModel],
+    y: ArrayLike,
     *,
-    prior: Any = None,
-    switching: Any = None,
-    inputs: Any = None,
+    prior: ArrayLike | None = None,
+    switching: ArrayLike | None = None,
+    inputs: ArrayLike | None = None,
     form: FormName = "auto",
 ) -> BankResult:
     """Run a filter for each of K models, and weigh them by how well they predict.
@@ -194,24 +165,26 @@ def filter_bank(
         raise TypeError(
             f"models must be a list of one or more models; got {type(models).__name__}."
         )
-    built, count = [as_state_space(model) for model in models], len(models)
-    driven = [model.control is not None or model.feedthrough is not None for model in built]
-    jobs = [
-        prepare("filter_bank", model, y, inputs if uses or not any(driven) else None, form)
-        for model, uses in zip(built, driven, strict=True)
-    ]
-    _check_alike(jobs)
-    prior = np.full(count, 1 / count) if prior is None else prior
-    prior = _probabilities(prior, "prior", (count,))
-    batches = {f"models[{i}]": job.layout.batch for i, job in enumerate(jobs)}
+    count, terms = len(models), [Model.of(x).linear_terms("kf.filter_bank") for x in models]
+    prior = _probabilities(np.full(count, 1 / count) if prior is None else prior, "prior", (count,))
+    extras = {"prior": Batched(prior, prior.shape[:-1])}
     if switching is not None:
-        switching = _probabilities(switching, "switching", (count, count))
-        batches["switching"] = switching.shape[:-2]
-    layout = with_batch(jobs[0], **batches, prior=prior.shape[:-1]).layout
-    layout = dataclasses.replace(layout, dtype=jnp.result_type(*(j.layout.dtype for j in jobs)))
-    each = layout.length * (count + 1) * (layout.states + 1) ** 2 * layout.dtype.itemsize
-    require_memory("kf.filter_bank", layout.size, each)
-    plan, drivers = choose_plan(form, layout.dtype), [job.inputs for job in jobs]
-    result, fault = _filter_bank(layout, plan, built, jobs[0].y, drivers, prior, switching)
-    raise_if_general(fault)
-    return result
+        matrix = _probabilities(switching, "switching", (count, count))
+        extras["switching"] = Batched(matrix, matrix.shape[:-2])
+    driven = [x.control is not None or x.feedthrough is not None for x in terms]
+    batches = {name: x.batch for name, x in extras.items()}
+
+    def kept(layout: Layout) -> int:
+        return layout.length * (count + 1) * (layout.states + 1) ** 2
+
+    calls = []
+    for i, (model, uses) in enumerate(zip(models, driven, strict=True)):
+        own = inputs if uses or not any(driven) else None
+        calls.append(check("filter_bank", model, y, own, form, kept=kept, batches=batches))
+        batches[f"models[{i}]"] = calls[-1].layout.batch
+    _check_alike(calls)
+    # The last call has the whole batch, and the most precise one sets the form.
+    precise = max(calls, key=lambda call: call.layout.dtype.itemsize)
+    layout = dataclasses.replace(precise.layout, batch=calls[-1].layout.batch)
+    calls[0] = calls[0]._replace(layout=layout, plan=precise.plan)
+    return execute(_filter_bank, *calls, extras=extras, passes=count)

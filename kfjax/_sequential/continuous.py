@@ -1,7 +1,7 @@
 """Continuous-time models, sampled exactly at regular or irregular times."""
 
 import dataclasses
-from typing import Any
+from types import ModuleType
 
 import equinox as eqx
 import jax
@@ -10,20 +10,30 @@ import numpy as np
 from jaxtyping import Array
 
 from kfjax._algebra.exponential import sample
+from kfjax._model.errors import renamed
 from kfjax._model.lowering import flatten_batch
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.shapes import Term, read_terms, working_dtype
-from kfjax._model.starts import Before
-from kfjax._model.terms import PerStep, as_array, as_numbers, as_term, at_start
-from kfjax._sequential.calls import concrete, renamed
+from kfjax._model.starts import Before, LawsLike
+from kfjax._model.terms import (
+    ArrayLike,
+    PerStep,
+    Stored,
+    TermLike,
+    as_array,
+    as_numbers,
+    as_term,
+    at_start,
+)
 from kfjax._sequential.leaves import learnable_cov, learnable_start, own_ranks, plain_name
+from kfjax._verbs.arguments import concrete
 
 _sample = jax.jit(sample)
 _SAMPLED = ("transition", "process_cov", "control", "transition_offset")
 _NAMES = {"transition": "drift", "process_cov": "intensity", "transition_offset": "drift_offset"}
 
 
-def _steps_between(times: Any) -> Array:
+def _steps_between(times: ArrayLike | None) -> Array:
     """The step into each time; zero at trailing NaN, which pad a short series."""
     times = as_numbers(times, "times")
     if not times.ndim or not times.shape[-1]:
@@ -31,7 +41,7 @@ def _steps_between(times: Any) -> Array:
             f"times must have shape (..., T); got {times.shape}. For one step, use dt=."
         )
     # NumPy takes the differences of large time stamps before any cast to float32.
-    xp: Any = np if isinstance(times, np.ndarray) else jnp
+    xp: ModuleType = np if isinstance(times, np.ndarray) else jnp
     times = times.astype(np.int64) if times.dtype.kind == "u" and xp is np else times
     steps = xp.where(xp.isnan(times[..., 1:]), 0, xp.diff(times, axis=-1))
     # Only a stationary start reads entry 0, and any positive step gives it the same law.
@@ -71,33 +81,33 @@ class ContinuousModel(eqx.Module):
         0.3679
     """
 
-    drift: Any
-    intensity: Any
-    observation: Any
-    observation_cov: Any
-    initial: Any
-    dt: Any
-    drift_offset: Any
-    observation_offset: Any
-    control: Any
-    feedthrough: Any
+    drift: Stored
+    intensity: Stored
+    observation: Stored
+    observation_cov: Stored
+    initial: Stored
+    dt: Stored
+    drift_offset: Stored
+    observation_offset: Stored
+    control: Stored
+    feedthrough: Stored
     _leaf_ranks: tuple[int, ...] = eqx.field(static=True, repr=False)
     _learns_unmarked = False
 
     def __init__(
         self,
         *,
-        drift: Any,
-        intensity: Any,
-        observation: Any,
-        observation_cov: Any,
-        initial: Any,
-        dt: Any = None,
-        times: Any = None,
-        drift_offset: Any = None,
-        observation_offset: Any = None,
-        control: Any = None,
-        feedthrough: Any = None,
+        drift: TermLike,
+        intensity: TermLike,
+        observation: TermLike,
+        observation_cov: TermLike,
+        initial: LawsLike | Before,
+        dt: TermLike | None = None,
+        times: ArrayLike | None = None,
+        drift_offset: TermLike | None = None,
+        observation_offset: TermLike | None = None,
+        control: TermLike | None = None,
+        feedthrough: TermLike | None = None,
     ):
         if (dt is None) == (times is None):
             raise TypeError("Give either dt=, the time between rows, or times=, but not both.")
@@ -106,7 +116,7 @@ class ContinuousModel(eqx.Module):
                 "times does not say how long before the first row a kf.Before start is. Write "
                 "dt=kf.PerStep(np.diff(times, prepend=start_time))."
             )
-        self.dt = as_term(dt, "dt") if times is None else PerStep(_steps_between(times))
+        self.dt = PerStep(_steps_between(times)) if dt is None else as_term(dt, "dt")
         known = concrete(jax.tree.leaves(self.dt)[0])
         if known is not None and not np.all((known >= 0) & np.isfinite(known)):
             raise ValueError(
@@ -145,6 +155,10 @@ class ContinuousModel(eqx.Module):
         """The name of a leaf in `fit`'s `params`."""
         return plain_name(path)
 
+    def _advice(self, name: str) -> str:
+        """What to add to an error about a leaf's number of steps."""
+        return " Give that many times=, or entries of dt." if name == "dt" else ""
+
     def _guess(self, y: Array) -> dict[str, tuple[Array, Array]]:
         """The size of a change in the drift that matters, so that `fit` ignores time's unit."""
         drift, step = (jax.tree.leaves(x)[0] for x in (self.drift, self.dt))
@@ -169,7 +183,7 @@ class ContinuousModel(eqx.Module):
         return dataclasses.replace(rates, **_sampled(terms, own.dt, dtype))
 
 
-def _sampled(terms: dict[str, Term], step: Any, dtype: Any) -> dict[str, Any]:
+def _sampled(terms: dict[str, Term], step: Stored, dtype: np.dtype) -> dict[str, Stored]:
     """The discrete terms that stand for the rates in `terms`."""
     irregular = isinstance(step, PerStep)
     step = step.value if irregular else step
@@ -200,7 +214,7 @@ def _sampled(terms: dict[str, Term], step: Any, dtype: Any) -> dict[str, Any]:
     for name in rates.keys() - found.keys():
         found[name] = (held[..., None] * rates[name][..., None, :, :]).sum(-2)
 
-    def as_discrete(name: str, value: Array) -> Any:
+    def as_discrete(name: str, value: Array) -> Array | PerStep:
         per_step = irregular or value.shape[-3] > 1
         value = value if per_step else value[..., 0, :, :]
         value = value[..., 0] if name == "transition_offset" else value

@@ -1,15 +1,13 @@
 """Raising an alarm when an estimate or a model's probability crosses a threshold."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from kfjax._model.terms import as_array
-from kfjax._verbs.call import positive_count
+from kfjax._model.terms import ArrayLike, as_array
+from kfjax._verbs.arguments import positive_count
 
 
 class ChangeResult(eqx.Module):
@@ -36,7 +34,11 @@ def _detect(signal: Array, above: Array, below: Array, persistence: int) -> Chan
 
 
 def detect_change(
-    signal: Any, *, above: Any = None, below: Any = None, persistence: int = 1
+    signal: ArrayLike,
+    *,
+    above: ArrayLike | None = None,
+    below: ArrayLike | None = None,
+    persistence: int = 1,
 ) -> ChangeResult:
     """Find where a signal has been beyond a threshold for `persistence` steps in a row.
 

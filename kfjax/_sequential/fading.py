@@ -1,53 +1,52 @@
 """The fading-memory filter."""
 
-import dataclasses
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from kfjax._algebra.products import Vector
-from kfjax._batch import transforms
+from kfjax._kernels import diffuse
 from kfjax._kernels.forward import Filter
-from kfjax._kernels.kernel import drop_noise_states
-from kfjax._kernels.stepper import Moves, Stepper
-from kfjax._kernels.steps import State
-from kfjax._kernels.system import Plan, System
-from kfjax._kernels.tuned import setting_of, tuned
-from kfjax._model.lowering import Problem, flatten_batch
-from kfjax._model.status import Status, first_failure
-from kfjax._sequential.calls import as_forgetting, with_batch
-from kfjax._verbs.call import FormName, execute, prepare
+from kfjax._kernels.state import State, collapsed, may_collapse
+from kfjax._kernels.stepper import Stepper
+from kfjax._kernels.system import System
+from kfjax._model.problem import Problem
+from kfjax._model.protocol import AnyModel
+from kfjax._model.status import Status
+from kfjax._model.terms import ArrayLike
+from kfjax._verbs.arguments import as_forgetting
+from kfjax._verbs.call import Batched, FormName, run
 from kfjax._verbs.inference import FilterResult, filter_result, filter_size
 
 
 class _FadingStepper(Stepper):
-    def predict(self, state: State, now: System, moves: Moves) -> tuple[State, Vector | None]:
-        stretched = now.transition / jnp.sqrt(setting_of(now))[None, None]
-        faded, scale = super().predict(
-            state, now.replace(transition=stretched, pattern=None), moves
-        )
-        # Only the finite covariance fades; the compiler drops the unused half of each call.
-        return super().predict(state, now, moves)[0]._replace(spread=faded.spread), scale
+    """P <- A P A' / forgetting + Q, where P includes what is known of a diffuse start."""
+
+    def advance(self, state: State, now: System) -> tuple[State, Vector]:
+        factor = now.extras["forgetting"]
+        if (information := state.information) is not None:
+            # Once collapsed, the information must rest, or it would fade to an underflow.
+            ready = may_collapse(self.form, state)
+            faded = diffuse.discounted(information, jnp.where(ready, 1, factor))
+            state = collapsed(self.form, state, ready)[0]._replace(information=faded)
+        stretched = now.transition / jnp.sqrt(factor)[None, None]
+        wider, scale = super().advance(state, now.replace(transition=stretched, pattern=None))
+        # The means do not fade; the compiler drops the unused half of each call.
+        return super().advance(state, now)[0]._replace(cov=wider.cov), scale
 
 
-@dataclasses.dataclass(frozen=True)
-class _FadingFilter:
-    batch: tuple[int, ...]
-
-    def __call__(self, problem: Problem, plan: Plan, forgetting: Array) -> FilterResult:
-        forgetting = flatten_batch(forgetting.astype(problem.system.y.dtype), 0, self.batch)
-        found = transforms.run(Filter(_FadingStepper), tuned(problem.system, forgetting), plan)
-        status = first_failure(
-            (jnp.isnan(forgetting), Status.NON_FINITE_MODEL),
-            (problem.model_status > 0, problem.model_status),
-        )
-        problem = dataclasses.replace(problem, model_status=status)
-        return filter_result(problem, drop_noise_states(found, problem.states))
+def _fading_filter(problem: Problem, forgetting: Array) -> FilterResult:
+    problem.refuse(jnp.isnan(forgetting), Status.NON_FINITE_MODEL)
+    system = problem.system.replace(forgetting=forgetting)
+    return filter_result(problem, problem.solve(Filter(_FadingStepper), system))
 
 
 def fading_filter(
-    model: Any, y: Any, *, forgetting: Any, inputs: Any = None, form: FormName = "auto"
+    model: AnyModel,
+    y: ArrayLike,
+    *,
+    forgetting: ArrayLike,
+    inputs: ArrayLike | None = None,
+    form: FormName = "auto",
 ) -> FilterResult:
     """Filter with the predicted covariance A P A' / forgetting + Q, so that old data fade.
 
@@ -65,7 +64,8 @@ def fading_filter(
         >>> result.filtered.mean[:, 0].round(3).tolist()
         [0.0, 2.0]
     """
-    forgetting = as_forgetting(forgetting)
-    job = prepare("fading_filter", model, y, inputs, form, kept=filter_size, running=True)
-    job = with_batch(job, forgetting=forgetting.shape)
-    return execute(_FadingFilter(job.layout.batch), job, forgetting)
+    factor = as_forgetting(forgetting)
+    extras = {"forgetting": Batched(factor, factor.shape)}
+    return run(
+        "fading_filter", _fading_filter, model, y, inputs, form, extras=extras, kept=filter_size
+    )

@@ -2,11 +2,10 @@
 
 Each of the last `lag` states is paired with the current one, and the pairs run side by side
 through the ordinary steps. The cost is linear in the lag, where one long augmented state
-would make it cubic.
+would make it cubic. Source of the augmented state: Anderson and Moore (1979), section 7.3.
 """
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,25 +14,26 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from kfjax._algebra import products as la
-from kfjax._batch import transforms
-from kfjax._kernels.forward import RunningSum, filter_step, state_moments
-from kfjax._kernels.kernel import Kernel, Moments, drop_noise_states
+from kfjax._kernels import sweeps
+from kfjax._kernels.forward import Totals, outcome_of
+from kfjax._kernels.kernel import Answer, Kernel
+from kfjax._kernels.state import Law, State, law_of
 from kfjax._kernels.stepper import Stepper
-from kfjax._kernels.steps import State
-from kfjax._kernels.sweeps import sweep_forward
 from kfjax._kernels.system import Plan, System
 from kfjax._model.gaussian import Gaussian
-from kfjax._model.lowering import Problem
+from kfjax._model.problem import Problem
+from kfjax._model.protocol import AnyModel
 from kfjax._model.shapes import Layout
 from kfjax._model.status import HasStatus
-from kfjax._verbs.call import FormName, execute, positive_count, prepare
+from kfjax._model.terms import ArrayLike
+from kfjax._verbs.arguments import positive_count
+from kfjax._verbs.call import FormName, run
 
 # Which axes of each array run over the states.
 _STATE_AXES = {
     "transition": (1, 1),
     "process_cov": (1, 1),
     "cov": (1, 1),
-    "factor": (1, 1),
     "observation": (0, 1),
     "mean": (1,),
     "diffuse": (1,),
@@ -62,8 +62,9 @@ class _FixedLag(Kernel):
 
     lag: int
 
-    def __call__(self, system: System, plan: Plan) -> dict[str, Any]:
+    def __call__(self, system: System, plan: Plan) -> Answer:
         n, lanes, slots = len(system.mean), system.lanes, max(self.lag, 1)
+        own = n - system.noise_states
         # The first slot copies the state that is being left; the others keep their copy.
         copies = np.zeros((2 * n, 2 * n, slots), system.mean.dtype)
         copies[n:, :n, 0], copies[n:, n:, 1:] = np.eye(n), np.eye(n)[:, :, None]
@@ -78,50 +79,45 @@ class _FixedLag(Kernel):
 
         constants = {k: paired(k, x) for k, x in system.arrays().items() if k not in system.varying}
         pairs = system.replace(**constants, pattern=None)
-        stepper = Stepper(pairs, plan)
-        form = stepper.form
+        stepper, current, lagged = Stepper(pairs, plan, running=True), slice(own), slice(n, n + own)
 
-        def slot(state: State, j: int, half: slice) -> Moments:
-            own = jax.tree.map(lambda x: x[..., j * lanes : (j + 1) * lanes], state)
-            mean, cov = state_moments(form, own)
-            return Moments(mean[half], cov[half, half])
+        def slot(state: State, j: int) -> Law:
+            return law_of(
+                stepper.form, jax.tree.map(lambda x: x[..., j * lanes : (j + 1) * lanes], state)
+            )
 
-        def step(state: State, summed: RunningSum, t: Array, now: System) -> Any:
+        def step(state: State, totals: Totals, t: Array, now: System) -> tuple:
             now = pairs.replace(**{k: paired(k, x) for k, x in now.streams().items()})
             state = jax.tree.map(
                 lambda x: jnp.concatenate([x[..., :lanes], x[..., :-lanes]], -1), state
             )
-            done, log_density = filter_step(stepper, state, t, now)
-            state = done.filtered
-            oldest = slot(state, slots - 1, slice(n, None) if self.lag else slice(n))
-            return state, summed.add(log_density[:lanes]), oldest, None
+            done = stepper.step(state, t, now)
+            oldest = slot(done.filtered, slots - 1).moments(lagged if self.lag else current)
+            return done.filtered, totals.add(done.log_density[:lanes]), oldest, None
 
-        start = stepper.start()
-        last, summed, smoothed, _ = sweep_forward(
-            step, start, RunningSum.zero(start.mean[0, :lanes]), system, plan
-        )
+        start = stepper.start(), Totals.zero(system)
+        last, totals, smoothed, _ = sweeps.forward(step, *start, stepper, system=system)
         if self.lag:
-            mean, cov = state_moments(form, last)
-            waiting, newest = Moments(mean[n:], cov[n:, n:]), slot(last, 0, slice(n))
 
             def in_order(done: Array, waiting: Array, newest: Array) -> Array:
                 waiting = jnp.moveaxis(waiting.reshape(*waiting.shape[:-1], slots, lanes), -2, 0)
                 return jnp.concatenate([done[self.lag :], waiting[:-1][::-1], newest[None]])
 
+            waiting, newest = (
+                law_of(stepper.form, last).moments(lagged),
+                slot(last, 0).moments(current),
+            )
             smoothed = jax.tree.map(in_order, smoothed, waiting, newest)
-        return {"smoothed": smoothed, "log_likelihood": summed.value}
+        return smoothed, outcome_of(stepper, jax.tree.map(lambda x: x[..., :lanes], last), totals)
 
 
 @dataclasses.dataclass(frozen=True)
 class _FixedLagSmoother:
     lag: int
 
-    def __call__(self, problem: Problem, plan: Plan) -> FixedLagResult:
-        found = transforms.run(_FixedLag(self.lag), problem.system, plan)
-        smoothed = Gaussian(*drop_noise_states(found, problem.states)["smoothed"])
-        value, last_cov = problem.voided(found["log_likelihood"]), smoothed.cov[:, -1]
-        unidentified = jnp.isinf(last_cov).any((1, 2)) & (problem.system.diffuse is not None)
-        return FixedLagResult(smoothed, value, problem.status(value, unidentified, last_cov))
+    def __call__(self, problem: Problem) -> FixedLagResult:
+        smoothed, *rest = problem.solve(_FixedLag(min(self.lag, problem.system.y.shape[1] - 1)))
+        return FixedLagResult(Gaussian(*smoothed), *rest)
 
 
 def _size(layout: Layout) -> int:
@@ -129,7 +125,12 @@ def _size(layout: Layout) -> int:
 
 
 def fixed_lag_smooth(
-    model: Any, y: Any, lag: int, *, inputs: Any = None, form: FormName = "auto"
+    model: AnyModel,
+    y: ArrayLike,
+    lag: int,
+    *,
+    inputs: ArrayLike | None = None,
+    form: FormName = "auto",
 ) -> FixedLagResult:
     """The law of each state given the data up to `lag` steps after it.
 
@@ -144,7 +145,5 @@ def fixed_lag_smooth(
         >>> kf.fixed_lag_smooth(model, [1.0, 2.0, 6.0], 1).smoothed.mean[:, 0].round(3).tolist()
         [1.5, 3.0, 3.0]
     """
-    lag = positive_count(lag, "lag", least=0)
-    job = prepare("fixed_lag_smooth", model, y, inputs, form, kept=_size, running=True)
-    verb = _FixedLagSmoother(min(lag, job.layout.length - 1))
-    return execute(verb, job, kept=_size(job.layout))
+    verb = _FixedLagSmoother(positive_count(lag, "lag", least=0))
+    return run("fixed_lag_smooth", verb, model, y, inputs, form, linear=True, kept=_size)

@@ -5,7 +5,6 @@ neither A nor R has to be inverted.
 """
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,22 +15,23 @@ from kfjax._algebra import products as la
 from kfjax._algebra.factors import decorrelate
 from kfjax._algebra.products import Matrix
 from kfjax._algebra.rounding import inverse_where, long_cancellation, root
-from kfjax._batch import transforms
 from kfjax._kernels import steps
 from kfjax._kernels.diffuse import mark_infinite
 from kfjax._kernels.forms import Form
-from kfjax._kernels.forward import Step, forward_pass, state_moments, unidentified
-from kfjax._kernels.kernel import Kernel, drop_noise_states
-from kfjax._kernels.stepper import Stepper
-from kfjax._kernels.steps import Outputs, State
-from kfjax._kernels.system import Plan, System
-from kfjax._model.builders import as_state_space
+from kfjax._kernels.forward import forward_pass
+from kfjax._kernels.kernel import Answer, Kernel
+from kfjax._kernels.start_scale import with_diffuse
+from kfjax._kernels.state import State
+from kfjax._kernels.stepper import Step, Stepper
+from kfjax._kernels.system import Moments, Plan, System
+from kfjax._model.errors import renamed
 from kfjax._model.gaussian import Gaussian
-from kfjax._model.lowering import Problem
-from kfjax._model.starts import Before, Diffuse
+from kfjax._model.problem import Problem
+from kfjax._model.protocol import AnyModel, Model
+from kfjax._model.starts import Before, Diffuse, Laws
 from kfjax._model.status import HasStatus
-from kfjax._sequential.calls import renamed
-from kfjax._verbs.call import FormName, execute, prepare
+from kfjax._model.terms import ArrayLike, TermLike
+from kfjax._verbs.call import FormName, run
 from kfjax._verbs.inference import filter_size
 
 
@@ -61,29 +61,24 @@ def _precision(form: Form, state: State, count: int) -> Matrix:
 
     Each gives an innovation l' x of variance F, and the precision is the sum of l l' / F.
     """
-    size, lanes = len(state.mean), form.variances(state.spread).shape[-1]
-    zero = jnp.zeros(1, state.mean.dtype)
+    scale = lax.stop_gradient(form.variances(state.cov))
+    size, lanes = scale.shape
 
-    def take(carry: Any, j: Array) -> tuple[Any, None]:
-        state, scale, gains, precision, exact = carry
-        c = (la.positions(size) == j).astype(zero.dtype)
-        output = Outputs(c, zero, zero, jnp.ones(1, bool), zero)
-        # A noise-free output fills no new column, so the slot lies outside the factor.
-        state, scale, taken, _ = steps.condition(form, state, output, scale, -1)
-        loading = c[:count] - la.row(gains, j)
+    def take(carry: tuple[State, Matrix, Matrix, Matrix], j: Array) -> tuple[tuple, None]:
+        state, gains, precision, exact = carry
+        output = steps.exact_output(form, j, jnp.ones(1, bool), scale)
+        done = steps.condition(form, state, output, -1, True)
+        taken, loading = done.marginal or done.gains, output.row[:count] - la.row(gains, j)
         square = la.outer(loading, loading)
-        is_known = (taken.gain == 0).all(0)
         return (
-            state,
-            scale,
+            done.state,
             gains + la.outer(taken.gain, loading),
             precision + square * taken.precision[None, None],
-            exact + jnp.where(is_known[None, None], square, 0),
+            exact + jnp.where((done.gains.precision == 0)[None, None], square, 0),
         ), None
 
-    gains = jnp.zeros((size, count, lanes), zero.dtype)
-    scale = lax.stop_gradient(form.variances(state.spread))
-    start = (state, scale, gains, gains[:count], gains[:count])
+    gains = jnp.zeros((size, count, lanes), scale.dtype)
+    start = (state, gains, gains[:count], gains[:count])
     *_, precision, exact = lax.scan(take, start, jnp.arange(count, dtype=jnp.int32))[0]
     sizes = root(la.diagonal(exact))
     infinite = jnp.abs(exact) > long_cancellation(exact) * la.outer(sizes, sizes)
@@ -92,23 +87,19 @@ def _precision(form: Form, state: State, count: int) -> Matrix:
 
 @dataclasses.dataclass(frozen=True)
 class _Precisions(Kernel):
-    states: int
+    """The predicted and the filtered law at each step, then the precision of each."""
 
-    def __call__(self, system: System, plan: Plan) -> dict[str, Any]:
-        stepper = Stepper(system, plan)
+    def __call__(self, system: System, plan: Plan) -> Answer:
+        stepper, count = Stepper(system, plan, running=True), len(system.mean) - system.noise_states
 
-        def keep(step: Step) -> tuple[dict[str, Any], None]:
-            kept: dict[str, Any] = {}
-            for name, state in (("predicted", step.predicted), ("filtered", step.filtered)):
-                kept[name] = state_moments(stepper.form, state)
-                kept[f"{name}_precision"] = _precision(stepper.form, state, self.states)
-            return kept, None
+        def laws(step: Step) -> tuple[list[Moments], list[Matrix]]:
+            states = step.predicted, step.filtered
+            return list(map(stepper.moments, states)), [
+                _precision(stepper.form, x, count) for x in states
+            ]
 
-        done = forward_pass(stepper, keep)
-        return done.results | {
-            "log_likelihood": done.log_likelihood,
-            "unidentified": unidentified(done.last),
-        }
+        done = forward_pass(stepper, laws)
+        return done.results, done.outcome
 
 
 def _inverted_start(system: System, states: int) -> System:
@@ -117,36 +108,26 @@ def _inverted_start(system: System, states: int) -> System:
     directions = la.transpose(transform)
     variances = inverse_where(precisions != 0, precisions)
     cov = la.symmetrize(la.matmul(directions * variances[None], transform))
-    diffuse = jnp.where((precisions == 0)[None], directions, 0)
-    return system.replace(
-        cov=system.cov.at[:, :states, :states].set(jnp.moveaxis(cov, -1, 0)),
-        diffuse=jnp.moveaxis(la.pad(diffuse, system.cov.shape[1] - states), -1, 0),
-    )
+    flat = la.pad(jnp.where((precisions == 0)[None], directions, 0), system.noise_states)
+    system = system.replace(cov=system.cov.at[:, :states, :states].set(jnp.moveaxis(cov, -1, 0)))
+    return with_diffuse(system, jnp.moveaxis(flat, -1, 0))
 
 
 @dataclasses.dataclass(frozen=True)
 class _InformationFilter:
     from_precision: bool
 
-    def __call__(self, problem: Problem, plan: Plan) -> InformationResult:
-        system, n = problem.system, problem.states
-        system = _inverted_start(system, n) if self.from_precision else system
-        found = drop_noise_states(transforms.run(_Precisions(n), system, plan), n)
-        value = problem.voided(found["log_likelihood"])
-        invalid = (problem.model_status > 0)[:, None, None, None]
-        return InformationResult(
-            predicted=Gaussian(*found["predicted"]),
-            filtered=Gaussian(*found["filtered"]),
-            predicted_precision=jnp.where(invalid, jnp.nan, found["predicted_precision"]),
-            filtered_precision=jnp.where(invalid, jnp.nan, found["filtered_precision"]),
-            log_likelihood=value,
-            status=problem.status(value, found["unidentified"], found["filtered"].cov[:, -1]),
-        )
+    def __call__(self, problem: Problem) -> InformationResult:
+        system = problem.system
+        system = _inverted_start(system, problem.states) if self.from_precision else system
+        (laws, precisions), *rest = problem.solve(_Precisions(), system)
+        predicted, filtered = (Gaussian(*law) for law in laws)
+        return InformationResult(predicted, filtered, *problem.voided(precisions), *rest)
 
 
-def _start_with(initial: Any, precision: Any) -> Any:
+def _start_with(initial: Laws | Before, precision: TermLike) -> Gaussian | Before:
     if isinstance(initial, Before):
-        return Before(_start_with(initial.law, precision))
+        return Before(_start_with(initial.law, precision))  # type: ignore[arg-type]
     if not isinstance(initial, Gaussian | Diffuse):
         raise ValueError(
             "With precision=, the model's initial only gives the mean, so it must be one "
@@ -156,7 +137,12 @@ def _start_with(initial: Any, precision: Any) -> Any:
 
 
 def information_filter(
-    model: Any, y: Any, *, precision: Any = None, inputs: Any = None, form: FormName = "auto"
+    model: AnyModel,
+    y: ArrayLike,
+    *,
+    precision: TermLike | None = None,
+    inputs: ArrayLike | None = None,
+    form: FormName = "auto",
 ) -> InformationResult:
     """Filter, and give precisions (inverse covariances) too.
 
@@ -177,9 +163,11 @@ def information_filter(
     """
     names = {}
     if precision is not None:
-        model, names = as_state_space(model), {"initial__cov": "precision"}
-        model = dataclasses.replace(model, initial=_start_with(model.initial, precision))
+        terms = Model.of(model).linear_terms("kf.information_filter with precision=")
+        terms = dataclasses.replace(terms, initial=_start_with(terms.initial, precision))
+        model, names = terms, {"initial__cov": "precision"}
     with renamed(**names):
-        job = prepare("information_filter", model, y, inputs, form, kept=filter_size, running=True)
         verb = _InformationFilter(precision is not None)
-        return execute(verb, job, kept=2 * filter_size(job.layout))
+        return run(
+            "information_filter", verb, model, y, inputs, form, kept=lambda x: 2 * filter_size(x)
+        )

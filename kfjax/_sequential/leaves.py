@@ -1,29 +1,32 @@
 """What `fit` needs of a model class whose terms take the usual short forms."""
 
 import re
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from kfjax._model.gaussian import Gaussian
-from kfjax._model.terms import Diagonal, Free, PerStep, at_start, is_free
+from kfjax._model.starts import Before, Laws
+from kfjax._model.terms import Diagonal, Free, PerStep, Wrapper, at_start
 
 
-def learnable_cov(term: Any, diagonal: bool = False, time_axes: int = 0) -> Any:
+def learnable_cov(
+    term: Array | Wrapper, diagonal: bool = False, time_axes: int = 0
+) -> Array | Wrapper:
     """A covariance term, any `Free` in it constrained to stay a covariance."""
     if isinstance(term, Diagonal):
         return Diagonal(learnable_cov(term.value, True, time_axes))
     if isinstance(term, PerStep):
         return PerStep(learnable_cov(term.value, diagonal, 1))
-    if not is_free(term) or term.constraint is not None:
+    if not isinstance(term, Free) or term.constraint is not None:
         return term
     is_matrix = not diagonal and term.start.ndim - time_axes >= 2
     constraint = "covariance" if is_matrix else "variance"
     return Free(term.start, term.mask, term.shared, constraint=constraint)
 
 
-def learnable_start(initial: Any) -> Any:
+def learnable_start(initial: Laws | Before) -> Laws | Before:
     """A start, any `Free` covariance in it constrained likewise."""
     return jax.tree.map(
         lambda law: Gaussian(law.mean, learnable_cov(law.cov)),
@@ -32,7 +35,7 @@ def learnable_start(initial: Any) -> Any:
     )
 
 
-def own_ranks(term: Any, most: int | None = None) -> list[int]:
+def own_ranks(term: PyTree, most: int | None = None) -> list[int]:
     """How many axes of each leaf are not batch axes, for a term of at most `most` axes."""
     if most is not None and isinstance(term, Diagonal | PerStep):
         return own_ranks(term.value, most + (1 if isinstance(term, PerStep) else -1))

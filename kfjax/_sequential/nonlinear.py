@@ -1,30 +1,41 @@
 """A model whose terms are functions, and its extended filter and smoother."""
 
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, PyTree
 
-from kfjax._batch import transforms
-from kfjax._batch.memory import require_memory
-from kfjax._kernels.smoother import Smoother
-from kfjax._kernels.system import Plan
-from kfjax._model.builders import batch_shapes
-from kfjax._model.faults import raise_if_general
+from kfjax._kernels.system import Equation
+from kfjax._model.builders import Batches, build_batch
 from kfjax._model.gaussian import Gaussian
-from kfjax._model.shapes import Layout, as_series, working_dtype
-from kfjax._model.starts import Before
-from kfjax._model.terms import Diagonal, PerStep, as_array, as_numbers, as_term, at_start, is_free
+from kfjax._model.model import StateSpaceModel
+from kfjax._model.protocol import AnyModel, Description, Model
+from kfjax._model.starts import Before, Diffuse, Laws, LawsLike, as_start, law_size
+from kfjax._model.terms import (
+    ArrayLike,
+    Diagonal,
+    PerStep,
+    Stored,
+    TermLike,
+    Wrapper,
+    as_array,
+    as_term,
+    at_start,
+    is_free,
+)
 from kfjax._sequential.leaves import learnable_cov, learnable_start, own_ranks, plain_name
-from kfjax._sequential.linearisation import extended_pass, state_count
-from kfjax._verbs.call import FormName, choose_plan, unflattened
-from kfjax._verbs.inference import FilterResult, SmoothResult, filter_result, filter_size
+from kfjax._sequential.linearisation import NOISE_OF, TermFunctions
+from kfjax._verbs import inference
+from kfjax._verbs.call import FormName
+from kfjax._verbs.inference import FilterResult, SmoothResult
+
+_Function = Callable[..., TermLike]
+_TERMS = ("transition", "process_cov", "observation", "observation_cov")
 
 
-def _term(value: Any, name: str) -> Any:
+def _term(value: TermLike | _Function, name: str) -> Array | Wrapper | _Function:
     if callable(value):
         return value
     if isinstance(value, PerStep) or isinstance(getattr(value, "value", None), PerStep):
@@ -38,8 +49,36 @@ def _term(value: Any, name: str) -> Any:
     return learnable_cov(term) if name.endswith("cov") else term
 
 
+def _laws(initial: Laws | Before) -> tuple:
+    law = initial.law if isinstance(initial, Before) else initial
+    return law if isinstance(law, tuple) else (law,)
+
+
+class _Outline(eqx.Module):
+    """Builds a nonlinear model's matrices, with zeros in place of its functions."""
+
+    model: "NonlinearModel"
+    outputs: int | None = eqx.field(static=True)
+
+    def build(self) -> StateSpaceModel:
+        model = self.model
+        given = {name: getattr(model, name) for name in _TERMS}
+        given = {name: x for name, x in given.items() if not callable(x)}
+        shapes = {name: (1, 1, *jax.tree.leaves(x)[0].shape) for name, x in given.items()}
+        sizes = [shapes[name][-1] for name in _TERMS[:3] if name in shapes]
+        n = max([sum(map(law_size, _laws(model.initial))), *sizes])
+        m = self.outputs or shapes.get("observation_cov", (1,))[-1]
+        zeros = [jnp.full(shape, 0.0) for shape in ((n, n), (), (m, n), ())]
+        return StateSpaceModel(
+            **dict(zip(_TERMS, zeros, strict=True)) | given, initial=model.initial
+        )
+
+
+_outlined = eqx.filter_jit(build_batch)
+
+
 class NonlinearModel(eqx.Module):
-    """A model for `extended_filter`, `extended_smooth`, `log_likelihood` and `fit`::
+    """A model whose terms are functions, which verbs linearise about the running mean::
 
         x_t = f(x_{t-1}, u_t, params) + w_t      w_t ~ N(0, Q)
         y_t = h(x_t, u_t, params) + v_t          v_t ~ N(0, R)
@@ -53,7 +92,8 @@ class NonlinearModel(eqx.Module):
             gives it; `belief` is the last filtered `Gaussian`.
         observation: h(x, u, params), shape (m,); or a matrix.
         observation_cov: R, or a function (belief, u, params) of the predicted `Gaussian`.
-        initial: A `Gaussian`, or `Before` around one.
+        initial: As in a `StateSpaceModel`, but not `Stationary`. The functions must be
+            linear in any `Diffuse` state.
         params: Any pytree for the functions. `fit` learns each `Free` in it or in a term.
 
     Example:
@@ -64,12 +104,12 @@ class NonlinearModel(eqx.Module):
         ... )
     """
 
-    transition: Any
-    process_cov: Any
-    observation: Any
-    observation_cov: Any
-    initial: Any
-    params: Any
+    transition: Stored | _Function
+    process_cov: Stored | _Function
+    observation: Stored | _Function
+    observation_cov: Stored | _Function
+    initial: Laws | Before
+    params: PyTree
     # Axes that `fit` later adds to a leaf are a batch.
     _leaf_ranks: tuple[int, ...] = eqx.field(static=True, repr=False)
     _learns_unmarked = False
@@ -77,18 +117,18 @@ class NonlinearModel(eqx.Module):
     def __init__(
         self,
         *,
-        transition: Any,
-        process_cov: Any,
-        observation: Any,
-        observation_cov: Any,
-        initial: Any,
-        params: Any = None,
+        transition: TermLike | _Function,
+        process_cov: TermLike | _Function,
+        observation: TermLike | _Function,
+        observation_cov: TermLike | _Function,
+        initial: LawsLike | Before,
+        params: PyTree = None,
     ):
-        law = initial.law if isinstance(initial, Before) else initial
-        if not isinstance(law, Gaussian):
+        initial = initial if isinstance(initial, Before) else as_start(initial)
+        if not all(isinstance(law, Gaussian | Diffuse) for law in _laws(initial)):
             raise TypeError(
-                "The extended filter linearises about its mean, so initial must be "
-                f"kf.Gaussian(mean, cov), or kf.Before(...) around one; got {initial!r}."
+                "The extended filter linearises about its mean, so a nonlinear model has no "
+                "stationary law. Start it with kf.Gaussian(mean, cov)."
             )
         self.transition = _term(transition, "transition")
         self.process_cov = _term(process_cov, "process_cov")
@@ -100,8 +140,12 @@ class NonlinearModel(eqx.Module):
             lambda x: as_array(x, "params") if isinstance(x, float) else x, params, is_leaf=is_free
         )
         terms = (self.transition, self.process_cov, self.observation, self.observation_cov)
-        parts = [(term, None if callable(term) else 2) for term in terms]
-        parts += [(law.mean, 1), (law.cov, 2), (self.params, None)]
+        parts: list[tuple[PyTree, int | None]] = [
+            (term, None if callable(term) else 2) for term in terms
+        ]
+        for law in _laws(initial):
+            parts += [(law.mean, 1), (law.cov, 2)] if isinstance(law, Gaussian) else []
+        parts.append((self.params, None))
         self._leaf_ranks = tuple(rank for part in parts for rank in own_ranks(*part))
 
     def _parameter_name(self, path: str) -> str:
@@ -110,63 +154,36 @@ class NonlinearModel(eqx.Module):
         short = name.removeprefix("params.")
         return name if short.split(".")[0] in vars(self) else short
 
-    def _log_likelihood(self, y: Any, inputs: Any, form: FormName) -> Float[Array, "..."]:
-        return _call("log_likelihood", self, y, inputs, form)
+    def _describe(
+        self, batches: Batches, outputs: int | None, equations: tuple[Equation, ...]
+    ) -> Description:
+        wanted = [name for equation in equations for name in (equation, NOISE_OF[equation])]
 
+        def functions(model: NonlinearModel) -> tuple[dict[str, PyTree], PyTree]:
+            names = [name for name in wanted if callable(getattr(self, name))]
+            return {name: getattr(model, name) for name in names}, model.params
 
-@eqx.filter_jit
-def _compiled(
-    verb: str, layout: Layout, plan: Plan, model: NonlinearModel, y: Array, inputs: Array | None
-) -> Any:
-    problem, found = extended_pass(model, y, inputs, layout, plan, verb)
-    result: Any = problem.voided(found["log_likelihood"])
-    if verb == "extended_filter":
-        result = filter_result(problem, found)
-    elif verb == "extended_smooth":
-        # The extended smoother is the ordinary one, on the terms that the filter used.
-        smoothed = transforms.run(Smoother(), problem.system, plan)
-        law = Gaussian(*smoothed["smoothed"])
-        status = problem.status(result, found["unidentified"], law.cov[:, -1])
-        result = SmoothResult(law, smoothed["lag_one_cov"], result, status)
-    return unflattened((result, problem.fault), layout.batch)
-
-
-def _call(verb: str, model: Any, y: Any, inputs: Any, form: str) -> Any:
-    if not isinstance(model, NonlinearModel):
-        raise TypeError(
-            f"kf.{verb} takes a kf.NonlinearModel; got {type(model).__name__}. For a linear "
-            "model use kf.filter or kf.smooth."
+        fixed = at_start(self)
+        ranks = jax.tree.unflatten(jax.tree.structure(fixed), map(len, batches))
+        terms = _outlined(_Outline(fixed, outputs), batches)
+        return Description(
+            terms, TermFunctions.of(functions(fixed), jax.tree.leaves(functions(ranks)))
         )
-    model, y = at_start(model), as_numbers(y, "y")
-    y = as_series(y, y.shape[-1] if y.ndim > 1 else 1)
-    length, outputs = y.shape[-2:]
-    if inputs is not None:
-        inputs = as_numbers(inputs, "inputs")
-        given, inputs = inputs.shape, inputs[:, None] if inputs.ndim == 1 else inputs
-        if inputs.shape[-2:-1] != (length,):
-            raise ValueError(f"inputs must have shape (..., {length}, k); got shape {given}.")
-    data = [x for x in (y, inputs) if x is not None]
-    batches = [*(x.shape[:-2] for x in data), *batch_shapes(model)]
-    try:
-        batch = np.broadcast_shapes(*batches)
-    except ValueError:
-        shapes = sorted({shape for shape in batches if shape})
-        raise ValueError(
-            f"The batch axes of the model and data do not broadcast: {shapes}."
-        ) from None
-    dtype = working_dtype([*data, *filter(eqx.is_array, jax.tree.leaves(model))])
-    layout = Layout(batch, length, state_count(model), outputs, dtype)
-    if verb != "log_likelihood":
-        require_memory(f"kf.{verb}", layout.size, filter_size(layout) * jnp.dtype(dtype).itemsize)
-    result, fault = _compiled(verb, layout, choose_plan(form, dtype), model, y, inputs)
-    raise_if_general(fault)
-    return result
+
+
+def _nonlinear(model: AnyModel, verb: str) -> AnyModel:
+    if Model.of(model).is_linear:
+        raise TypeError(
+            f"kf.extended_{verb} takes a kf.NonlinearModel; got {type(model).__name__}. "
+            f"kf.{verb} takes either kind."
+        )
+    return model
 
 
 def extended_filter(
-    model: NonlinearModel, y: Any, *, inputs: Any = None, form: FormName = "auto"
+    model: AnyModel, y: ArrayLike, *, inputs: ArrayLike | None = None, form: FormName = "auto"
 ) -> FilterResult:
-    """Filter a `NonlinearModel`, linearising it about the running mean by autodiff.
+    """`filter` for a `NonlinearModel`, which it linearises about the running mean by autodiff.
 
     Other arguments are as for `log_likelihood`.
 
@@ -178,13 +195,13 @@ def extended_filter(
         >>> kf.extended_filter(model, [3.0]).filtered.mean.round(3).tolist()
         [[1.5]]
     """
-    return _call("extended_filter", model, y, inputs, form)
+    return inference.filter(_nonlinear(model, "filter"), y, inputs=inputs, form=form)
 
 
 def extended_smooth(
-    model: NonlinearModel, y: Any, *, inputs: Any = None, form: FormName = "auto"
+    model: AnyModel, y: ArrayLike, *, inputs: ArrayLike | None = None, form: FormName = "auto"
 ) -> SmoothResult:
-    """The extended Rauch-Tung-Striebel smoother, about the filter's own linearisation.
+    """`smooth` for a `NonlinearModel`: the RTS smoother, about the filter's own linearisation.
 
     Arguments are as for `extended_filter`.
 
@@ -196,4 +213,4 @@ def extended_smooth(
         >>> kf.extended_smooth(model, [np.nan, 3.0]).smoothed.mean.round(3).tolist()
         [[1.5], [1.5]]
     """
-    return _call("extended_smooth", model, y, inputs, form)
+    return inference.smooth(_nonlinear(model, "smooth"), y, inputs=inputs, form=form)

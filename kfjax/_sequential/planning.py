@@ -2,40 +2,32 @@
 
 import dataclasses
 import warnings
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from kfjax._batch import transforms
 from kfjax._kernels.forward import Filter
-from kfjax._kernels.kernel import drop_noise_states
-from kfjax._kernels.system import Plan
-from kfjax._model.builders import as_state_space
+from kfjax._model.errors import renamed
 from kfjax._model.gaussian import Gaussian
-from kfjax._model.lowering import Problem
-from kfjax._model.model import StateSpaceModel
+from kfjax._model.problem import Problem
+from kfjax._model.protocol import AnyModel, Description, Model
 from kfjax._model.shapes import read_terms
 from kfjax._model.status import HasStatus
-from kfjax._model.terms import as_array, as_numbers
-from kfjax._sequential.calls import concrete, renamed
-from kfjax._verbs.call import FormName, execute, positive_count, prepare
-from kfjax._verbs.inference import filter_result, filter_size
+from kfjax._model.terms import ArrayLike, as_array, as_numbers
+from kfjax._verbs.arguments import concrete, positive_count
+from kfjax._verbs.call import FormName, check, execute
+from kfjax._verbs.inference import filter_size
 
 _DEFAULT_MAX_STEPS = 10_000
 
 
-def without_means(model: Any) -> StateSpaceModel:
-    """The model without the terms that only move means."""
-    return dataclasses.replace(
-        as_state_space(model),
-        transition_offset=None,
-        observation_offset=None,
-        control=None,
-        feedthrough=None,
-    )
+def without_means(model: Model, verb: str) -> Description:
+    """A linear model without the terms that only move means."""
+    offsets = ("transition_offset", "observation_offset", "control", "feedthrough")
+    terms = dataclasses.replace(model.linear_terms(f"kf.{verb}"), **dict.fromkeys(offsets))
+    return Description(terms, None, model.pattern)
 
 
 class CovariancePath(eqx.Module, HasStatus):
@@ -54,19 +46,16 @@ class CovariancePath(eqx.Module, HasStatus):
     status: Int[Array, "..."]
 
 
-def _path(problem: Problem, plan: Plan) -> CovariancePath:
+def _path(problem: Problem) -> CovariancePath:
     # Here y says which outputs are taken. They and the means are zero, which is never impossible.
     system = problem.system
     y = jnp.where(system.y != 0, jnp.zeros_like(system.y), jnp.nan)
-    found = transforms.run(Filter(), system.replace(y=y, mean=0 * system.mean), plan)
-    result = filter_result(problem, drop_noise_states(found, problem.states))
-    return CovariancePath(
-        result.predicted.cov, result.filtered.cov, result.innovation.cov, result.status
-    )
+    laws, _, status = problem.solve(Filter(), system.replace(y=y, mean=0 * system.mean))
+    return CovariancePath(laws.predicted.cov, laws.filtered.cov, laws.outputs.cov, status)
 
 
 def covariance_path(
-    model: Any, steps: int, *, observed: Any = None, form: FormName = "auto"
+    model: AnyModel, steps: int, *, observed: ArrayLike | None = None, form: FormName = "auto"
 ) -> CovariancePath:
     """The covariances that `filter` will give on any `steps` rows of data.
 
@@ -83,8 +72,11 @@ def covariance_path(
         >>> kf.covariance_path(model, 3).filtered_cov[:, 0, 0].round(3).tolist()
         [1.0, 0.5, 0.333]
     """
-    model, steps = without_means(model), positive_count(steps, "steps")
-    shape = steps, read_terms(model)["observation"].shape[0]
+    description, steps = (
+        without_means(Model.of(model), "covariance_path"),
+        positive_count(steps, "steps"),
+    )
+    shape = steps, read_terms(description.terms)["observation"].shape[0]
     taken = np.ones(shape, bool) if observed is None else as_numbers(observed, "observed")
     if taken.shape == (steps,):
         taken = jnp.broadcast_to(taken[:, None], shape)
@@ -94,15 +86,17 @@ def covariance_path(
             f"got {taken.dtype} of shape {taken.shape}."
         )
     with renamed(y="observed"):
-        job = prepare("covariance_path", model, taken, None, form, kept=filter_size)
-    return execute(_path, job, kept=filter_size(job.layout))
+        call = check(
+            "covariance_path", model, taken, None, form, description=description, kept=filter_size
+        )
+    return execute(_path, call)
 
 
 def sample_size(
-    model: Any,
-    half_width: Any,
+    model: AnyModel,
+    half_width: ArrayLike,
     *,
-    level: Any = 0.95,
+    level: float | Array = 0.95,
     max_steps: int | None = None,
     form: FormName = "auto",
 ) -> Int[Array, "..."]:
@@ -125,8 +119,8 @@ def sample_size(
         >>> int(kf.sample_size(model, 0.1))
         1533
     """
-    model = without_means(model)
-    terms, wanted = read_terms(model), jnp.atleast_1d(as_array(half_width, "half_width"))
+    terms = read_terms(Model.of(model).linear_terms("kf.sample_size"))
+    wanted = jnp.atleast_1d(as_array(half_width, "half_width"))
     states = terms["transition"].shape[0]
     if wanted.shape[-1] not in (1, states):
         raise ValueError(
@@ -136,7 +130,7 @@ def sample_size(
     if (known := concrete(wanted)) is not None and not np.all(known > 0):
         raise ValueError(f"half_width must be positive; got {half_width}.")
     if max_steps is None:
-        lengths = [term.value.shape[len(term.batch)] for term in terms.values() if term.per_step]
+        lengths = [term.length for term in terms.values() if term.per_step]
         max_steps = lengths[0] if lengths else _DEFAULT_MAX_STEPS
     path = covariance_path(model, positive_count(max_steps, "max_steps"), form=form)
     covs = jnp.concatenate([path.predicted_cov[..., :1, :, :], path.filtered_cov], -3)

@@ -1,7 +1,7 @@
 """Recursive least squares, and the CUSUM tests of its residuals."""
 
-import functools
-from typing import Any
+import dataclasses
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -10,21 +10,17 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from kfjax._algebra.rounding import inverse_where, root
-from kfjax._batch import threads, transforms
-from kfjax._batch.memory import require_memory
 from kfjax._kernels.least_squares import LeastSquares
-from kfjax._kernels.system import Plan
-from kfjax._kernels.tuned import tuned
-from kfjax._model.faults import raise_if_general
+from kfjax._model.errors import renamed
 from kfjax._model.gaussian import Gaussian
-from kfjax._model.lowering import Part, flatten_batch, lower
 from kfjax._model.model import StateSpaceModel
-from kfjax._model.shapes import Layout, read_terms, working_dtype
+from kfjax._model.problem import Problem
+from kfjax._model.shapes import working_dtype
 from kfjax._model.starts import Before
-from kfjax._model.status import HasStatus, Status, first_failure
-from kfjax._model.terms import as_numbers
-from kfjax._sequential.calls import as_forgetting, renamed
-from kfjax._verbs.call import Job, positive_count, unflattened, worth_threads
+from kfjax._model.status import HasStatus, Status
+from kfjax._model.terms import ArrayLike, Numbers, as_numbers
+from kfjax._verbs.arguments import as_forgetting, positive_count
+from kfjax._verbs.call import Batched, run
 
 # Brown, Durbin and Evans' slope for the CUSUM, and Edgerton and Wells' expansion for the
 # CUSUM of squares, as statsmodels tabulates them.
@@ -34,11 +30,11 @@ _CUSUM_OF_SQUARES = {
     0.95: (1.3581015, -0.6701218, -0.8858694),
     0.99: (1.6276236, -0.6703724, -1.2365861),
 }
-_PART_BYTES = 2**23
+_Entry = TypeVar("_Entry")
 _Path = Float[Array, "*batch steps"]
 
 
-def _tabulated(table: dict[float, Any], level: float) -> Any:
+def _tabulated(table: dict[float, _Entry], level: float) -> _Entry:
     if level not in table:
         raise ValueError(f"level must be one of {list(table)}; got {level}.")
     return table[level]
@@ -100,43 +96,22 @@ class RegressionResult(eqx.Module, HasStatus):
         return count / total - margin, count / total + margin
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _regress(
-    kernel: LeastSquares,
-    layout: Layout,
-    size: int | None,
-    first: Any,
-    model: StateSpaceModel,
-    x: Array,
-    y: Array,
-    forgetting: Array | None,
-) -> tuple[RegressionResult, Array]:
-    part = None if size is None else Part(first, size)
+@dataclasses.dataclass(frozen=True)
+class _Regress:
+    kernel: LeastSquares
 
-    def flat(value: Array, own: int) -> Array:
-        return flatten_batch(jnp.asarray(value, layout.dtype), own, layout.batch, part)
-
-    problem, x = lower(model, y, None, layout, None, part), flat(x, 2)
-    setting = None if forgetting is None else flat(forgetting, 0)
-    system = tuned(problem.system, setting).replace(
-        observation=x[:, :, None], varying=frozenset({"y", "observation"})
-    )
-    found = transforms.run(kernel, system, Plan("sqrt"))
-    status = first_failure(
-        (problem.model_status > 0, problem.model_status),
-        (jnp.isnan(1.0 if setting is None else setting), Status.NON_FINITE_MODEL),
-        (jnp.isinf(x).any((1, 2)) | jnp.isinf(system.y).any((1, 2)), Status.INFINITE_DATA),
-        (found["overflowed"].any(1), Status.OVERFLOW),
-        (jnp.isnan(found["mean"][:, -1, 0]), Status.UNIDENTIFIED),
-    )
-    coef = Gaussian(found["mean"], found["cov"])
-    results = RegressionResult(coef, found["noise_variance"], found["residuals"], status)
-    if part is not None:
-        layout = Layout((part.size,), layout.length, layout.states, 1, layout.dtype)
-    return unflattened((results, problem.fault), layout.batch)
+    def __call__(
+        self, problem: Problem, x: Array, forgetting: Array | None = None
+    ) -> RegressionResult:
+        if forgetting is not None:
+            problem.refuse(jnp.isnan(forgetting), Status.NON_FINITE_MODEL)
+        problem.refuse(jnp.isinf(x).any((1, 2)), Status.INFINITE_DATA)
+        system = problem.system.replace(x=x, forgetting=forgetting, varying=frozenset({"y", "x"}))
+        found, _, status = problem.solve(self.kernel, system)
+        return RegressionResult(Gaussian(*found.law), found.noise_variance, found.residual, status)
 
 
-def _as_rows(x: Any, y: Any) -> tuple[Any, Any]:
+def _as_rows(x: ArrayLike, y: ArrayLike) -> tuple[Numbers, Numbers]:
     """x as (..., T, k) and y as (..., T, 1)."""
     x, y = as_numbers(x, "x"), as_numbers(y, "y")
     x = x[:, None] if x.ndim == 1 else x
@@ -154,7 +129,12 @@ def _as_rows(x: Any, y: Any) -> tuple[Any, Any]:
 
 
 def recursive_least_squares(
-    x: Any, y: Any, *, prior: Any = None, window: int | None = None, forgetting: Any = None
+    x: ArrayLike,
+    y: ArrayLike,
+    *,
+    prior: Gaussian | Before | None = None,
+    window: int | None = None,
+    forgetting: ArrayLike | None = None,
 ) -> RegressionResult:
     """Regress y on x again after each row, as accurately as a QR solve of the same rows.
 
@@ -183,40 +163,20 @@ def recursive_least_squares(
         raise TypeError(f"prior must be kf.Gaussian(mean, cov), or None for none; got {prior!r}.")
     if window is not None:
         window = positive_count(window, "window", least=count if prior is None else 1)
-    forgetting = None if forgetting is None else as_forgetting(forgetting)
+    dtype = working_dtype([x, y, *jax.tree.leaves(prior)])
+    extras = {"x": Batched(jnp.asarray(x, dtype), x.shape[:-2])}
+    if forgetting is not None:
+        factor = as_forgetting(forgetting)
+        extras["forgetting"] = Batched(factor, factor.shape)
 
     # Regression as a model, so that the prior is checked and laid out like any start.
     model = StateSpaceModel(
-        transition=np.eye(count, dtype=np.float32),
+        transition=np.eye(count, dtype=dtype),
         process_cov=0.0,
-        observation=np.zeros(count, np.float32),
+        observation=np.zeros(count, dtype),
         observation_cov=1.0,
         initial=Gaussian(0.0, 0.0) if prior is None else prior,
     )
+    verb, kept = _Regress(LeastSquares(prior is not None, window)), length * (count + 1) ** 2
     with renamed(initial="prior", states="coefficients", transition="x"):
-        terms = read_terms(model)
-    batches = {"x": x.shape[:-2], "y": y.shape[:-2], "forgetting": np.shape(forgetting)}
-    batches |= {f"prior.{name}": terms[f"initial.{name}"].batch for name in ("mean", "cov")}
-    try:
-        batch = np.broadcast_shapes(*batches.values())
-    except ValueError:
-        listed = ", ".join(f"{name} {shape}" for name, shape in batches.items() if shape)
-        raise ValueError(f"The batch axes do not broadcast: {listed}.") from None
-    if 0 in batch:
-        raise ValueError(f"The batch is empty: it has shape {batch}. Give at least one series.")
-    layout = Layout(batch, length, count, 1, working_dtype([x, y, *jax.tree.leaves(prior)]))
-    each = length * (count * (count + 2) + 3) * layout.dtype.itemsize
-    require_memory("kf.recursive_least_squares", layout.size, each)
-
-    call = functools.partial(_regress, LeastSquares(prior is not None, window), layout)
-    if worth_threads(Job(model, y, (x, forgetting), layout, Plan("sqrt"), None)):
-        data = jnp.asarray(x), jnp.asarray(y), forgetting
-        size = threads.part_size(layout.size, max(_PART_BYTES // each, 32))
-        result, fault = threads.in_parts(
-            lambda first: call(size, np.int32(first), model, *data), batch, size
-        )
-    else:
-        result, fault = call(None, None, model, x, y, forgetting)
-    with renamed(initial="prior"):
-        raise_if_general(fault)
-    return result
+        return run("recursive_least_squares", verb, model, y, extras=extras, kept=lambda _: kept)

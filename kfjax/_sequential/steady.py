@@ -1,8 +1,6 @@
 """The steady state of a constant model, and the filter that keeps one gain."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,23 +10,20 @@ from jaxtyping import Array, Float, Int
 
 from kfjax._algebra import products as la
 from kfjax._algebra import riccati
-from kfjax._batch import transforms
-from kfjax._kernels.kernel import Kernel
+from kfjax._kernels import sweeps
+from kfjax._kernels.kernel import Answer, DirectKernel, Outcome
 from kfjax._kernels.noise_states import as_matrix
-from kfjax._kernels.stepper import drift, output_offset
-from kfjax._kernels.steps import State
-from kfjax._kernels.sweeps import sweep_forward
+from kfjax._kernels.stepper import moving, next_mean, output_mean
 from kfjax._kernels.system import Plan, System
-from kfjax._kernels.tuned import setting_of, tuned
-from kfjax._model.builders import as_state_space
+from kfjax._model.errors import varies_error
 from kfjax._model.gaussian import Gaussian
-from kfjax._model.lowering import Problem, flatten_batch
-from kfjax._model.shapes import read_terms
+from kfjax._model.problem import Problem
+from kfjax._model.protocol import AnyModel, Description, Model
+from kfjax._model.shapes import Layout, read_terms
 from kfjax._model.status import HasStatus, Status, first_failure
-from kfjax._model.terms import as_array
-from kfjax._sequential.calls import with_batch
+from kfjax._model.terms import ArrayLike, as_array
 from kfjax._sequential.planning import without_means
-from kfjax._verbs.call import execute, prepare
+from kfjax._verbs.call import Batched, check, execute, run
 from kfjax._verbs.inference import prediction_errors
 
 
@@ -50,7 +45,7 @@ class SteadyState(eqx.Module, HasStatus):
     status: Int[Array, "..."]
 
 
-def _steady_state(problem: Problem, plan: Plan) -> SteadyState:
+def _steady_state(problem: Problem) -> SteadyState:
     system, n, valid = problem.system, problem.states, problem.model_status == 0
     r = as_matrix(system.observation_cov) if system.diagonal else system.observation_cov
     terms = riccati.Terms(
@@ -72,7 +67,7 @@ def _steady_state(problem: Problem, plan: Plan) -> SteadyState:
     return SteadyState(predicted, filtered, gain, innovation, status)
 
 
-def steady_state(model: Any) -> SteadyState:
+def steady_state(model: AnyModel) -> SteadyState:
     """The covariances and the gain that the filter of a constant model settles at.
 
     The predicted covariance solves P = A (P - P C' (C P C' + R)^-1 C P) A' + Q. It is the
@@ -88,15 +83,23 @@ def steady_state(model: Any) -> SteadyState:
         >>> round(float(kf.steady_state(model).gain[0, 0]), 6)
         0.618034
     """
-    model = dataclasses.replace(without_means(model), initial=Gaussian(0.0, 0.0))
-    terms = read_terms(model)
-    if varying := [name for name, term in terms.items() if term.per_step]:
-        raise ValueError(
-            f"A steady state needs a constant model, but {varying[0]} is a kf.PerStep. "
-            "kf.covariance_path gives the covariances step by step."
-        )
+    known = Model.of(model)
+    edited = dataclasses.replace(
+        without_means(known, "steady_state").terms, initial=Gaussian(0.0, 0.0)
+    )
+    terms = read_terms(edited)
+    with known.explaining():
+        for term in filter(lambda term: term.per_step, terms.values()):
+            raise varies_error(
+                term.name,
+                term.length,
+                "but a steady state needs a constant model. kf.covariance_path gives the "
+                "covariances step by step.",
+            )
     no_data = np.zeros((1, terms["observation"].shape[0]), bool)
-    return execute(_steady_state, prepare("steady_state", model, no_data, None, "auto"))
+    return execute(
+        _steady_state, check("steady_state", known, no_data, description=Description(edited))
+    )
 
 
 class ConstantGainResult(eqx.Module, HasStatus):
@@ -116,52 +119,37 @@ class ConstantGainResult(eqx.Module, HasStatus):
 
 
 @dataclasses.dataclass(frozen=True)
-class _ConstantGain(Kernel):
-    def __call__(self, system: System, plan: Plan) -> tuple[Array, Array, Array]:
-        def step(state: State, _: None, t: Array, now: System) -> Any:
-            predicted = la.matvec(now.transition, state.mean)
-            if (push := drift(now)) is not None:
-                predicted = predicted + push
-            predicted = predicted if now.before else jnp.where(t > 0, predicted, state.mean)
-            outputs = la.matvec(now.observation, predicted)
-            if (offset := output_offset(now)) is not None:
-                outputs = outputs + offset
-            error = prediction_errors(now.y, outputs)
-            filtered = predicted + la.matvec(setting_of(now), jnp.where(jnp.isnan(now.y), 0, error))
-            return State(filtered, None), None, (predicted, filtered, error), None
+class _ConstantGain(DirectKernel):
+    """a <- A a + B u + b, then a <- a + K (y - C a - D u - d), with K the extra "gain"."""
 
-        start = State(la.broadcast_lanes(system.mean, system.lanes), None)
-        return sweep_forward(step, start, None, system, plan)[2]
+    def __call__(self, system: System, plan: Plan) -> Answer:
+        own = slice(len(system.mean) - system.noise_states)
 
-    def smoothly(self, run: Callable[[Kernel, System], Any], system: System) -> Any:
-        return run(self, system)
+        def step(mean: Array, t: Array, now: System, _: None) -> tuple[Array, tuple]:
+            predicted = la.select(moving(system, t), next_mean(now, mean), mean)
+            error = prediction_errors(now.y, output_mean(now, predicted))
+            # Output noise that is carried in the state is predicted as zero whatever its gain.
+            gain = la.pad(now.extras["gain"], system.noise_states)
+            filtered = predicted + la.matvec(gain, jnp.where(jnp.isnan(now.y), 0, error))
+            return filtered, (predicted[own], filtered[own], error)
 
-
-@dataclasses.dataclass(frozen=True)
-class _WithGain:
-    batch: tuple[int, ...]
-
-    def __call__(
-        self, problem: Problem, plan: Plan, gain: Array, gain_status: Array
-    ) -> ConstantGainResult:
-        system, n = problem.system, problem.states
-        gain = flatten_batch(gain.astype(system.y.dtype), 2, self.batch)
-        gain_status = flatten_batch(gain_status, 0, self.batch)
-        # Output noise that is carried in the state is predicted as zero whatever its gain.
-        gain = jnp.pad(gain, ((0, 0), (0, system.mean.shape[1] - n), (0, 0)))
-        predicted, filtered, error = transforms.run(_ConstantGain(), tuned(system, gain), plan)
-        status = first_failure(
-            (problem.model_status > 0, problem.model_status),
-            (gain_status > 0, gain_status),
-            (~jnp.isfinite(gain).all((1, 2)), Status.NON_FINITE_MODEL),
-            (jnp.isinf(system.y).any((1, 2)), Status.INFINITE_DATA),
-            (~jnp.isfinite(filtered[:, -1]).all(1), Status.OVERFLOW),
+        last, means, _ = sweeps.scan(
+            step, la.broadcast_lanes(system.mean, system.lanes), system, plan
         )
-        return ConstantGainResult(predicted[..., :n], filtered[..., :n], error, status)
+        return means, Outcome(overflowed=~jnp.isfinite(last).all(0))
+
+
+def _with_gain(problem: Problem, gain: Array, status: Array) -> ConstantGainResult:
+    problem.refuse(status > 0, status)
+    problem.refuse(~jnp.isfinite(gain).all((1, 2)), Status.NON_FINITE_MODEL)
+    (predicted, filtered, errors), _, status = problem.solve(
+        _ConstantGain(), problem.system.replace(gain=gain)
+    )
+    return ConstantGainResult(predicted, filtered, errors, status)
 
 
 def constant_gain_filter(
-    model: Any, y: Any, *, gain: Any = None, inputs: Any = None
+    model: AnyModel, y: ArrayLike, *, gain: ArrayLike | None = None, inputs: ArrayLike | None = None
 ) -> ConstantGainResult:
     """Filter with one gain throughout, at n^2 a step: no covariance is carried.
 
@@ -180,16 +168,9 @@ def constant_gain_filter(
         >>> kf.constant_gain_filter(model, [4.0, 4.0], gain=0.5).filtered_mean[:, 0].tolist()
         [2.0, 3.0]
     """
-    model = as_state_space(model)
-    job = prepare(
-        "constant_gain_filter",
-        model,
-        y,
-        inputs,
-        "joseph",
-        kept=lambda layout: layout.length * (2 * layout.states + layout.outputs),
-    )
-    shape = job.layout.states, job.layout.outputs
+    shape = read_terms(Model.of(model).linear_terms("kf.constant_gain_filter"))[
+        "observation"
+    ].shape[::-1]
     status: jax.Array = jnp.zeros((), jnp.int32)
     if gain is None:
         steady = steady_state(model)
@@ -202,5 +183,9 @@ def constant_gain_filter(
             f"gain must have shape (..., {shape[0]}, {shape[1]}), states by outputs; got shape "
             f"{gain.shape}."
         )
-    job = with_batch(job, gain=gain.shape[:-2])
-    return execute(_WithGain(job.layout.batch), job, gain, status)
+
+    def kept(layout: Layout) -> int:
+        return layout.length * (2 * layout.states + layout.outputs)
+
+    extras = {"gain": Batched(gain, gain.shape[:-2]), "status": Batched(status, status.shape)}
+    return run("constant_gain_filter", _with_gain, model, y, inputs, extras=extras, kept=kept)

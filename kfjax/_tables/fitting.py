@@ -11,28 +11,28 @@ from kfjax._batch.memory import require_memory
 from kfjax._learning.fit import fit
 from kfjax._learning.parameters import shares_parameters
 from kfjax._learning.result import FitResult, fit_result, outcome
-from kfjax._model.builders import as_state_space, batch_shapes
+from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import read_terms
 from kfjax._model.terms import free_leaves
 from kfjax._tables.frequency import Ticks
 from kfjax._tables.panel import Panel
 from kfjax._tables.pieces import pieces
-from kfjax._tables.result import TableFit
+from kfjax._tables.result import TableFit, TableModel
 
 
-def check_for_tables(model: Any, is_fitting: bool) -> None:
+def check_for_tables(model: TableModel, is_fitting: bool) -> None:
     """Refuse a model that cannot serve every series of a table."""
     if isinstance(model, TableFit) and not is_fitting:
         return
-    if isinstance(model, FitResult | TableFit):
+    if isinstance(model, TableFit) or (is_fitting and isinstance(model, FitResult)):
         raise TypeError(
             f"The first argument must be a model here, not a {type(model).__name__}. "
             "tables.forecast and tables.smooth also take what tables.fit returns."
         )
-    terms = read_terms(as_state_space(model))
+    terms = read_terms(Model.of(model).linear_terms("kf.tables"))
     reasons = {
         "has several outputs": terms["observation"].shape[0] > 1,
-        "has batch axes": any(batch_shapes(model)),
+        "has batch axes": any(Model.of(model).batches),
         "takes inputs": "control" in terms or "feedthrough" in terms,
         "has regressors or per-step terms": any(term.per_step for term in terms.values()),
     }
@@ -48,7 +48,7 @@ def check_for_tables(model: Any, is_fitting: bool) -> None:
         )
 
 
-def joined(model: Any, parts: list[FitResult], order: Ticks) -> FitResult:
+def joined(model: AnyModel, parts: list[FitResult], order: Ticks) -> FitResult:
     """One result from those of separate batches: `order` picks among all their series."""
     fields = jax.tree.map(lambda *x: np.concatenate(x)[order], *map(outcome, parts))
     return fit_result(model, parts[0]._learned, (len(order),), jax.device_put(fields))
@@ -60,7 +60,11 @@ def _report_piece(report: Callable[[int], None], before: int, spare: int, at: in
 
 
 def fit_panel(
-    model: Any, panel: Panel, uniform: bool, report: Callable[[int], None], options: dict[str, Any]
+    model: AnyModel,
+    panel: Panel,
+    uniform: bool,
+    report: Callable[[int], None],
+    options: dict[str, Any],
 ) -> FitResult:
     """Fit each series. `report` is told how many are done."""
     count = len(panel.names)

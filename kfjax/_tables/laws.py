@@ -2,26 +2,26 @@
 
 from collections.abc import Callable, Sequence
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from kfjax._analysis.decomposition import decompose
 from kfjax._batch.memory import require_memory
-from kfjax._model.builders import as_state_space
 from kfjax._model.gaussian import Gaussian
+from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import read_terms
 from kfjax._model.status import Status
 from kfjax._tables.columns import Long
 from kfjax._tables.frequency import Ticks
 from kfjax._tables.panel import Panel, ragged
 from kfjax._tables.pieces import Piece, pieces
-from kfjax._tables.result import TableFit, find, has_model, models_at
+from kfjax._tables.result import TableFit, TableModel, find, has_model, models_at
 from kfjax._verbs.call import FormName
 from kfjax._verbs.forecasting import forecast
 
 # The columns for a piece's model and data, each (series, rows), and each series' status.
-_Verb = Callable[[Any, np.ndarray], tuple[dict[str, Any], Any]]
+_Verb = Callable[[AnyModel, np.ndarray], tuple[dict[str, np.ndarray], Array]]
 
 
 def checked_levels(levels: float | Sequence[float]) -> tuple[float, ...]:
@@ -49,19 +49,22 @@ def _summarised(law: Gaussian, levels: tuple[float, ...]) -> dict[str, np.ndarra
 
 
 def _collect(
-    verb: _Verb, model: Any, panel: Panel, parts: list[Piece], counts: Ticks
+    verb: _Verb, model: TableModel, panel: Panel, parts: list[Piece], counts: Ticks
 ) -> tuple[dict[str, np.ndarray], Ticks]:
     """Run a verb on each piece, and keep the first `counts` rows of each series."""
-    status, places = np.zeros(len(counts), int), None
+    places, status = np.zeros((2, len(counts)), int)
     if isinstance(model, TableFit):
         places, status = find(model, panel.names)
     usable = has_model(status)
     firsts, total = np.cumsum(counts) - counts, int(counts.sum())
     columns: dict[str, np.ndarray] = {}
     for members, size, length in parts:
-        own = model if places is None else models_at(model.result, np.resize(places[members], size))
-        found, codes = verb(own, panel.padded(members, size, length))
-        codes = np.asarray(codes)[: len(members)]
+        if isinstance(model, TableFit):
+            own = models_at(model.result, np.resize(places[members], size))
+        else:
+            own = model
+        found, each = verb(own, panel.padded(members, size, length))
+        codes = np.asarray(each)[: len(members)]
         # That there is nothing to show matters more than how the fit ended.
         status[members] = np.where(usable[members] & (codes != Status.OK), codes, status[members])
         valid = usable[members] & np.isin(codes, (Status.OK, Status.UNIDENTIFIED))
@@ -74,17 +77,22 @@ def _collect(
     return columns, status
 
 
-def _states(model: Any) -> int:
+def _states(model: TableModel) -> int:
     one = models_at(model.result, 0) if isinstance(model, TableFit) else model
-    return read_terms(as_state_space(one))["transition"].shape[0]
+    return read_terms(Model.of(one).describe().terms)["transition"].shape[0]
 
 
 def forecast_panel(
-    model: Any, panel: Panel, steps: int, levels: tuple[float, ...], form: FormName, uniform: bool
+    model: TableModel,
+    panel: Panel,
+    steps: int,
+    levels: tuple[float, ...],
+    form: FormName,
+    uniform: bool,
 ) -> Long:
     """The `steps` after each series' last observation."""
 
-    def verb(model: Any, y: np.ndarray) -> tuple[dict[str, Any], Any]:
+    def verb(model: AnyModel, y: np.ndarray) -> tuple[dict[str, np.ndarray], Array]:
         found = forecast(model, y, steps, form=form, origin="last_observed")
         return _summarised(found.observation, levels), found.status
 
@@ -98,11 +106,11 @@ def forecast_panel(
 
 
 def smooth_panel(
-    model: Any, panel: Panel, levels: tuple[float, ...], form: FormName
+    model: TableModel, panel: Panel, levels: tuple[float, ...], form: FormName
 ) -> tuple[Long, np.ndarray]:
     """The signal and the components at every step, and the data there."""
 
-    def verb(model: Any, y: np.ndarray) -> tuple[dict[str, Any], Any]:
+    def verb(model: AnyModel, y: np.ndarray) -> tuple[dict[str, np.ndarray], Array]:
         found = decompose(model, y, form=form)
         columns = _summarised(found.signal, levels)
         for name, law in found.components.items():

@@ -2,14 +2,16 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
 from kfjax._analysis.entries import Entries
 from kfjax._learning.result import FitResult
+from kfjax._model.protocol import AnyModel
 from kfjax._model.status import Status
+from kfjax._model.terms import Numbers
 from kfjax._optional import require
 from kfjax._tables.columns import DEFAULT_COLUMNS, NOT_FITTED, Columns
 from kfjax._tables.frequency import Frequency, Ticks
@@ -50,7 +52,10 @@ class TableFit:
         return f"TableFit({len(self.ids):,} series, {good:,} converged, freq={self.freq!r})"
 
 
-def has_model(status: Any) -> np.ndarray:
+TableModel: TypeAlias = AnyModel | TableFit
+
+
+def has_model(status: Numbers) -> np.ndarray:
     """Which fits ended at a model that can forecast, as that of a constant series can."""
     return np.isin(status, (Status.OK, Status.MAX_STEPS, Status.STALLED, Status.DEGENERATE))
 
@@ -94,12 +99,12 @@ def parameter_columns(fit: TableFit) -> dict[str, np.ndarray]:
     return {name: np.broadcast_to(column, count).copy() for name, column in columns.items()}
 
 
-def remembered_columns(model: Any) -> Columns:
+def remembered_columns(model: TableModel) -> Columns:
     """The columns that were named for a fit."""
     return model._columns if isinstance(model, TableFit) else (None, None, None)
 
 
-def frequency_for(model: Any, freq: str | int | None) -> Frequency | None:
+def frequency_for(model: TableModel, freq: str | int | None) -> Frequency | None:
     """The frequency that was asked for, or that a fit's parameters are for."""
     given = None if freq is None else Frequency.parse(freq)
     if not isinstance(model, TableFit):
@@ -112,7 +117,7 @@ def frequency_for(model: Any, freq: str | int | None) -> Frequency | None:
     return fitted
 
 
-def check_overlap(model: Any, names: list[Any]) -> None:
+def check_overlap(model: TableModel, names: list[Any]) -> None:
     """Refuse a table of which a fit knows no series."""
     if isinstance(model, TableFit) and (find(model, names)[1] == NOT_FITTED).all():
         raise ValueError(

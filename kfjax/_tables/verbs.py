@@ -4,17 +4,25 @@ from collections.abc import Sequence
 from typing import Any
 
 from kfjax._learning.progress_bar import ProgressBar, Show
+from kfjax._model.protocol import AnyModel
 from kfjax._optional import require
 from kfjax._tables.columns import Columns
 from kfjax._tables.fitting import check_for_tables, fit_panel
 from kfjax._tables.laws import checked_levels, forecast_panel, smooth_panel
 from kfjax._tables.panel import Panel, on_grid
-from kfjax._tables.result import TableFit, check_overlap, frequency_for, remembered_columns
-from kfjax._verbs.call import FormName, positive_count
+from kfjax._tables.result import (
+    TableFit,
+    TableModel,
+    check_overlap,
+    frequency_for,
+    remembered_columns,
+)
+from kfjax._verbs.arguments import positive_count
+from kfjax._verbs.call import FormName
 
 
 def _read(
-    model: Any, table: Any, given: Columns, freq: str | int | None, is_fitting: bool = False
+    model: TableModel, table: Any, given: Columns, freq: str | int | None, is_fitting: bool = False
 ) -> tuple[Any, Panel]:
     require("tables", "kfjax.tables")
     from kfjax._tables.frames import read_frame
@@ -28,7 +36,7 @@ def _read(
 
 
 def fit(
-    model: Any,
+    model: AnyModel,
     table: Any,
     *,
     id_col: str | None = None,
@@ -67,7 +75,7 @@ def fit(
 
 
 def forecast(
-    model: Any,
+    model: TableModel,
     table: Any,
     steps: int,
     *,
@@ -104,7 +112,7 @@ def forecast(
 
 
 def smooth(
-    model: Any,
+    model: TableModel,
     table: Any,
     *,
     levels: Sequence[float] = (0.8, 0.95),

@@ -1,22 +1,20 @@
 """Forecasts."""
 
 import dataclasses
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from kfjax._batch import transforms
-from kfjax._kernels.forward import Forecast, LastState
-from kfjax._kernels.kernel import drop_noise_states
-from kfjax._kernels.system import Plan
+from kfjax._kernels.forward import Forecast
 from kfjax._model.gaussian import Gaussian
-from kfjax._model.lowering import Problem
+from kfjax._model.problem import Problem
+from kfjax._model.protocol import AnyModel
 from kfjax._model.shapes import Layout
 from kfjax._model.status import HasStatus
-from kfjax._verbs.call import FormName, execute, positive_count, prepare
-from kfjax._verbs.slow_start import given_all_data
+from kfjax._model.terms import ArrayLike, as_numbers
+from kfjax._verbs.arguments import positive_count
+from kfjax._verbs.call import FormName, run
 
 
 class ForecastResult(eqx.Module, HasStatus):
@@ -38,31 +36,17 @@ class _Forecaster:
     steps: int
     last_observed: bool
 
-    def __call__(self, problem: Problem, plan: Plan) -> ForecastResult:
-        problem = given_all_data(problem, plan)
-        system = problem.system
-        past, streams = system.y.shape[1], system.streams()
-        history = system.replace(**{name: x[:, :past] for name, x in streams.items()})
-        last = transforms.run(LastState(self.last_observed), history, plan)
-        value = last.pop("log_likelihood")
-        ahead = {name: x[:, past:] for name, x in streams.items()}
-        ahead["y"] = jnp.zeros((1, self.steps, system.y.shape[2]), system.y.dtype)
-        future = system.replace(**ahead, **last, before=True)
-        found = drop_noise_states(transforms.run(Forecast(), future, plan), problem.states)
-        state = Gaussian(*found["predicted"])
-        unidentified = jnp.zeros(1, bool)
-        if last["diffuse"] is not None:
-            unidentified = (last["diffuse"] != 0).any((1, 2))
-        status = problem.status(value, unidentified, state.cov[:, -1])
-        return ForecastResult(state, Gaussian(*found["outputs"]), status)
+    def __call__(self, problem: Problem) -> ForecastResult:
+        (state, outputs), _, status = problem.solve(Forecast(self.steps, self.last_observed))
+        return ForecastResult(Gaussian(*state), Gaussian(*outputs), status)
 
 
 def forecast(
-    model: Any,
-    y: Any,
+    model: AnyModel,
+    y: ArrayLike,
     steps: int,
     *,
-    inputs: Any = None,
+    inputs: ArrayLike | None = None,
     form: FormName = "auto",
     origin: Literal["end", "last_observed"] = "end",
 ) -> ForecastResult:
@@ -92,5 +76,5 @@ def forecast(
     def kept(layout: Layout) -> int:
         return steps * sum(size * (size + 1) for size in (layout.states, layout.outputs))
 
-    job = prepare("forecast", model, y, inputs, form, future=steps, kept=kept)
-    return execute(_Forecaster(steps, origin == "last_observed"), job, kept=kept(job.layout))
+    verb = _Forecaster(steps, origin == "last_observed")
+    return run("forecast", verb, model, as_numbers(y, "y"), inputs, form, future=steps, kept=kept)

@@ -1,7 +1,6 @@
 """The log-likelihood, the filter and the smoother."""
 
 import warnings
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,18 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from kfjax._batch import transforms
 from kfjax._kernels.forward import Filter
-from kfjax._kernels.kernel import drop_noise_states
+from kfjax._kernels.likelihood import LogLikelihood
 from kfjax._kernels.smoother import Smoother
-from kfjax._kernels.system import Plan
-from kfjax._model.builders import has_own_likelihood
 from kfjax._model.gaussian import Gaussian
-from kfjax._model.lowering import Problem
+from kfjax._model.problem import Problem, Solution
+from kfjax._model.protocol import AnyModel
 from kfjax._model.shapes import Layout
 from kfjax._model.status import HasStatus
-from kfjax._verbs.call import FormName, execute, prepare
-from kfjax._verbs.slow_start import given_all_data
+from kfjax._model.terms import ArrayLike
+from kfjax._verbs.call import FormName, check, execute, run
 
 
 class FilterResult(eqx.Module, HasStatus):
@@ -58,15 +55,18 @@ class SmoothResult(eqx.Module, HasStatus):
     status: Int[Array, "..."]
 
 
-def problem_log_likelihood(problem: Problem, plan: Plan) -> Float[Array, " size"]:
+def problem_log_likelihood(problem: Problem) -> Float[Array, " size"]:
     """The log-likelihood of each series of a problem."""
-    # The value is exact for any width, and a line search needs it free of rounding noise.
-    problem = given_all_data(problem, plan, widest=1e6)
-    return problem.voided(transforms.log_likelihood(problem.system, plan))
+    return problem.solve(LogLikelihood()).log_likelihood
 
 
 def log_likelihood(
-    model: Any, y: Any, *, inputs: Any = None, form: FormName = "auto", parallel: bool = False
+    model: AnyModel,
+    y: ArrayLike,
+    *,
+    inputs: ArrayLike | None = None,
+    form: FormName = "auto",
+    parallel: bool = False,
 ) -> Float[Array, "..."]:
     """The exact log-likelihood of each series, in memory that does not grow with T.
 
@@ -76,7 +76,8 @@ def log_likelihood(
     gradient; `filter` gives the reason.
 
     Args:
-        model: A `StateSpaceModel`, a module that builds one, or a `NonlinearModel`.
+        model: A `StateSpaceModel`, a module that builds one, a `NonlinearModel`, or a
+            `FitResult` for its model.
         y: Data of shape (..., T, m), or (T,) when m = 1. NaN marks a missing entry.
         inputs: u, shape (..., T, k), for a model with `control` or `feedthrough`.
         form: "joseph", "sqrt", or "auto": square-root in float32, Joseph in float64.
@@ -91,12 +92,10 @@ def log_likelihood(
         >>> round(float(kf.log_likelihood(model, [0.5, np.nan, 1.5])), 4)
         -3.0965
     """
-    if has_own_likelihood(model) and not parallel:
-        value = model._log_likelihood(y, inputs, form)
-    else:
-        job = prepare("log_likelihood", model, y, inputs, form, parallel=parallel)
-        # Under one model the series may share their covariances, which are most of the work.
-        value = execute(problem_log_likelihood, job, passes=0.05 if job.layout.one_model else 1)
+    call = check("log_likelihood", model, y, inputs, form, parallel=parallel)
+    # Under one model the series may share their covariances, which are most of the work.
+    shares = call.layout.one_model and call.model.is_linear
+    value = execute(problem_log_likelihood, call, passes=0.05 if shares else 1)
     is_readable = not isinstance(value, jax.core.Tracer) and value.is_fully_addressable
     if is_readable and (failed := np.count_nonzero(~np.isfinite(np.asarray(value)))):
         warnings.warn(
@@ -120,25 +119,24 @@ def prediction_errors(y: Array, predicted: Array) -> Array:
     return jnp.where(gaps, y, jnp.where(gaps, 0, y) - predicted)
 
 
-def filter_result(problem: Problem, found: dict[str, Any]) -> FilterResult:
-    """Wrap batch-first results that are named as the `Filter` kernel names them."""
-    value, outputs = problem.voided(found["log_likelihood"]), found["outputs"]
-    return FilterResult(
-        predicted=Gaussian(*found["predicted"]),
-        filtered=Gaussian(*found["filtered"]),
-        innovation=Gaussian(prediction_errors(problem.system.y, outputs.mean), outputs.cov),
-        log_likelihood=value,
-        status=problem.status(value, found["unidentified"], found["filtered"].cov[:, -1]),
-    )
+def filter_result(problem: Problem, found: Solution) -> FilterResult:
+    """The result for a solution whose results are `Laws`."""
+    predicted, filtered, outputs = found.results
+    innovation = Gaussian(prediction_errors(problem.system.y, outputs.mean), outputs.cov)
+    return FilterResult(Gaussian(*predicted), Gaussian(*filtered), innovation, *found[1:])
 
 
-def _filter(problem: Problem, plan: Plan) -> FilterResult:
-    found = transforms.run(Filter(), problem.system, plan)
-    return filter_result(problem, drop_noise_states(found, problem.states))
+def _filter(problem: Problem) -> FilterResult:
+    return filter_result(problem, problem.solve(Filter()))
 
 
 def filter(
-    model: Any, y: Any, *, inputs: Any = None, form: FormName = "auto", parallel: bool = False
+    model: AnyModel,
+    y: ArrayLike,
+    *,
+    inputs: ArrayLike | None = None,
+    form: FormName = "auto",
+    parallel: bool = False,
 ) -> FilterResult:
     """The law of each state given the data so far.
 
@@ -152,22 +150,12 @@ def filter(
         >>> kf.filter(model, [1.0, 2.0, 6.0]).filtered.mean[:, 0].round(3).tolist()
         [1.0, 1.5, 3.0]
     """
-    job = prepare(
-        "filter", model, y, inputs, form, parallel=parallel, kept=filter_size, running=True
-    )
-    return execute(_filter, job, kept=filter_size(job.layout))
+    return run("filter", _filter, model, y, inputs, form, parallel=parallel, kept=filter_size)
 
 
-def _smooth(problem: Problem, plan: Plan) -> SmoothResult:
-    problem = given_all_data(problem, plan)
-    found = drop_noise_states(transforms.run(Smoother(), problem.system, plan), problem.states)
-    value = problem.voided(found["log_likelihood"])
-    return SmoothResult(
-        smoothed=Gaussian(*found["smoothed"]),
-        lag_one_cov=found["lag_one_cov"],
-        log_likelihood=value,
-        status=problem.status(value, found["unidentified"], found["smoothed"].cov[:, -1]),
-    )
+def _smooth(problem: Problem) -> SmoothResult:
+    found, log_likelihood, status = problem.solve(Smoother())
+    return SmoothResult(Gaussian(*found.law), found.lag_one_cov, log_likelihood, status)
 
 
 def smoother_size(layout: Layout) -> int:
@@ -176,7 +164,12 @@ def smoother_size(layout: Layout) -> int:
 
 
 def smooth(
-    model: Any, y: Any, *, inputs: Any = None, form: FormName = "auto", parallel: bool = False
+    model: AnyModel,
+    y: ArrayLike,
+    *,
+    inputs: ArrayLike | None = None,
+    form: FormName = "auto",
+    parallel: bool = False,
 ) -> SmoothResult:
     """The law of each state given all the data (the Rauch-Tung-Striebel moments).
 
@@ -190,5 +183,4 @@ def smooth(
         >>> kf.smooth(model, [1.0, np.nan, 5.0]).smoothed.mean[:, 0].round(3).tolist()
         [1.0, 3.0, 5.0]
     """
-    job = prepare("smooth", model, y, inputs, form, parallel=parallel, kept=smoother_size)
-    return execute(_smooth, job, kept=smoother_size(job.layout))
+    return run("smooth", _smooth, model, y, inputs, form, parallel=parallel, kept=smoother_size)

@@ -1,7 +1,7 @@
 """One step at a time, for streams and for a caller's own scan."""
 
 import dataclasses
-from typing import Any
+from typing import Literal, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -9,21 +9,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from kfjax._batch import transforms
 from kfjax._kernels.diffuse import with_infinities
-from kfjax._kernels.forms import SQUARE_ROOT
-from kfjax._kernels.forward import LastState
-from kfjax._kernels.kernel import drop_noise_states
 from kfjax._kernels.noise_states import joint_cov
-from kfjax._kernels.system import Plan
-from kfjax._model.builders import as_state_space
+from kfjax._kernels.one_step import OneStep
+from kfjax._kernels.system import Equation
+from kfjax._model.errors import renamed, varies_error
 from kfjax._model.gaussian import Gaussian
-from kfjax._model.lowering import Problem, flatten_batch, states_of
+from kfjax._model.lowering import states_of
 from kfjax._model.model import StateSpaceModel
-from kfjax._model.shapes import Layout, read_terms
+from kfjax._model.problem import Problem
+from kfjax._model.protocol import AnyModel, Model
+from kfjax._model.shapes import Term, read_terms
 from kfjax._model.starts import Before, Stationary, start_blocks
-from kfjax._model.terms import Diagonal, as_numbers
-from kfjax._verbs.call import FormName, Job, execute, prepare
+from kfjax._model.terms import ArrayLike, Diagonal, Numbers, PerStep, Stored, TermLike, as_numbers
+from kfjax._verbs.call import Batched, FormName, check, execute
+
+
+class _GivenStart(NamedTuple):
+    """The filter's state with the diffuse part of the start taken as zero."""
+
+    mean: Float[Array, "..."]
+    cov: Float[Array, "..."]
+    log_likelihood: Float[Array, "..."]
+    # What the belief showed, so that a change that the user makes to it counts.
+    shown: tuple[Float[Array, "..."], Float[Array, "..."]]
 
 
 class Belief(eqx.Module):
@@ -34,26 +43,28 @@ class Belief(eqx.Module):
 
     Attributes:
         mean: Shape (..., n).
-        log_likelihood: That of the data seen so far.
+        log_likelihood: That of the data seen so far. It is NaN while they tell the diffuse
+            states apart too faintly for floating point, and recovers with more.
     """
 
     mean: Float[Array, "..."]
     log_likelihood: Float[Array, "..."]
     _cov: Float[Array, "..."]
-    _factor: Float[Array, "..."] | None
-    _diffuse: Float[Array, "..."] | None
+    _flat: Float[Array, "..."] | None
+    _given: _GivenStart | None
+    _rest: dict[str, Array]
     # Which states hold a draw of the process noise, and so correlate with the output noise.
     _moved: Bool[Array, "..."]
 
     @property
     def cov(self) -> Float[Array, "..."]:
         """Shape (..., n, n); infinite where the state is still diffuse."""
-        if self._diffuse is None:
+        if self._flat is None:
             return self._cov
-        cov, diffuse = (
-            jnp.moveaxis(x.reshape(-1, *x.shape[-2:]), 0, -1) for x in (self._cov, self._diffuse)
+        cov, flat = (
+            jnp.moveaxis(x.reshape(-1, *x.shape[-2:]), 0, -1) for x in (self._cov, self._flat)
         )
-        return jnp.moveaxis(with_infinities(cov, diffuse), -1, 0).reshape(self._cov.shape)
+        return jnp.moveaxis(with_infinities(cov, flat), -1, 0).reshape(self._cov.shape)
 
     @property
     def law(self) -> Gaussian:
@@ -61,115 +72,131 @@ class Belief(eqx.Module):
         return Gaussian(self.mean, self.cov)
 
 
-def _at_step(model: StateSpaceModel, step: Any) -> dict[str, Any]:
-    """The model's per-step terms, cut to one step."""
-    cut = {}
-    for name, term in read_terms(model).items():
-        if not term.per_step:
-            continue
-        if step is None:
-            raise ValueError(f"{name} is a kf.PerStep, so say which entry to use: pass step=t.")
-        axis = len(term.batch)
-        length = term.value.shape[axis]
-        if not isinstance(step, jax.core.Tracer) and not 0 <= step < length:
-            raise ValueError(f"step is {step}, but {name} has {length} entries.")
-        # A traced step beyond the end gives NaN, not the last entry.
-        entry = jnp.take(term.value, jnp.asarray(step), axis, mode="fill")
-        entry = term.written_out(entry)
-        cut[name] = Diagonal(entry) if term.diagonal else entry
-    return cut
-
-
-def _one_row(value: Any, name: str, width: int) -> Any:
-    value = as_numbers(value, name)
-    if not value.ndim and width == 1:
-        value = value[None]
-    if value.shape[-1:] != (width,):
-        raise ValueError(
-            f"{name} is one step's values, so it must have shape (..., {width}); got "
-            f"{value.shape}. For a batch of scalars write {name}[..., None]."
-        )
-    return value[..., None, :]
-
-
-def _job(model: Any, initial: Any, y: Any, inputs: Any, step: Any, form: str) -> Job:
-    """A one-row job. With no `y` the outputs play no part, and nor do their terms."""
-    model = as_state_space(model)
-    changes = _at_step(model, step)
-    terms = read_terms(model)
-    outputs = terms["observation"].shape[0]
-    driven = [name for name in ("control", "feedthrough") if name in terms]
-    unused = "feedthrough" if y is None else "control"
-    if inputs is None and unused in driven:
-        changes[unused] = None
-    if inputs is not None:
-        inputs = _one_row(inputs, "inputs", terms[driven[0]].shape[1]) if driven else inputs
-    y = np.zeros((1, outputs), bool) if y is None else _one_row(y, "y", outputs)
-    model = dataclasses.replace(model, initial=initial, **changes)
-    return prepare("update", model, y, inputs, form)
+_Law = TypeVar("_Law", Gaussian, Belief)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Advance:
-    layout: Layout
+    action: Literal["start", "predict", "update"]
+    stationary: tuple[bool, ...] = ()
 
-    def __call__(self, problem: Problem, plan: Plan, belief: Belief | None) -> Belief:
+    def __call__(self, problem: Problem, belief: Belief | None = None) -> Belief:
         system, n = problem.system, problem.states
-        extra = system.mean.shape[1] - n
-        if system.before:
-            system = system.replace(y=jnp.full_like(system.y, jnp.nan))
         moved, so_far = jnp.ones((1, n), bool), jnp.zeros(1, system.y.dtype)
-
-        def flat(x: Any, own: int) -> Any:
-            return None if x is None else flatten_batch(x, own, self.layout.batch)
-
         if belief is not None:
-            moved, so_far = flat(belief._moved, 1), flat(belief.log_likelihood, 0)
-            diffuse = flat(belief._diffuse, 2)
-            if diffuse is not None:
-                diffuse = jnp.pad(diffuse, ((0, 0), (0, extra), (0, 0)))
-            factor = None if extra else flat(belief._factor, 2)
-            system = system.replace(factor=factor, diffuse=diffuse)
-        if extra:
+            system, moved, so_far = (
+                system.replace(**belief._rest),
+                belief._moved,
+                belief.log_likelihood,
+            )
+        if belief is not None and (given := belief._given) is not None:
+            # The lowered mean is the belief's, or NaN if the model is invalid.
+            mean = given.mean + (system.mean[:, :n] - given.shown[0])
+            system = system.replace(mean=jnp.pad(mean, ((0, 0), (0, system.noise_states))))
+            change = so_far - given.shown[1]
+            so_far = given.log_likelihood + jnp.where(jnp.isfinite(change), change, 0)
+        if system.noise_states and self.action == "update":
             cross = jnp.where(moved[:, :, None], system.process_cov[:, :n, n:], 0)
-            cov = joint_cov(system.cov[:, :n, :n], cross, system.cov[:, n:, n:])
-            system = system if system.before else system.replace(cov=cov)
-        last = drop_noise_states(transforms.run(LastState(), system, plan), n)
-        value = so_far + problem.voided(last["log_likelihood"])
-        moved = jnp.full((1, n), system.before)
-        return Belief(last["mean"], value, last["cov"], last["factor"], last["diffuse"], moved)
+            system = system.replace(
+                cov=joint_cov(system.cov[:, :n, :n], cross, system.cov[:, n:, n:])
+            )
+        held = problem.solve(OneStep(self.action), system).results
+        value = so_far = so_far + problem.voided(held.log_density)
+        given = None
+        if held.law.flat is not None:
+            value = so_far + held.rest["log_likelihood"]
+            given = _GivenStart(held.mean, held.cov, so_far, (held.law.mean, value))
+        moved = jnp.array([self.stationary or (self.action == "predict",) * n])
+        return Belief(held.law.mean, value, held.law.cov, held.law.flat, given, held.rest, moved)
 
 
-def _advance(model: Any, belief: Any, y: Any, inputs: Any, step: Any, form: str) -> Any:
+def _rewritten(term: Term, value: Array) -> TermLike:
+    value = term.written_out(value)
+    return Diagonal(value) if term.diagonal else value
+
+
+def _entry(term: Term, step: int | Array | None) -> TermLike:
+    """A per-step term, cut to one step."""
+    if step is None:
+        raise varies_error(term.name, term.length, "so say which entry to use: pass step=t.")
+    if not isinstance(step, jax.core.Tracer) and not 0 <= step < term.length:
+        raise varies_error(
+            term.name, term.length, f"and has {term.length} entries, but step is {step}."
+        )
+    # A traced step beyond the end gives NaN, not the last entry.
+    return _rewritten(term, jnp.take(term.value, jnp.asarray(step), len(term.batch), mode="fill"))
+
+
+def _one_row(value: ArrayLike, name: str, width: int | None) -> Numbers:
+    row = as_numbers(value, name)
+    row = row[None] if not row.ndim and width in (1, None) else row
+    if width is not None and row.shape[-1:] != (width,):
+        raise ValueError(
+            f"{name} is one step's values, so it must have shape (..., {width}); got "
+            f"{row.shape}. For a batch of scalars write {name}[..., None]."
+        )
+    return row[..., None, :]
+
+
+def _input_row(inputs: ArrayLike | None, terms: dict[str, Term]) -> Numbers | None:
+    widths = [terms[name].shape[1] for name in ("control", "feedthrough") if name in terms]
+    return None if inputs is None else _one_row(inputs, "inputs", widths[0] if widths else None)
+
+
+def _advance(
+    source: AnyModel,
+    belief: _Law,
+    y: Numbers | None,
+    inputs: ArrayLike | None,
+    step: int | Array | None,
+    form: str,
+) -> _Law:
+    """Update on `y`; with none, predict, and then the outputs' terms play no part."""
     if not isinstance(belief, Gaussian | Belief):
         raise TypeError(
             f"belief must be a kf.Gaussian, or come from kf.start(model); got {belief!r}."
         )
-    whole = belief if isinstance(belief, Belief) else None
-    law = belief if whole is None else Gaussian(whole.mean, whole._cov)
-    if whole is not None and form == "auto":
-        form = "joseph" if whole._factor is None else "sqrt"
-    job = _job(model, Before(law) if y is None else law, y, inputs, step, form)
-    advanced = execute(_Advance(job.layout), job, whole)
-    return advanced.law if whole is None else advanced
+    law: Stored = belief
+    extras: dict[str, Batched] = {}
+    if isinstance(belief, Belief):
+        law = Gaussian(belief.mean, belief._cov if belief._given is None else belief._given.cov)
+        extras["belief"] = Batched(belief, belief.mean.shape[:-1])
+        form = form if form != "auto" else "sqrt" if "factor" in belief._rest else "joseph"
+    action: Literal["predict", "update"] = "predict" if y is None else "update"
+    equation: Equation = "transition" if y is None else "observation"
+    model = Model.of(source)
+    width = None if y is None else y.shape[-1] if y.ndim else 1
+    description = model.describe(width, (equation,))
+    terms = read_terms(description.terms)
+    with model.explaining():
+        changes: dict = {k: _entry(term, step) for k, term in terms.items() if term.per_step}
+    if inputs is None:
+        changes["feedthrough" if y is None else "control"] = None
+    outputs = terms["observation"].shape[0]
+    row = np.zeros((1, outputs), bool) if y is None else _one_row(y, "y", outputs)
+    edited = dataclasses.replace(
+        description.terms, **changes, initial=Before(law) if y is None else law
+    )
+    with renamed(initial="belief"):
+        description = dataclasses.replace(description, terms=edited)
+        call = check(action, model, row, _input_row(inputs, terms), form, description=description)
+        advanced = execute(_Advance(action), call, extras=extras)
+    return advanced if isinstance(belief, Belief) else advanced.law
 
 
-@dataclasses.dataclass(frozen=True)
-class _Start:
-    stationary: tuple[bool, ...]
-
-    def __call__(self, problem: Problem, plan: Plan, _: None) -> Belief:
-        system, n = problem.system, problem.states
-        cov, factor = system.cov[:, :n, :n], None
-        if plan.form == "sqrt":
-            lanes_last = jnp.moveaxis(jax.lax.stop_gradient(cov), 0, -1)
-            factor = jnp.moveaxis(SQUARE_ROOT.from_cov(lanes_last), -1, 0)
-        diffuse = None if system.diffuse is None else system.diffuse[:, :n]
-        zero = problem.voided(jnp.zeros(1, cov.dtype))
-        return Belief(system.mean[:, :n], zero, cov, factor, diffuse, jnp.array([self.stationary]))
+def _known_so_far(model: StateSpaceModel, terms: dict[str, Term]) -> StateSpaceModel:
+    """The model with zero for the later entries that a stream has yet to fill in."""
+    changes: dict[str, Stored] = {}
+    for name, term in terms.items():
+        if term.per_step:
+            is_first = jnp.arange(term.length).reshape(-1, *[1] * len(term.given)) == 0
+            is_first = jnp.broadcast_to(is_first, term.value.shape)
+            value = jnp.where(is_first | jnp.isfinite(term.value), term.value, 0)
+            changes[name] = PerStep(_rewritten(term, value))
+    return dataclasses.replace(model, **changes)
 
 
-def start(model: Any, *, inputs: Any = None, form: FormName = "auto") -> Belief:
+def start(model: AnyModel, *, inputs: ArrayLike | None = None, form: FormName = "auto") -> Belief:
     """The model's initial law, as a `Belief` to carry through `predict` and `update`.
 
     It is the law of the first observed state, so `update` comes next; for a `Before` start,
@@ -187,20 +214,39 @@ def start(model: Any, *, inputs: Any = None, form: FormName = "auto") -> Belief:
         >>> belief.mean.tolist()
         [2.0]
     """
-    model = as_state_space(model)
-    states = read_terms(model)["transition"].shape[0]
-    stationary = np.isin(
-        np.arange(states), states_of(start_blocks(model.initial, states), Stationary)
+    known = Model.of(model)
+    description = known.describe(None, ())
+    edited, terms = description.terms, read_terms(description.terms)
+    outputs, states = terms["observation"].shape
+    blocks = start_blocks(edited.initial, states)
+    stationary = np.isin(np.arange(states), states_of(blocks, Stationary))
+    # All the steps' terms set the scale of a diffuse start.
+    edited, length = (
+        _known_so_far(edited, terms),
+        max(t.length if t.per_step else 1 for t in terms.values()),
     )
-    if not stationary.any():
-        model, inputs = dataclasses.replace(model, control=None, feedthrough=None), None
-    job = _job(model, model.initial, None, inputs, 0, form)
-    return execute(_Start(tuple(stationary.tolist())), job, None)
+    rows = _input_row(inputs, terms) if stationary.any() else None
+    if rows is None:
+        control = edited.control if stationary.any() else None
+        edited = dataclasses.replace(edited, control=control, feedthrough=None)
+    else:
+        rows = jnp.broadcast_to(rows, (*rows.shape[:-2], length, rows.shape[-1]))
+    description, no_data = (
+        dataclasses.replace(description, terms=edited),
+        np.zeros((length, outputs), bool),
+    )
+    call = check("start", known, no_data, rows, form, description=description)
+    return execute(_Advance("start", tuple(stationary.tolist())), call)
 
 
 def predict(
-    model: Any, belief: Any, *, inputs: Any = None, step: Any = None, form: FormName = "auto"
-) -> Any:
+    model: AnyModel,
+    belief: _Law,
+    *,
+    inputs: ArrayLike | None = None,
+    step: int | Array | None = None,
+    form: FormName = "auto",
+) -> _Law:
     """Move a belief one step on: N(A m + B u + b, A P A' + Q).
 
     Args:
@@ -222,14 +268,14 @@ def predict(
 
 
 def update(
-    model: Any,
-    belief: Any,
-    y: Any,
+    model: AnyModel,
+    belief: _Law,
+    y: ArrayLike,
     *,
-    inputs: Any = None,
-    step: Any = None,
+    inputs: ArrayLike | None = None,
+    step: int | Array | None = None,
     form: FormName = "auto",
-) -> Any:
+) -> _Law:
     """Condition a predicted belief on one step's outputs `y`, shape (..., m).
 
     NaN entries are missing. Other arguments are as for `predict`. With a `cross_cov`, a

@@ -1,8 +1,7 @@
 """Random trajectories, from the model alone or given the data."""
 
-import dataclasses
-import math
-from typing import Any
+import functools
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,16 +11,20 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from kfjax._algebra import products as la
 from kfjax._algebra.factors import square_root
 from kfjax._algebra.rounding import root
-from kfjax._batch import transforms
+from kfjax._kernels.noise_states import over_time
 from kfjax._kernels.simulation import Trajectory
 from kfjax._kernels.smoother import Smoother
-from kfjax._kernels.system import Plan, System
-from kfjax._model.lowering import Problem, states_of
+from kfjax._kernels.system import System
+from kfjax._model.lowering import states_of
+from kfjax._model.problem import Problem
+from kfjax._model.protocol import AnyModel
+from kfjax._model.shapes import Layout, Shape, read_terms
 from kfjax._model.starts import Diffuse, start_blocks
-from kfjax._model.status import HasStatus, Status, first_failure
-from kfjax._verbs.call import FormName, Job, execute, positive_count, prepare
+from kfjax._model.status import HasStatus
+from kfjax._model.terms import ArrayLike
+from kfjax._verbs.arguments import positive_count
+from kfjax._verbs.call import Batched, Call, FormName, check, execute
 from kfjax._verbs.inference import smoother_size
-from kfjax._verbs.slow_start import given_all_data
 
 
 class SimulationResult(eqx.Module, HasStatus):
@@ -38,82 +41,98 @@ class SimulationResult(eqx.Module, HasStatus):
     status: Int[Array, "..."]
 
 
-def _noise(key: PRNGKeyArray, cov: Array, size: int, length: int) -> Array:
-    """Draws of shape (size, length, n) from covariances (size or 1, length or 1, n, n)."""
-    n = cov.shape[-1]
-    factor = square_root(jnp.moveaxis(cov.reshape(-1, n, n), 0, -1)).reshape(n, n, *cov.shape[:2])
-    white = jax.random.normal(key, (1, n, size, length), cov.dtype)
-    return jnp.moveaxis(la.total(factor * white, 1), 0, -1)
+class _White(NamedTuple):
+    """Standard normal draws, each of shape (..., steps or 1, size)."""
+
+    process: Array
+    outputs: Array
+    start: Array
 
 
-def _with_noise(system: System, key: PRNGKeyArray, size: int) -> tuple[System, Array]:
-    """Move a draw of the start and of the process noise into the system; also draw v."""
-    keys, length = jax.random.split(key, 3), system.y.shape[1]
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _draw(layout: Layout, states: int, diagonal: bool, key: PRNGKeyArray) -> _White:
+    """Drawn for the whole batch, so that they do not depend on how it is split."""
+    keys = jax.random.split(key, 3)
 
-    def timed(name: str) -> Array:
-        value = getattr(system, name)
-        return value if name in system.varying else value[:, None]
+    def normal(key: PRNGKeyArray, length: int, size: int) -> Array:
+        values = jax.random.normal(key, (size, layout.size, length), layout.dtype)
+        return jnp.moveaxis(values, 0, -1).reshape(*layout.batch, length, size)
 
-    offset = _noise(keys[0], timed("process_cov"), size, length)
-    if system.transition_offset is not None:
-        offset = offset + timed("transition_offset")
-    if system.diagonal:
-        white = jax.random.normal(keys[1], (size, *system.y.shape[1:]), system.y.dtype)
-        output_noise = root(timed("observation_cov")) * white
+    shape = layout.length, layout.outputs
+    if diagonal:
+        outputs = jax.random.normal(keys[1], layout.batch + shape, layout.dtype)
     else:
-        output_noise = _noise(keys[1], timed("observation_cov"), size, length)
-    shifted = system.replace(
-        mean=system.mean + _noise(keys[2], system.cov[:, None], size, 1)[:, 0],
-        transition_offset=offset,
-        varying=system.varying | {"transition_offset"},
-    )
-    return shifted, output_noise
+        outputs = normal(keys[1], *shape)
+    return _White(normal(keys[0], layout.length, states), outputs, normal(keys[2], 1, states))
 
 
-def _simulate(problem: Problem, plan: Plan, key: PRNGKeyArray) -> SimulationResult:
-    system, output_noise = _with_noise(problem.system, key, problem.size)
-    path = transforms.run(Trajectory(), system.replace(y=output_noise), plan)
-    status = first_failure(
-        (problem.model_status > 0, problem.model_status),
-        (~jnp.isfinite(path["outputs"][:, -1]).all(1), Status.OVERFLOW),
-    )
-    return SimulationResult(path["mean"][..., : problem.states], path["outputs"], status)
-
-
-def _sample_posterior(problem: Problem, plan: Plan, key: PRNGKeyArray) -> Array:
-    problem = given_all_data(problem, plan)
-    # The smoothed mean is linear in the offsets and the data, and adding each one's own
-    # noise to it gives it exactly the posterior's law.
-    system, output_noise = _with_noise(problem.system, key, problem.size)
-    gaps = jnp.isnan(system.y)
-    y = jnp.where(gaps, system.y, jnp.where(gaps, 0, system.y) + output_noise)
-    smoothed = transforms.run(Smoother(), system.replace(y=y), plan)["smoothed"]
-    improper = jnp.isinf(jnp.diagonal(smoothed.cov, axis1=-2, axis2=-1))
-    return jnp.where(improper, jnp.nan, smoothed.mean)[..., : problem.states]
-
-
-def _draws_shape(draws: Any) -> tuple[int, ...]:
-    sizes = () if draws is None else draws if isinstance(draws, tuple) else (draws,)
-    return tuple(positive_count(size, "draws") for size in sizes)
-
-
-def _execute_draws(verb: Any, job: Job, key: Any, draws: tuple[int, ...]) -> Any:
+def _white_noise(call: Call, key: PRNGKeyArray) -> dict[str, Batched]:
     is_typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     if getattr(key, "shape", None) != (() if is_typed else (2,)):
         raise TypeError(
             f"key must be one JAX random key, such as jax.random.key(0); got {key!r}. "
             "For several trajectories pass draws=."
         )
-    layout = dataclasses.replace(job.layout, batch=draws + job.layout.batch)
-    return execute(verb, job._replace(layout=layout), key)
+    layout, terms = call.layout, read_terms(call.description.terms)
+    noise_states = layout.outputs * ("cross_cov" in terms)
+    diagonal = bool(noise_states) or terms["observation_cov"].is_diagonal
+    white = _draw(layout, layout.states + noise_states, diagonal, key)
+    return {"white": Batched(white, layout.batch)}
+
+
+def _coloured(white: Array, cov: Array) -> Array:
+    """Draws (size, length, n) given covariances (size or 1, length or 1, n, n)."""
+    n = cov.shape[-1]
+    factor = square_root(jnp.moveaxis(cov.reshape(-1, n, n), 0, -1)).reshape(n, n, *cov.shape[:2])
+    return jnp.moveaxis(la.total(factor * jnp.moveaxis(white, -1, 0)[None], 1), 0, -1)
+
+
+def _with_noise(system: System, white: _White) -> tuple[System, Array]:
+    """Move a draw of the start and of the process noise into the system; also give one of v."""
+    offset = _coloured(white.process, over_time(system, "process_cov"))
+    if system.transition_offset is not None:
+        offset = offset + over_time(system, "transition_offset")
+    r = over_time(system, "observation_cov")
+    if system.diagonal:
+        output_noise = root(jnp.diagonal(r, axis1=-2, axis2=-1)) * white.outputs
+    else:
+        output_noise = _coloured(white.outputs, r)
+    shifted = system.replace(
+        mean=system.mean + _coloured(white.start, system.cov[:, None])[:, 0],
+        transition_offset=offset,
+        varying=system.varying | {"transition_offset"},
+    )
+    return shifted, output_noise
+
+
+def _simulate(problem: Problem, white: _White) -> SimulationResult:
+    system, output_noise = _with_noise(problem.system, white)
+    (state, outputs), _, status = problem.solve(Trajectory(), system.replace(y=output_noise))
+    return SimulationResult(state, outputs, status)
+
+
+def _sample_posterior(problem: Problem, white: _White) -> Array:
+    # The smoothed mean is linear in the offsets and the data, and adding each one's own
+    # noise to it gives it exactly the posterior's law.
+    system, output_noise = _with_noise(problem.system, white)
+    gaps = jnp.isnan(system.y)
+    y = jnp.where(gaps, system.y, jnp.where(gaps, 0, system.y) + output_noise)
+    smoothed = problem.solve(Smoother(), system.replace(y=y)).results.law
+    improper = jnp.isinf(jnp.diagonal(smoothed.cov, axis1=-2, axis2=-1))
+    return jnp.where(improper, jnp.nan, smoothed.mean)
+
+
+def _draws_shape(draws: int | Shape | None) -> Shape:
+    sizes = () if draws is None else draws if isinstance(draws, tuple) else (draws,)
+    return tuple(positive_count(size, "draws") for size in sizes)
 
 
 def simulate(
-    model: Any,
+    model: AnyModel,
     key: PRNGKeyArray,
     steps: int,
     *,
-    inputs: Any = None,
+    inputs: ArrayLike | None = None,
     draws: int | tuple[int, ...] | None = None,
 ) -> SimulationResult:
     """Draw states and outputs from the model, independently for each series of its batch.
@@ -133,30 +152,32 @@ def simulate(
         >>> kf.simulate(model, jax.random.key(0), 50, draws=8).observation.shape
         (8, 50, 1)
     """
-    steps, shape = positive_count(steps, "steps"), _draws_shape(draws)
-    job = prepare(
+    call = check(
         "simulate",
         model,
         None,
         inputs,
-        "auto",
-        future=steps,
-        kept=lambda layout: 2 * math.prod(shape) * steps * (layout.states + layout.outputs),
+        future=positive_count(steps, "steps"),
+        linear=True,
+        kept=lambda layout: 2 * layout.length * (layout.states + layout.outputs),
+        draws=_draws_shape(draws),
     )
-    if len(states_of(start_blocks(job.model.initial, job.layout.states), Diffuse)):
+    if len(states_of(start_blocks(call.description.terms.initial, call.layout.states), Diffuse)):
+        written = "fit.state_space" if call.model.known_batches else "model"
+        written += "" if call.model.known_batches or call.model.is_written_out else ".build()"
         raise ValueError(
             "A diffuse start has no law to draw from. Give the model a known one, as in "
-            "dataclasses.replace(model, initial=kf.Gaussian(0.0, 1.0))."
+            f"dataclasses.replace({written}, initial=kf.Gaussian(0.0, 1.0))."
         )
-    return _execute_draws(_simulate, job, key, shape)
+    return execute(_simulate, call, extras=_white_noise(call, key))
 
 
 def sample_posterior(
-    model: Any,
-    y: Any,
+    model: AnyModel,
+    y: ArrayLike,
     key: PRNGKeyArray,
     *,
-    inputs: Any = None,
+    inputs: ArrayLike | None = None,
     form: FormName = "auto",
     draws: int | tuple[int, ...] | None = None,
 ) -> Float[Array, "..."]:
@@ -175,12 +196,7 @@ def sample_posterior(
         (5, 3, 1)
     """
     shape = _draws_shape(draws)
-    job = prepare(
-        "sample_posterior",
-        model,
-        y,
-        inputs,
-        form,
-        kept=lambda layout: math.prod(shape) * smoother_size(layout),
+    call = check(
+        "sample_posterior", model, y, inputs, form, linear=True, kept=smoother_size, draws=shape
     )
-    return _execute_draws(_sample_posterior, job, key, shape)
+    return execute(_sample_posterior, call, extras=_white_noise(call, key))

@@ -9,10 +9,12 @@ from jaxtyping import Array
 from kfjax._algebra.transitions import ANY, ONE, ZERO, Pattern
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse, Stationary
-from kfjax._verbs.call import positive_count
+from kfjax._model.terms import Stored
+from kfjax._verbs.arguments import positive_count
 from kfjax.components import _moments as moments
 from kfjax.components._component import Component, Data, Guesses, as_pattern, model_of
 from kfjax.components._parameters import (
+    ParameterLike,
     array_field,
     optional,
     parameter,
@@ -27,7 +29,7 @@ def _orders(given: Any, name: str, letters: str) -> tuple[int, ...]:
     return tuple(positive_count(x, f"Each entry of {name}", least=0) for x in given)
 
 
-def _coefficients(value: Any, name: str, count: int, constraint: str) -> Any:
+def _coefficients(value: ParameterLike, name: str, count: int, constraint: str) -> Any:
     if count:
         return parameter(value, f"ARIMA's {name}", 0.0, (count,), constraint)
     if value is not None:
@@ -69,12 +71,12 @@ class ARIMA(Component):
         >>> known_ar1 = ARIMA((1, 0, 0), ar=[0.5], variance=1.0)
     """
 
-    ar: Any = array_field(1)
-    ma: Any = array_field(1)
-    seasonal_ar: Any = array_field(1)
-    seasonal_ma: Any = array_field(1)
-    variance: Any = array_field(0)
-    mean: Any = array_field(0)
+    ar: Stored = array_field(1)
+    ma: Stored = array_field(1)
+    seasonal_ar: Stored = array_field(1)
+    seasonal_ma: Stored = array_field(1)
+    variance: Stored = array_field(0)
+    mean: Stored = array_field(0)
     order: tuple[int, ...] = static_field()
     seasonal_order: tuple[int, ...] = static_field()
     name: str = static_field()
@@ -84,13 +86,13 @@ class ARIMA(Component):
         order: tuple[int, int, int],
         seasonal_order: tuple[int, int, int, int] = (0, 0, 0, 0),
         *,
-        ar: Any = None,
-        ma: Any = None,
-        seasonal_ar: Any = None,
-        seasonal_ma: Any = None,
-        variance: Any = None,
+        ar: ParameterLike = None,
+        ma: ParameterLike = None,
+        seasonal_ar: ParameterLike = None,
+        seasonal_ma: ParameterLike = None,
+        variance: ParameterLike = None,
         constant: bool = False,
-        mean: Any = None,
+        mean: ParameterLike = None,
         name: str = "arima",
     ):
         self.order = p, _, q = _orders(order, "order", "pdq")

@@ -4,7 +4,7 @@ import abc
 import collections
 import re
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -14,10 +14,11 @@ from kfjax._algebra.transitions import ANY, ZERO, Pattern
 from kfjax._model.builders import batch_shapes, build_batch, built
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.shapes import read_terms
+from kfjax._model.terms import ArrayLike, Stored
 from kfjax.components._stacking import Piece, in_precision_of, stack
 
 Data = Float[Array, "steps outputs"]
-Guesses = dict[str, tuple[Any, Any]]
+Guesses = dict[str, tuple[ArrayLike, ArrayLike]]
 
 
 def as_pattern(codes: np.ndarray) -> Pattern:
@@ -68,7 +69,7 @@ class Component(eqx.Module):
             return NotImplemented
         return Sum((self, other))
 
-    def __radd__(self, other: Any) -> "Component":
+    def __radd__(self, other: object) -> "Component":
         # Python's sum() begins with zero.
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
@@ -77,7 +78,7 @@ class Component(eqx.Module):
         """The parts, in the order of their states. Parts of the same name are numbered."""
         return {_name_of(self): self}
 
-    def with_regressors(self, x: Any, name: str | None = None) -> "Component":
+    def with_regressors(self, x: ArrayLike, name: str | None = None) -> "Component":
         """The same model with other regressors, such as past and future ones for a forecast.
 
         `name` picks the `Regression` in a sum that has several.
@@ -101,10 +102,17 @@ class Component(eqx.Module):
         """The name in a fit's `params` of the field at `path`."""
         return f"{_name_of(self)}.{path}"
 
+    def _advice(self, name: str) -> str:
+        """What to add to an error about a leaf's number of steps."""
+        label, field = name.split(".", 1)
+        if field != "x" or not hasattr(self.parts_by_name[label], "_on_regressors"):
+            return ""
+        return " model.with_regressors(x) gives it other rows, such as past and future ones."
+
     def _guess(self, y: Data) -> Guesses:
         """The starting values of all parts, by parameter name."""
         parts = self.parts_by_name
-        found: dict[str, Any] = {}
+        found: Guesses = {}
         # Seasonal patterns and regressors would otherwise be taken for noise.
         rest = {}
         for label, part in sorted(parts.items(), key=lambda item: item[1]._explains_first):
@@ -199,7 +207,7 @@ class Sum(Component):
         return f"{list(self.parts_by_name)[int(index)]}.{field}"
 
 
-def model_of(owner: Component, **terms: Any) -> StateSpaceModel:
+def model_of(owner: Component, **terms: Stored) -> StateSpaceModel:
     """The model of a ready-made component, which has no output noise unless it says so."""
-    model = StateSpaceModel(**{"observation_cov": 0.0} | terms)
+    model = StateSpaceModel(**{"observation_cov": 0.0, **terms})
     return in_precision_of(owner, model)

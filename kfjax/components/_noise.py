@@ -1,19 +1,23 @@
 """Observation noise."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 
 from kfjax._model.model import StateSpaceModel
-from kfjax._model.terms import Diagonal, at_start
+from kfjax._model.terms import Diagonal, Stored, at_start
 from kfjax.components import _moments as moments
 from kfjax.components._component import Component, Data, Guesses
-from kfjax.components._parameters import array_field, parameter, static_field, variance_parameter
+from kfjax.components._parameters import (
+    ParameterLike,
+    array_field,
+    parameter,
+    static_field,
+    variance_parameter,
+)
 from kfjax.components._stacking import without_states
 
 
-def _output_count(value: Any, name: str, example: str) -> int:
+def _output_count(value: ParameterLike, name: str, example: str) -> int:
     shape = np.shape(at_start(value))
     if not shape:
         raise ValueError(f"Noise's {name} must have an axis over the outputs, as in {example}.")
@@ -35,13 +39,18 @@ class Noise(Component):
         >>> one_for_each = Noise(variances=kf.Free(np.ones(3)))
     """
 
-    variance: Any = array_field(0)
-    variances: Any = array_field(1)
-    cov: Any = array_field(2)
+    variance: Stored = array_field(0)
+    variances: Stored = array_field(1)
+    cov: Stored = array_field(2)
     name: str = static_field()
 
     def __init__(
-        self, variance: Any = None, *, variances: Any = None, cov: Any = None, name: str = "noise"
+        self,
+        variance: ParameterLike = None,
+        *,
+        variances: ParameterLike = None,
+        cov: ParameterLike = None,
+        name: str = "noise",
     ):
         if sum(x is not None for x in (variance, variances, cov)) > 1:
             raise ValueError("Give Noise only one of variance, variances and cov.")

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from kfjax._model.terms import Constraint, Diagonal, Free, PerStep, as_array
+from kfjax._model.terms import ArrayLike, Constraint, Diagonal, Free, PerStep, as_array
+
+ParameterLike = ArrayLike | Free | None
 
 
 def static_field() -> Any:
@@ -21,19 +23,19 @@ def array_field(ndim: int) -> Any:
     return eqx.field(metadata={"ndim": ndim})
 
 
-def filled(shape: tuple[int, ...], value: Any) -> Array:
+def filled(shape: tuple[int, ...], value: ArrayLike | None) -> Array:
     """An array that takes the precision of the data, as a Python number does."""
     zeros = jnp.full(shape, 0.0)
     return zeros.at[...].set(jnp.asarray(value, zeros.dtype))
 
 
 def parameter(
-    value: Any,
+    value: ParameterLike,
     name: str,
-    default: Any,
+    default: ArrayLike | None,
     shape: tuple[int, ...] = (),
     constraint: Constraint = None,
-    mask: Any = None,
+    mask: ArrayLike | None = None,
 ) -> Array | Free:
     """A fixed array or a constrained `Free`, of shape (..., *shape)."""
     if isinstance(value, PerStep | Diagonal | bool):
@@ -60,13 +62,20 @@ def parameter(
     return Free(array, mask, value.shared, constraint=constraint)
 
 
-def variance_parameter(value: Any, name: str, shape: tuple[int, ...] = ()) -> Array | Free:
+def variance_parameter(
+    value: ParameterLike, name: str, shape: tuple[int, ...] = ()
+) -> Array | Free:
     """A parameter whose entries are at least zero."""
     return parameter(value, name, 1.0, shape, "variance")
 
 
 def optional(
-    wanted: bool, value: Any, name: str, default: Any, shape: tuple[int, ...] = (), **options: Any
+    wanted: bool,
+    value: ParameterLike,
+    name: str,
+    default: ArrayLike | None,
+    shape: tuple[int, ...] = (),
+    **options: Any,
 ) -> Array | Free | None:
     """A parameter that exists if it is `wanted` or has been given a value."""
     if not wanted and value is None:

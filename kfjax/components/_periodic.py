@@ -11,11 +11,12 @@ from jaxtyping import Array
 from kfjax._algebra.transitions import ANY, ONE, Pattern
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse, Stationary
-from kfjax._model.terms import Diagonal, Free
-from kfjax._verbs.call import positive_count
+from kfjax._model.terms import Diagonal, Free, Stored
+from kfjax._verbs.arguments import positive_count
 from kfjax.components import _moments as moments
 from kfjax.components._component import Component, Data, Guesses, as_pattern, model_of
 from kfjax.components._parameters import (
+    ParameterLike,
     array_field,
     optional,
     parameter,
@@ -25,9 +26,6 @@ from kfjax.components._parameters import (
 
 # How many periods are tried for a cycle's start.
 _TRIAL_PERIODS = 64
-
-# The exact diffuse filter loses about the square of this condition number.
-_SLOW_CONDITION = 1e3
 
 
 def _rotation(angle: Any) -> Array:
@@ -59,7 +57,7 @@ class Seasonal(Component):
         >>> daily = Seasonal(7, name="week") + Seasonal(365.25, harmonics=3, name="year")
     """
 
-    variance: Any = array_field(0)
+    variance: Stored = array_field(0)
     period: float = static_field()
     harmonics: int | None = static_field()
     name: str = static_field()
@@ -68,7 +66,7 @@ class Seasonal(Component):
     def __init__(
         self,
         period: float,
-        variance: Any = None,
+        variance: ParameterLike = None,
         *,
         harmonics: int | None = None,
         name: str = "seasonal",
@@ -96,15 +94,6 @@ class Seasonal(Component):
         # At two steps a cycle the sine is always zero, and its state could never be seen.
         return 2 * self.harmonics - (2 * self.harmonics == self.period)
 
-    @property
-    def _is_slow(self) -> bool:
-        """Whether the first rows barely tell the sinusoids from each other and from a trend."""
-        if self.harmonics is None:
-            return False
-        t = np.arange(self._state_count + 2)
-        waves = _waves(len(t), self.period, self.harmonics)[:, : self._state_count]
-        return bool(np.linalg.cond(np.column_stack([t**0, t / len(t), waves])) > _SLOW_CONDITION)
-
     def _transition(self) -> np.ndarray:
         size = self._state_count
         if self.harmonics is None:
@@ -128,7 +117,7 @@ class Seasonal(Component):
             if dummy
             else self.variance,
             observation=index == 0 if dummy else index % 2 == 0,
-            initial=Diffuse(slow=self._is_slow),
+            initial=Diffuse(),
         )
 
     @property
@@ -178,20 +167,20 @@ class Cycle(Component):
         >>> business_cycle = Cycle(damped=True, period_bounds=(6, 48))
     """
 
-    period: Any = array_field(0)
-    variance: Any = array_field(0)
-    damping: Any = array_field(0)
+    period: Stored = array_field(0)
+    variance: Stored = array_field(0)
+    damping: Stored = array_field(0)
     period_bounds: tuple[float, float] = static_field()
     diffuse: bool = static_field()
     name: str = static_field()
 
     def __init__(
         self,
-        period: Any = None,
-        variance: Any = None,
+        period: ParameterLike = None,
+        variance: ParameterLike = None,
         *,
         damped: bool = False,
-        damping: Any = None,
+        damping: ParameterLike = None,
         period_bounds: tuple[float, float] = (2.0, 1000.0),
         diffuse: bool = False,
         name: str = "cycle",

@@ -1,6 +1,6 @@
 """Regression on known series."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -12,14 +12,20 @@ from kfjax._algebra.transitions import ONE, Pattern
 from kfjax._learning.scales import magnitude
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse
-from kfjax._model.terms import Diagonal, PerStep, as_array
+from kfjax._model.terms import ArrayLike, Diagonal, PerStep, Stored, as_array
 from kfjax.components import _moments as moments
 from kfjax.components._component import Component, Data, Guesses, as_pattern, model_of
-from kfjax.components._parameters import array_field, parameter, static_field, variance_parameter
+from kfjax.components._parameters import (
+    ParameterLike,
+    array_field,
+    parameter,
+    static_field,
+    variance_parameter,
+)
 from kfjax.components._stacking import without_states
 
 
-def _as_regressors(x: Any) -> Array:
+def _as_regressors(x: ArrayLike) -> Array:
     x = as_array(x, "Regression's x")
     x = x[:, None] if x.ndim == 1 else x
     if x.ndim < 2 or 0 in x.shape:
@@ -54,18 +60,18 @@ class Regression(Component):
     """
 
     x: Array = array_field(2)
-    coefficients: Any = array_field(1)
-    variance: Any = array_field(1)
+    coefficients: Stored = array_field(1)
+    variance: Stored = array_field(1)
     name: str = static_field()
     _explains_first: ClassVar[int] = -2
 
     def __init__(
         self,
-        x: Any,
-        coefficients: Any = None,
+        x: ArrayLike,
+        coefficients: ParameterLike = None,
         *,
         drifting: bool = False,
-        variance: Any = None,
+        variance: ParameterLike = None,
         name: str = "regression",
     ):
         self.x, self.name = _as_regressors(x), name
@@ -78,7 +84,7 @@ class Regression(Component):
         else:
             raise ValueError("Drifting coefficients are states, so coefficients cannot be given.")
 
-    def _on_regressors(self, x: Any) -> "Regression":
+    def _on_regressors(self, x: ArrayLike) -> "Regression":
         x = _as_regressors(x)
         if x.shape[-1] != self.x.shape[-1]:
             raise ValueError(

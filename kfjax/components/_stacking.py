@@ -3,17 +3,17 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.shapes import AXES, Term, read_terms
-from kfjax._model.starts import Before, start_blocks
-from kfjax._model.terms import Diagonal, PerStep
+from kfjax._model.starts import Before, Diffuse, Stationary, start_blocks
+from kfjax._model.terms import Diagonal, PerStep, Stored
 from kfjax.components._parameters import filled
 
 
@@ -25,7 +25,7 @@ class Piece(NamedTuple):
     states: int
 
 
-def in_precision_of(owner: Any, model: StateSpaceModel) -> StateSpaceModel:
+def in_precision_of(owner: PyTree, model: StateSpaceModel) -> StateSpaceModel:
     """The model in the precision of its owner's arrays, so that constants do not raise it."""
     arrays = [x for x in jax.tree.leaves(owner) if isinstance(x, jax.Array)]
     firm = [x for x in arrays if not x.weak_type]
@@ -54,13 +54,13 @@ def _is_isotropic_noise(piece: Piece, terms: dict[str, Term]) -> bool:
     return not piece.states and not terms["observation_cov"].given and not offsets
 
 
-def _starts(piece: Piece, terms: dict[str, Term]) -> list[Any]:
+def _starts(piece: Piece, terms: dict[str, Term]) -> list[Gaussian | Diffuse | Stationary]:
     if isinstance(piece.model.initial, Before):
         raise ValueError(
             f"{piece.label} starts with kf.Before, which a part of a sum cannot. Give the law "
             "of its first observed state."
         )
-    starts: list[Any] = []
+    starts: list[Gaussian | Diffuse | Stationary] = []
     for block in start_blocks(piece.model.initial, piece.states):
         if isinstance(block.law, Gaussian):
             mean, cov = (terms[f"{block.name}.{part}"] for part in ("mean", "cov"))
@@ -70,7 +70,7 @@ def _starts(piece: Piece, terms: dict[str, Term]) -> list[Any]:
     return starts
 
 
-def _summed(name: str, placed: list[tuple[Term, range]], states: int, outputs: int) -> Any:
+def _summed(name: str, placed: list[tuple[Term, range]], states: int, outputs: int) -> Stored:
     """The sum of the parts' terms, each padded with zeros to the whole state."""
     diagonal = all(term.is_diagonal for term, _ in placed)
     axes = AXES[name][:1] if diagonal else AXES[name]
@@ -89,7 +89,7 @@ def _summed(name: str, placed: list[tuple[Term, range]], states: int, outputs: i
         x = jnp.pad(x, [(0, 0)] * term.per_step + widths)
         return x[None] if lengths and not term.per_step else x
 
-    value: Any = functools.reduce(jnp.add, [padded(*item) for item in placed])
+    value: Stored = functools.reduce(jnp.add, [padded(*item) for item in placed])
     value = PerStep(value) if lengths else value
     return Diagonal(value) if diagonal else value
 
@@ -112,7 +112,7 @@ def stack(pieces: Sequence[Piece]) -> StateSpaceModel:
     return StateSpaceModel(**summed, initial=initial)
 
 
-def without_states(outputs: int, **terms: Any) -> StateSpaceModel:
+def without_states(outputs: int, **terms: Stored) -> StateSpaceModel:
     """A model of output terms alone; its one state is always zero."""
     return StateSpaceModel(
         transition=0.0,

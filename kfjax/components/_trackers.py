@@ -1,7 +1,7 @@
 """Kinematic models for tracking."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,21 +12,27 @@ from kfjax._algebra.transitions import ANY, ONE, Pattern
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse
-from kfjax._model.terms import PerStep, as_array
-from kfjax._verbs.call import positive_count
+from kfjax._model.terms import ArrayLike, PerStep, Stored, as_array
+from kfjax._verbs.arguments import positive_count
 from kfjax.components import _moments as moments
 from kfjax.components._component import Component, Data, Guesses, as_pattern, model_of
-from kfjax.components._parameters import array_field, parameter, static_field, variance_parameter
+from kfjax.components._parameters import (
+    ParameterLike,
+    array_field,
+    parameter,
+    static_field,
+    variance_parameter,
+)
 
 
 class _Kinematic(Component):
     """Positions and their derivatives, the highest of which is a Brownian motion."""
 
-    intensity: Any = array_field(0)
-    dt: Any = array_field(0)
-    intervals: Any = array_field(1)
-    initial_mean: Any = array_field(1)
-    initial_cov: Any = array_field(2)
+    intensity: Stored = array_field(0)
+    dt: Stored = array_field(0)
+    intervals: Stored = array_field(1)
+    initial_mean: Stored = array_field(1)
+    initial_cov: Stored = array_field(2)
     dimensions: int = static_field()
     name: str | None = static_field()
     _derivatives: ClassVar[tuple[str, ...]]
@@ -34,12 +40,12 @@ class _Kinematic(Component):
     def __init__(
         self,
         dimensions: int = 1,
-        intensity: Any = None,
+        intensity: ParameterLike = None,
         *,
-        dt: Any = None,
-        intervals: Any = None,
-        initial_mean: Any = None,
-        initial_cov: Any = None,
+        dt: ParameterLike = None,
+        intervals: ArrayLike | None = None,
+        initial_mean: ParameterLike = None,
+        initial_cov: ParameterLike = None,
         name: str | None = None,
     ):
         self.dimensions, self.name = positive_count(dimensions, "dimensions"), name
@@ -47,7 +53,7 @@ class _Kinematic(Component):
         self.dt = self.intervals = self.initial_mean = self.initial_cov = None
         if intervals is None:
             self.dt = parameter(1.0 if dt is None else dt, "dt", None, (), (0.0, math.inf))
-        elif dt is None and np.ndim(intervals):
+        elif dt is None and as_array(intervals, "intervals").ndim:
             self.intervals = as_array(intervals, "intervals")
         else:
             raise ValueError("Give either one dt, or intervals of shape (..., T).")
@@ -81,7 +87,7 @@ class _Kinematic(Component):
         )
 
     def build(self) -> StateSpaceModel:
-        terms: Any
+        terms: Stored
         if self.intervals is None:
             terms = self._step(self.dt)
         else:

@@ -1,16 +1,20 @@
 """The local level and the local linear trend."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from kfjax._algebra.transitions import ANY, ONE, ZERO, Pattern
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse, Stationary
-from kfjax._model.terms import Diagonal
+from kfjax._model.terms import Diagonal, Stored
 from kfjax.components import _moments as moments
 from kfjax.components._component import Component, Data, Guesses, model_of
-from kfjax.components._parameters import array_field, optional, static_field, variance_parameter
+from kfjax.components._parameters import (
+    ParameterLike,
+    array_field,
+    optional,
+    static_field,
+    variance_parameter,
+)
 
 
 class Level(Component):
@@ -25,10 +29,10 @@ class Level(Component):
         >>> local_level = Level() + Noise()
     """
 
-    variance: Any = array_field(0)
+    variance: Stored = array_field(0)
     name: str = static_field()
 
-    def __init__(self, variance: Any = None, *, name: str = "level"):
+    def __init__(self, variance: ParameterLike = None, *, name: str = "level"):
         self.variance = variance_parameter(variance, "Level's variance")
         self.name = name
 
@@ -66,19 +70,19 @@ class Trend(Component):
         >>> damped = Trend(damped=True) + Noise()
     """
 
-    level_variance: Any = array_field(0)
-    slope_variance: Any = array_field(0)
-    damping: Any = array_field(0)
+    level_variance: Stored = array_field(0)
+    slope_variance: Stored = array_field(0)
+    damping: Stored = array_field(0)
     name: str = static_field()
 
     def __init__(
         self,
-        level_variance: Any = None,
-        slope_variance: Any = None,
+        level_variance: ParameterLike = None,
+        slope_variance: ParameterLike = None,
         *,
         smooth: bool = False,
         damped: bool = False,
-        damping: Any = None,
+        damping: ParameterLike = None,
         name: str = "trend",
     ):
         if smooth and level_variance is not None:

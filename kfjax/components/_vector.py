@@ -1,7 +1,5 @@
 """Models of several outputs: vector autoregression and dynamic factors."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,11 +9,12 @@ from kfjax._algebra.rounding import inverse_where, root
 from kfjax._algebra.transitions import ANY, ONE, Pattern
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Stationary
-from kfjax._model.terms import Diagonal
-from kfjax._verbs.call import positive_count
+from kfjax._model.terms import Diagonal, Stored
+from kfjax._verbs.arguments import positive_count
 from kfjax.components import _moments as moments
 from kfjax.components._component import Component, Data, Guesses, as_pattern, model_of
 from kfjax.components._parameters import (
+    ParameterLike,
     array_field,
     optional,
     parameter,
@@ -58,9 +57,9 @@ class VAR(Component):
         >>> model = VAR(3, order=2)
     """
 
-    coefficients: Any = array_field(3)
-    cov: Any = array_field(2)
-    mean: Any = array_field(1)
+    coefficients: Stored = array_field(3)
+    cov: Stored = array_field(2)
+    mean: Stored = array_field(1)
     outputs: int = static_field()
     order: int = static_field()
     name: str = static_field()
@@ -70,9 +69,9 @@ class VAR(Component):
         outputs: int,
         order: int = 1,
         *,
-        coefficients: Any = None,
-        cov: Any = None,
-        mean: Any = None,
+        coefficients: ParameterLike = None,
+        cov: ParameterLike = None,
+        mean: ParameterLike = None,
         name: str = "var",
     ):
         self.outputs = m = positive_count(outputs, "outputs")
@@ -154,11 +153,11 @@ class DynamicFactor(Component):
         >>> coincident_index = DynamicFactor(4, factors=1, order=2, noise_order=2)
     """
 
-    loadings: Any = array_field(2)
-    coefficients: Any = array_field(3)
-    noise_variances: Any = array_field(1)
-    noise_ar: Any = array_field(2)
-    mean: Any = array_field(1)
+    loadings: Stored = array_field(2)
+    coefficients: Stored = array_field(3)
+    noise_variances: Stored = array_field(1)
+    noise_ar: Stored = array_field(2)
+    mean: Stored = array_field(1)
     outputs: int = static_field()
     factors: int = static_field()
     order: int = static_field()
@@ -172,12 +171,12 @@ class DynamicFactor(Component):
         order: int = 1,
         *,
         noise_order: int = 0,
-        loadings: Any = None,
-        coefficients: Any = None,
-        noise_variances: Any = None,
-        noise_ar: Any = None,
+        loadings: ParameterLike = None,
+        coefficients: ParameterLike = None,
+        noise_variances: ParameterLike = None,
+        noise_ar: ParameterLike = None,
         constant: bool = False,
-        mean: Any = None,
+        mean: ParameterLike = None,
         name: str = "factor",
     ):
         self.outputs = m = positive_count(outputs, "outputs")

@@ -2,29 +2,33 @@
 
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from kfjax._learning.result import FitResult
-from kfjax._model.builders import batch_shapes
 from kfjax._model.gaussian import Gaussian
+from kfjax._model.protocol import AnyModel
 from kfjax._model.status import Status
-from kfjax._model.terms import at_start
+from kfjax._model.terms import ArrayLike, at_start
 from kfjax._optional import require
-from kfjax._verbs.call import prepare
+from kfjax._verbs.call import check
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Series = int | tuple[int, ...] | None
 DATA_COLOUR, GUIDE = "0.25", {"color": "0.6", "linewidth": 0.8, "zorder": 0}
 
 
 class One(NamedTuple):
     """One series with its model."""
 
-    model: Any
+    model: AnyModel
     y: np.ndarray
-    inputs: Any
+    inputs: ArrayLike | None
 
     @property
     def length(self) -> int:
@@ -33,11 +37,11 @@ class One(NamedTuple):
         return int(seen[-1]) + 1 if len(seen) else len(self.y)
 
 
-def series_index(series: Any, batch: tuple[int, ...]) -> tuple[int, ...]:
+def series_index(series: Series, batch: tuple[int, ...]) -> tuple[int, ...]:
     """A checked index into the batch."""
     if series is None and math.prod(batch) == 1:
         return (0,) * len(batch)
-    index = series if isinstance(series, tuple) else (series,)
+    index: tuple = series if isinstance(series, tuple) else (series,)
     if len(index) != len(batch) or not all(
         isinstance(i, int | np.integer) and -size <= i < size
         for i, size in zip(index, batch, strict=True)
@@ -46,35 +50,40 @@ def series_index(series: Any, batch: tuple[int, ...]) -> tuple[int, ...]:
     return index
 
 
-def pick(model: Any, y: Any, inputs: Any, series: Any, output: int, future: int = 0) -> One:
+def pick(
+    model: AnyModel,
+    y: ArrayLike,
+    inputs: ArrayLike | None,
+    series: Series,
+    output: int,
+    future: int = 0,
+) -> One:
     """The chosen series, so that the rest of the batch costs nothing."""
-    if isinstance(model, FitResult):
-        raise TypeError("The first argument is a model: pass fit.model, not the fit.")
-    job = prepare("plot", model, y, inputs, "auto", future=future)
-    batch, outputs = job.layout.batch, job.layout.outputs
+    call = check("plot", model, y, inputs, future=future)
+    batch, outputs = call.layout.batch, call.layout.outputs
     if not -outputs <= output < outputs:
         raise ValueError(f"output must be below the model's {outputs} outputs; got {output}.")
     index = series_index(series, batch)
 
-    def cut(x: Any, own: tuple[int, ...]) -> Any:
+    def cut(x: Array, own: tuple[int, ...]) -> Any:
         chosen = zip(index[len(index) - len(own) :], own, strict=True)
         return x[tuple(i if size > 1 else 0 for i, size in chosen)] if own else x
 
-    leaves, structure = jax.tree.flatten(at_start(model))
-    model = jax.tree.unflatten(structure, list(map(cut, leaves, batch_shapes(model))))
-    inputs = None if job.inputs is None else cut(job.inputs, job.inputs.shape[:-2])
+    leaves, structure = jax.tree.flatten(at_start(call.model.source))
+    model = jax.tree.unflatten(structure, list(map(cut, leaves, call.model.batches)))
+    inputs = None if call.inputs is None else cut(call.inputs, call.inputs.shape[:-2])
     return One(
-        model, np.asarray(jnp.asarray(cut(job.y, job.y.shape[:-2]), job.layout.dtype)), inputs
+        model, np.asarray(jnp.asarray(cut(call.y, call.y.shape[:-2]), call.layout.dtype)), inputs
     )
 
 
-def warn_unless_ok(status: Any) -> None:
+def warn_unless_ok(status: Array) -> None:
     """Say why a picture may be empty."""
     if code := int(status):
         warnings.warn(Status(code).message, RuntimeWarning, stacklevel=3)
 
 
-def time_axis(time: Any, rows: int) -> np.ndarray:
+def time_axis(time: ArrayLike | None, rows: int) -> np.ndarray:
     """A label for each row."""
     if time is None:
         return np.arange(rows)
@@ -84,12 +93,15 @@ def time_axis(time: Any, rows: int) -> np.ndarray:
     return labels
 
 
-def make_axes(ax: Any, rows: int = 1, columns: int = 1, **options: Any) -> np.ndarray:
+def make_axes(
+    ax: "Axes | np.ndarray | None", rows: int = 1, columns: int = 1, **options: Any
+) -> np.ndarray:
     """A flat array of the caller's axes, or of new ones."""
     if ax is not None:
-        if np.size(ax) != rows * columns:
-            raise ValueError(f"ax must hold {rows * columns} axes; got {np.size(ax)}.")
-        return np.ravel(ax)
+        given = np.asarray(ax, object).ravel()
+        if given.size != rows * columns:
+            raise ValueError(f"ax must hold {rows * columns} axes; got {given.size}.")
+        return given
     require("plot", "kfjax.plot")
     from matplotlib import pyplot
 
@@ -99,13 +111,13 @@ def make_axes(ax: Any, rows: int = 1, columns: int = 1, **options: Any) -> np.nd
     )
 
 
-def draw_data(ax: Any, time: np.ndarray, values: np.ndarray) -> None:
+def draw_data(ax: "Axes", time: np.ndarray, values: np.ndarray) -> None:
     """Points, so that a value between two gaps shows."""
     ax.plot(time, values, ".", color=DATA_COLOUR, markersize=4, label="data", zorder=3)
 
 
 def draw_law(
-    ax: Any,
+    ax: "Axes",
     time: np.ndarray,
     law: Gaussian,
     entry: int,
@@ -116,13 +128,9 @@ def draw_law(
     """One entry's mean and bands, left out while it is diffuse. Returns the bands."""
     known = np.isfinite(np.asarray(law.std)[: len(time), entry])
 
-    def shown(x: Any) -> np.ndarray:
+    def shown(x: Array) -> np.ndarray:
         return np.where(known, np.asarray(x)[: len(time), entry], np.nan)
 
     ax.plot(time, shown(law.mean), color=colour, linewidth=1.5, label=label)
-    return [
-        ax.fill_between(
-            time, *map(shown, law.interval(level)), color=colour, alpha=0.2, linewidth=0
-        )
-        for level in levels
-    ]
+    ends = [map(shown, law.interval(level)) for level in levels]
+    return [ax.fill_between(time, a, b, color=colour, alpha=0.2, linewidth=0) for a, b in ends]

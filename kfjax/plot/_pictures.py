@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,11 +10,14 @@ from kfjax._analysis.curvature import check_fit
 from kfjax._analysis.decomposition import decompose, running_signal
 from kfjax._analysis.diagnostics import diagnose
 from kfjax._learning.result import FitResult
+from kfjax._model.protocol import AnyModel
+from kfjax._model.terms import ArrayLike
 from kfjax._verbs import forecasting
-from kfjax._verbs.call import positive_count
+from kfjax._verbs.arguments import positive_count
 from kfjax.plot._canvas import (
     DATA_COLOUR,
     GUIDE,
+    Series,
     draw_data,
     draw_law,
     make_axes,
@@ -24,21 +27,24 @@ from kfjax.plot._canvas import (
     warn_unless_ok,
 )
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _COLOURS = {"predicted": "C1", "filtered": "C2", "smoothed": "C0"}
 _MOST_HISTORIES = 100
 
 
 def bands(
-    model: Any,
-    y: Any,
+    model: AnyModel,
+    y: ArrayLike,
     *,
     kind: str | Sequence[str] = "smoothed",
     level: float = 0.95,
-    inputs: Any = None,
-    series: Any = None,
+    inputs: ArrayLike | None = None,
+    series: Series = None,
     output: int = 0,
-    time: Any = None,
-    ax: Any = None,
+    time: ArrayLike | None = None,
+    ax: "Axes | np.ndarray | None" = None,
 ) -> Any:
     """The data, and the signal C x + D u + d with a band that leaves out observation noise.
 
@@ -71,17 +77,17 @@ def bands(
 
 
 def forecast(
-    model: Any,
-    y: Any,
+    model: AnyModel,
+    y: ArrayLike,
     steps: int,
     *,
     levels: Sequence[float] = (0.5, 0.8, 0.95),
     origin: Any = "end",
-    inputs: Any = None,
-    series: Any = None,
+    inputs: ArrayLike | None = None,
+    series: Series = None,
     output: int = 0,
-    time: Any = None,
-    ax: Any = None,
+    time: ArrayLike | None = None,
+    ax: "Axes | np.ndarray | None" = None,
 ) -> Any:
     """The data, and a fan of forecast intervals that include the observation noise.
 
@@ -117,15 +123,15 @@ def forecast(
 
 
 def components(
-    model: Any,
-    y: Any,
+    model: AnyModel,
+    y: ArrayLike,
     *,
     level: float = 0.95,
-    inputs: Any = None,
-    series: Any = None,
+    inputs: ArrayLike | None = None,
+    series: Series = None,
     output: int = 0,
-    time: Any = None,
-    ax: Any = None,
+    time: ArrayLike | None = None,
+    ax: "Axes | np.ndarray | None" = None,
 ) -> Any:
     """A panel each for the data, the parts and states of `kf.decompose`, and the noise.
 
@@ -163,15 +169,15 @@ def components(
 
 
 def diagnostics(
-    model: Any,
-    y: Any,
+    model: AnyModel,
+    y: ArrayLike,
     *,
     lags: int | None = None,
-    inputs: Any = None,
-    series: Any = None,
+    inputs: ArrayLike | None = None,
+    series: Series = None,
     output: int = 0,
-    time: Any = None,
-    ax: Any = None,
+    time: ArrayLike | None = None,
+    ax: "Axes | np.ndarray | None" = None,
 ) -> Any:
     """Four views of the standardised innovations: over time, histogram, Q-Q, autocorrelation.
 
@@ -216,7 +222,7 @@ def diagnostics(
     return axes
 
 
-def history(fit: FitResult, *, series: Any = None, ax: Any = None) -> Any:
+def history(fit: FitResult, *, series: Series = None, ax: "Axes | np.ndarray | None" = None) -> Any:
     """The log-likelihood at each step of a fit made with `history=True`.
 
     For a batch without `series`, it shows how far each of up to 100 evenly spaced series

@@ -71,8 +71,8 @@ def test_histories():
     assert gaps == [[5, 1], [2]]
     with pytest.raises(ValueError, match="history=True"):
         kf.plot.history(dataclasses.replace(fit, history=None))
-    with pytest.raises(TypeError, match=r"pass fit\.model"):
-        kf.plot.bands(fit, NILE)
+    drawn = [kf.plot.bands(model, NILE).lines[-1].get_ydata() for model in (fit, fit.model)]
+    close(*drawn)
 
 
 def test_bad_input_is_explained(monkeypatch):

@@ -12,7 +12,7 @@ from oracle import close
 
 import kfjax as kf
 from kfjax._algebra.transitions import ONE, ZERO
-from kfjax._model.builders import as_state_space
+from kfjax._model.protocol import Model
 from kfjax._model.shapes import read_terms
 from kfjax.components import (
     ARIMA,
@@ -50,7 +50,7 @@ THREE_OUTPUTS = (
 
 
 def matrices(model):
-    terms = read_terms(as_state_space(model))
+    terms = read_terms(Model.of(model).describe().terms)
     return {name: np.asarray(term.in_full(term.value)) for name, term in terms.items()}
 
 

@@ -17,14 +17,14 @@ from kfjax._kernels.parallel import Parallel
 from kfjax._kernels.smoother import Smoother
 from kfjax._kernels.system import Plan
 from kfjax._model.lowering import lower
-from kfjax._verbs.call import prepare
+from kfjax._verbs.call import check
 
 whole = jax.jit(tiles.run_whole, static_argnums=(0, 2))  # also the path that a GPU takes
 
 
 def system_of(model, y, inputs=None):
-    job = prepare("test", model, y, inputs, "auto")
-    return jax.jit(lambda *call: lower(*call, job.layout).system)(job.model, job.y, job.inputs)
+    _, description, y, inputs, layout, plan, _ = check("test", model, y, inputs)
+    return jax.jit(lambda *call: lower(*call, layout, plan).system)(description, y, inputs)
 
 
 def test_logarithm():
@@ -41,7 +41,9 @@ def test_shared_covariances(form):
     model, y = to_model(case, diffuse=1), np.random.default_rng(0).normal(size=(70, 12, 2))
     system = system_of(model, y, case["u"])
     exact = [posterior(case | {"y": one}, diffuse=1).log_likelihood for one in y]
-    close(LogLikelihood().shortcut(system, lambda *job: whole(*job, Plan(form))), exact)
+    (_, quick), trusted = LogLikelihood().shortcut(system, lambda *job: whole(*job, Plan(form)))
+    assert trusted.all()
+    close(quick.log_likelihood, exact)
     close(kf.log_likelihood(model, y, inputs=case["u"], form=form), exact)
     y[3, -1, 0] = np.nan
     exact[3] = posterior(case | {"y": y[3]}, diffuse=1).log_likelihood
@@ -64,8 +66,8 @@ def test_settled_covariances(n, m, length, diffuse, form):
     for scale in (1.0, 1e-6):
         scaled = case | {name: case[name] * scale**2 for name in ("Q", "R", "cov")}
         model = to_model(scaled, diffuse=diffuse)
-        plain = whole(LogLikelihood(), system_of(model, y, case["u"]), Plan(form))
-        close(kf.log_likelihood(model, y, inputs=case["u"], form=form), plain, 1e-12)
+        plain = whole(LogLikelihood(), system_of(model, y, case["u"]), Plan(form))[1]
+        close(kf.log_likelihood(model, y, inputs=case["u"], form=form), plain.log_likelihood, 1e-12)
 
 
 def test_a_covariance_that_only_shrinks_slowly_never_settles():
@@ -81,11 +83,13 @@ def test_associative_scan(kernel, form):
     case = random_case(1, length=14)
     y = np.stack([case["y"], case["y"][::-1]])
     system = system_of(to_model(case, diffuse=2), y, case["u"])
-    results, trusted = whole(Parallel(kernel), system, Plan(form))
+    (results, trusted), outcome = whole(Parallel(kernel), system, Plan(form))
     assert trusted.all()
     plain = whole(kernel, system, Plan(form))
     jax.tree.map(
-        lambda a, b: close(np.asarray(a, float), np.asarray(b, float), 1e-11), results, plain
+        lambda a, b: close(np.asarray(a, float), np.asarray(b, float), 1e-11),
+        (results, outcome),
+        plain,
     )
 
 
@@ -111,7 +115,7 @@ def test_threads_tiles_and_one_function_change_nothing(monkeypatch):
     threaded = kf.smooth(model, y)
     monkeypatch.setenv("KFJAX_ONE_FUNCTION", "0")
     traced = jax.jit(kf.smooth)(model, y)
-    plain = whole(Smoother(), system_of(model, y), Plan("joseph"))["smoothed"]
+    plain = whole(Smoother(), system_of(model, y), Plan("joseph"))[0].law
     for result in (threaded, traced):
         close(result.smoothed.mean, plain.mean.reshape(37, 29, 200, 1), 1e-12)
         close(result.smoothed.cov, plain.cov.reshape(37, 29, 200, 1, 1), 1e-12)

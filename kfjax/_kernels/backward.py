@@ -1,0 +1,209 @@
+"""The backward pass: the recursion in `adjoint`, over a forward pass and its diffuse start."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from kfjax._algebra import products as la
+from kfjax._algebra.factors import decorrelate
+from kfjax._algebra.products import Flags, IfWanted, Matrix
+from kfjax._algebra.rounding import inverse_where
+from kfjax._kernels import sweeps
+from kfjax._kernels.adjoint import Adjoint, Crossing, OutputAdjoint, undo_predict, undo_update
+from kfjax._kernels.diffuse import Information
+from kfjax._kernels.forward import Pass, forward_pass
+from kfjax._kernels.state import State, flat_directions, plus_mean
+from kfjax._kernels.stepper import Lengths, Step, Stepper, moving
+from kfjax._kernels.steps import Gains
+from kfjax._kernels.system import System
+
+_Sums = TypeVar("_Sums")
+
+
+class Needs(NamedTuple):
+    """Which parts of the backward state a kernel reads, besides r."""
+
+    n: bool = True
+    means: bool = False  # and Z
+    cov: bool = False
+    flat: bool = False
+    noise_cov: bool = False  # all of Var(u), not just its diagonal
+    cross_moment: bool = False
+
+
+class BackStep(NamedTuple):
+    """All that one backward step produced."""
+
+    now: System
+    later: Adjoint  # at the filtered law
+    predicted: Adjoint
+    earlier: Adjoint  # at the filtered law of the step before
+    outputs: OutputAdjoint
+    crossing: Crossing | None
+    cross_moment: IfWanted  # E[r x'], for the predicted r and the earlier smoothed mean
+    moves: Flags | None
+
+
+class Record(NamedTuple):
+    """What the backward pass needs of one step."""
+
+    gains: Gains
+    terms: dict[str, Array]  # those that were approximated
+    previous: State | None = None
+    basis: Matrix | None = None
+    unseen: Array | None = None
+
+    @classmethod
+    def of(cls, step: Step, needs: Needs) -> "Record":
+        """The record of a forward step."""
+        approximation, information = step.now.approximation, step.previous.information
+        names = sorted(() if approximation is None else approximation.terms)
+        record = cls(step.gains, {name: getattr(step.now, name) for name in names})
+        if not needs.means:
+            return record
+        unseen = None if information is None else information.squares == 0
+        return cls(*record[:2], State(*step.previous[:2]), step.basis, unseen)
+
+
+class _Start(NamedTuple):
+    """The final estimate of the diffuse part d, in the basis of the step at hand."""
+
+    weights: Matrix
+    flat: Matrix
+    # The weights in the last basis. They serve all innovations, since no output had seen the
+    # columns that a new basis changed.
+    last_weights: Matrix
+    moment: IfWanted  # E[r d'], which stays in range where r and d do not
+
+
+def _augmented(adjoint: Adjoint, last: State, factor: Matrix | None) -> tuple[Adjoint, Matrix]:
+    """The backward state given the diffuse part d, and the weights for d's final estimate.
+
+    The collapse wrote x = a + B e + N(0, P) with e standard normal. The later data give e the
+    mean B' r and the covariance H = I - B' N B, which `may_collapse` keeps well conditioned.
+    """
+    assert last.information is not None
+    weights, (r, n, z, means, cov, _) = last.information.estimate.weights, adjoint
+    count = len(weights) - 1
+    if means is not None:
+        means = plus_mean(la.matmul(last.means[:, :-1], weights[:-1]), means[:, 0])
+    if factor is None:
+        return Adjoint(
+            la.join([jnp.zeros_like(last.means[:, :-1]), r], 1), n, z, means, cov
+        ), weights
+
+    factor = jnp.where(jnp.isfinite(factor), factor, 0)  # padding may have overflowed
+    posterior = la.identity(count, factor)
+    if n is not None:
+        posterior = posterior - la.matmul(la.transpose(factor), la.matmul(n, factor))
+    separating, variances = decorrelate(posterior)
+    whitening = la.transpose(separating) / jnp.sqrt(variances)[None]
+    change = la.join([la.matmul(posterior, whitening), la.matmul(la.transpose(factor), r)], 1)
+    weights = plus_mean(la.matmul(weights[:, :-1], change), weights[:, -1])
+    whitened, columns = la.matmul(factor, whitening), jnp.zeros_like(factor)
+    if n is not None:
+        columns = -la.matmul(n, whitened)
+        n = n + la.gram(columns)
+    if z is not None and means is not None:
+        loadings = la.matmul(la.transpose(z), whitened)
+        z, means = z - la.matmul(columns, la.transpose(loadings)), means + la.pad(loadings, 0, 1)
+        cov = None if cov is None else cov - la.gram(loadings)
+    return Adjoint(la.join([columns, r], 1), n, z, means, cov), weights
+
+
+def _moment(
+    stepper: Stepper, now: System, start: _Start, u: Matrix, record: Record, last: Information
+) -> Matrix:
+    """E[r d'] at the predicted law, in the basis of the step before."""
+    assert record.previous is not None and record.basis is not None and record.unseen is not None
+    loadings = jnp.where(
+        (u != 0).any(1)[:, None], la.matmul(u, la.transpose(start.weights[:-1])), 0
+    )
+    moment = start.moment + la.matmul(la.transpose(now.observation), loadings)
+    # For columns U that no output has seen, U' E[r d'] = -I. Restoring that wherever they were
+    # separated stops rounding errors from growing with the ratio of the transition's roots.
+    eye = la.identity(len(record.basis), moment)
+    columns = la.matmul(stepper.transition(now).times(record.previous.means[:, :-1]), record.basis)
+    duals = columns * last.per_unit[:, None] ** 2
+    sizes = la.total(duals * columns)
+    chosen = record.unseen & (sizes > 0) & (last.estimate.flat == 0).all(1)
+    chosen &= ((record.basis != 0) & (eye == 0)).any((0, 1))[None]
+    error = la.matmul(la.transpose(columns), moment) + eye
+    moment = moment - la.matmul(duals * inverse_where(chosen, sizes)[None], error)
+    return la.matmul(moment, la.transpose(record.basis))
+
+
+def backward_pass(
+    stepper: Stepper,
+    done: Pass,
+    needs: Needs,
+    keep: Callable[[BackStep, _Sums], tuple[_Sums, PyTree]],
+    sums: _Sums,
+    lengths: Lengths | None = None,
+    last: Adjoint | None = None,
+) -> tuple[Adjoint, _Sums, PyTree]:
+    """Go back over a pass of `Record`s, from the `last` backward state if it is not the end.
+
+    `keep` gives the new sums and each step's result. The backward state at the start comes first.
+    """
+    form, information = stepper.form, done.last.information
+
+    def step(carry: tuple, t: Array, now: System, record: Record) -> tuple[tuple, PyTree]:
+        (later, sums, start), (gains, terms, previous, basis, _) = carry, record
+        now, flat, cross_moment = now.replace(**terms), None, None
+        if start is not None:
+            gains = gains._replace(weighted=la.matmul(gains.weighted, start.last_weights))
+        outputs, transform = stepper.outputs(now)
+        adjoint, out = undo_update(later, outputs.row, gains, transform, needs.noise_cov)
+        if previous is not None and needs.cross_moment:
+            cross_moment = la.outer(adjoint.r[:, -1], previous.means[:, -1])
+        if previous is not None and basis is not None and information is not None:
+            moment = None
+            if cross_moment is not None:
+                moment = _moment(stepper, now, start, out.u, record, information)
+                cross_moment += la.matmul(moment, la.transpose(previous.means[:, :-1]))
+                moment = stepper.transition(now).transposed().times(moment)
+            weights = la.join([la.matmul(basis, start.weights[:-1]), start.weights[-1:]], 0)
+            start = _Start(weights, la.matmul(basis, start.flat), start.last_weights, moment)
+            flat = flat_directions(form, previous, start.flat) if needs.flat else None
+            previous = previous._replace(means=la.matmul(previous.means, weights))
+        earlier, crossing = undo_predict(stepper, adjoint, previous, now)
+        if crossing is not None and cross_moment is not None:
+            cross_moment += la.matmul(adjoint.r, la.transpose(crossing.shift))
+        earlier, moves = earlier._replace(flat=flat), moving(stepper.system, t, lengths)
+        found = BackStep(now, later, adjoint, earlier, out, crossing, cross_moment, moves)
+        sums, result = keep(found, sums)
+        return (
+            earlier if lengths is None else la.select(moves, earlier, adjoint),
+            sums,
+            start,
+        ), result
+
+    def augment(carry: tuple) -> tuple:
+        assert information is not None
+        adjoint, weights = _augmented(carry[0], done.last, done.tape.factor)
+        if needs.flat:
+            adjoint = adjoint._replace(
+                flat=flat_directions(form, done.tape.before_collapse or done.last)
+            )
+        moment = la.matmul(adjoint.r, la.transpose(weights[:-1])) if needs.cross_moment else None
+        return adjoint, carry[1], _Start(weights, information.estimate.flat, weights, moment)
+
+    if last is None:
+        cov, mean = form.matrix(done.last.cov), done.last.means[:, -1:]
+        last = Adjoint(
+            r=jnp.zeros_like(mean),
+            n=jnp.zeros_like(cov) if needs.n else None,
+            z=jnp.zeros_like(cov) + la.identity(len(cov), cov) if needs.means else None,
+            means=mean if needs.means else None,
+            cov=cov if needs.cov else None,
+        )
+    carry, results = sweeps.backward(step, (last, sums, None), augment, done.tape, stepper)
+    return carry[0], carry[1], results
+
+
+def recorded_pass(stepper: Stepper, needs: Needs, lengths: Lengths | None = None) -> Pass:
+    """The forward pass that `backward_pass` goes back over."""
+    return forward_pass(stepper, record=lambda step: Record.of(step, needs), lengths=lengths)

@@ -1,0 +1,67 @@
+"""A lowered call, and the one way from it into the kernels."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from kfjax._batch import transforms
+from kfjax._kernels.kernel import Kernel
+from kfjax._kernels.system import Plan, System
+from kfjax._model import faults
+from kfjax._model.status import Status, first_failure
+
+
+class Solution(NamedTuple):
+    """A kernel's results, batch first, with the log-likelihood and the status of each series."""
+
+    results: PyTree[Array]
+    log_likelihood: Float[Array, " _size"]  # zero if the kernel has none
+    status: Int[Array, " _size"]
+
+
+@dataclasses.dataclass
+class Problem:
+    """A batch-first system, and what is known to be wrong with the model of each series."""
+
+    system: System
+    plan: Plan
+    size: int
+    fault: Int[Array, " size"]
+    model_status: Int[Array, " size"]
+
+    @property
+    def states(self) -> int:
+        """The model's own states; the system has more if it carries the noise."""
+        return self.system.mean.shape[-1] - self.system.noise_states
+
+    def refuse(self, failed: Bool[Array, " _size"], status: int | Int[Array, " _size"]) -> None:
+        """Give a status to more series, unless they have one already."""
+        known = self.model_status
+        self.model_status = first_failure((known > 0, known), (failed, status))
+
+    def voided(self, results: PyTree[Array]) -> PyTree[Array]:
+        """Batch-first results, NaN where the model is invalid."""
+        nothing = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), results)
+        return transforms.either(self.model_status > 0, nothing, results)
+
+    def solve(self, kernel: Kernel, system: System | None = None) -> Solution:
+        """Run a kernel on the system, or on one made from it."""
+        results, outcome = transforms.run(kernel, system or self.system, self.plan)
+        if (fault := outcome.fault) is not None:
+            self.fault = jnp.where(self.fault > 0, self.fault, fault)
+            self.refuse(fault > 0, faults.status_of(fault))
+            results = self.voided(results)
+        value, no = outcome.log_likelihood, jnp.zeros(1, bool)
+        value = self.voided(jnp.zeros(1, self.system.y.dtype) if value is None else value)
+        unidentified, overflowed = (no if x is None else x for x in outcome[1:3])
+        status = first_failure(
+            (self.model_status > 0, self.model_status),
+            (jnp.isinf(self.system.y).any((1, 2)), Status.INFINITE_DATA),
+            (jnp.isneginf(value), Status.IMPOSSIBLE_DATA),
+            (~jnp.isfinite(value) | overflowed, Status.OVERFLOW),
+            (unidentified, Status.UNIDENTIFIED),
+        )
+        return Solution(results, value, status)

@@ -1,0 +1,199 @@
+"""What counts as a model, and `Model`, through which the engine reads every kind of one."""
+
+import contextlib
+import dataclasses
+import functools
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import Protocol, runtime_checkable
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, PyTree
+
+from kfjax._algebra.transitions import Pattern
+from kfjax._kernels.system import Equation, System, static
+from kfjax._model.builders import Batches, Builder, batch_shapes, build_batch, term_name
+from kfjax._model.errors import TermError
+from kfjax._model.model import StateSpaceModel
+from kfjax._model.shapes import read_terms
+from kfjax._model.terms import at_start, is_free
+
+BOTH: tuple[Equation, ...] = ("transition", "observation")
+
+
+class Functions(Protocol):
+    """The terms of a model that are functions of the state. It is a pytree of their arrays."""
+
+    def attached(self, system: System, flatten: Callable[[Array, int], Array]) -> System:
+        """The system with an `approximation`; `flatten(x, own axes)` lays out an array's batch."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Description:
+    """A model as the terms of the state-space equations, batch axes leading."""
+
+    terms: StateSpaceModel  # with zeros in place of any functions
+    functions: Functions | None = None
+    pattern: Pattern | None = static(None)
+
+
+@runtime_checkable
+class Nonlinear(Protocol):
+    """A module that describes itself, since it builds no linear model."""
+
+    def _describe(
+        self, batches: Batches, outputs: int | None, equations: tuple[Equation, ...]
+    ) -> Description: ...
+
+
+@runtime_checkable
+class Fitted(Protocol):
+    """A `FitResult`."""
+
+    @property
+    def model(self) -> "StateSpaceModel | Builder | Nonlinear": ...
+
+    @property
+    def _batches(self) -> Batches: ...
+
+
+AnyModel = StateSpaceModel | Builder | Nonlinear | Fitted
+
+_build = eqx.filter_jit(build_batch)
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """A user's model of any kind. Verbs ask it what they need, and never look at its type."""
+
+    source: StateSpaceModel | Builder | Nonlinear
+    known_batches: Batches | None = None  # a fit knows them even where a module declares none
+
+    @classmethod
+    def of(cls, model: "AnyModel | Model") -> "Model":
+        """Check a verb's first argument."""
+        if isinstance(model, Model):
+            return model
+        if isinstance(model, StateSpaceModel):
+            return cls(model)
+        if isinstance(model, eqx.Module) and isinstance(model, Builder | Nonlinear):
+            return cls(model)
+        if isinstance(model, Fitted):
+            return cls(model.model, model._batches)
+        raise TypeError(
+            "The first argument must be a kf.StateSpaceModel, a sum of components, a "
+            "kf.ContinuousModel, a kf.NonlinearModel, an equinox module whose build() returns a "
+            f"model, or the result of kf.fit; got {type(model).__name__}. A table's fit goes to "
+            "kf.tables."
+        )
+
+    @property
+    def batches(self) -> Batches:
+        """The batch axes of each leaf, a `Free` counting as one leaf."""
+        return batch_shapes(self.source) if self.known_batches is None else self.known_batches
+
+    @property
+    def is_written_out(self) -> bool:
+        """Whether the user wrote the terms themselves."""
+        return isinstance(self.source, StateSpaceModel)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether no term depends on the state."""
+        return self.is_written_out or not isinstance(self.source, Nonlinear)
+
+    @property
+    def learns_unmarked(self) -> bool:
+        """Whether a fit learns every array if none is `Free`, as equinox would."""
+        return not self.is_written_out and getattr(self.source, "_learns_unmarked", True)
+
+    @property
+    def pattern(self) -> Pattern | None:
+        """The structure of the transition, if the model declares one."""
+        return getattr(self.source, "transition_pattern", None)
+
+    def leaf_names(self) -> list[str]:
+        """The name of each leaf in results and errors; a module may offer `_parameter_name`."""
+        paths = [path for path, _ in jax.tree.leaves_with_path(self.source, is_leaf=is_free)]
+        if self.is_written_out:
+            return [term_name(path) for path in paths]
+        rename = getattr(self.source, "_parameter_name", lambda path: path)
+        names = [rename(jax.tree_util.keystr(path).lstrip(".")) for path in paths]
+        if len(set(names)) < len(names):
+            raise ValueError(f"Two of the model's leaves have the same name: {names}. Rename one.")
+        return names
+
+    def describe(
+        self, outputs: int | None = None, equations: tuple[Equation, ...] = BOTH
+    ) -> Description:
+        """The terms. A nonlinear model is told the data's `outputs`, and the equations in use."""
+        source = self.source
+        if isinstance(source, StateSpaceModel):
+            return Description(source)
+        if isinstance(source, Nonlinear):
+            return source._describe(self.batches, outputs, equations)
+        return Description(_build(source, self.known_batches), None, self.pattern)
+
+    def linear_terms(self, verb: str) -> StateSpaceModel:
+        """The terms, for a verb that cannot take a nonlinear model."""
+        if not self.is_linear:
+            raise TypeError(
+                f"{verb} needs a linear model. A kf.NonlinearModel goes to kf.filter, kf.smooth, "
+                "kf.log_likelihood, kf.forecast, kf.fit, kf.diagnose and the online steps."
+            )
+        return self.describe().terms
+
+    def terms_built_from(self, chosen: Sequence[bool]) -> set[str]:
+        """The terms that a module builds from any of the chosen leaves."""
+        return _terms_built_from(at_start(self.source), self.known_batches, tuple(chosen))
+
+    @contextlib.contextmanager
+    def explaining(self) -> Iterator[None]:
+        """Let errors about the terms that a ready-made model builds name its own arguments."""
+        try:
+            yield
+        except TermError as error:
+            if not (self.is_linear and hasattr(self.source, "_parameter_name")):
+                raise
+            leaves, names = jax.tree.leaves(at_start(self.source)), self.leaf_names()
+            feeding = [
+                i
+                for i, chosen in enumerate(np.eye(len(names), dtype=bool))
+                if error.term in self.terms_built_from(chosen.tolist())
+            ]
+            culprits = [names[i] for i in feeding if error.is_suspect(leaves[i])]
+            culprits = culprits or [names[i] for i in feeding]
+            if not culprits:
+                raise
+            advise = getattr(self.source, "_advice", lambda name: "")
+            message = error.retold.format(" or ".join(culprits)) + (
+                advise(culprits[0]) if error.is_about_rows else ""
+            )
+            raise ValueError(message) from None
+
+
+@eqx.filter_jit  # so that a module is traced once, not at each call
+def _terms_built_from(
+    module: PyTree, batches: Batches | None, chosen: tuple[bool, ...]
+) -> set[str]:
+    leaves, structure = jax.tree.flatten(module)
+    moving = {i: x for i, x in enumerate(leaves) if chosen[i] and eqx.is_inexact_array(x)}
+    found: set[str] = set()
+    probe = jax.custom_jvp(lambda terms: 0.0)
+
+    @functools.partial(probe.defjvp, symbolic_zeros=True)
+    def note(_: tuple, tangents: tuple[dict[str, Array]]) -> tuple[float, float]:
+        live = [k for k, x in tangents[0].items() if not isinstance(x, SymbolicZero)]
+        found.update(re.sub(r"\[\d+\]", "", name) for name in live)
+        return 0.0, 0.0
+
+    def terms(moving: dict[int, Array]) -> float:
+        filled = jax.tree.unflatten(structure, [moving.get(i, x) for i, x in enumerate(leaves)])
+        return probe({k: x.value for k, x in read_terms(build_batch(filled, batches)).items()})
+
+    jax.eval_shape(lambda moving: jax.jvp(terms, (moving,), (moving,)), moving)
+    return found
