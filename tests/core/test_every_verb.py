@@ -1,0 +1,266 @@
+"""Every verb on every kind of model, in both forms, against the dense oracle.
+
+Each kind is the same model: a point whose velocity is a Brownian motion, seen through noise.
+"""
+
+import dataclasses
+import functools
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from oracle import close, posterior
+from scipy.linalg import solve_discrete_are
+
+import kfjax as kf
+from kfjax.components import ConstantVelocity, Noise
+
+A, C = np.array([[1.0, 0.5], [0.0, 1.0]]), np.array([[1.0, 0.0]])
+Q, R = 2 * np.array([[1 / 24, 1 / 8], [1 / 8, 1 / 2]]), np.array([[0.3]])
+Y = np.array([0.3, np.nan, 1.1, 0.7, 2.0, np.nan, 3.1, 2.6, 4.0])[:, None]
+CASE = {"A": A[None], "Q": Q[None], "C": C[None], "R": R[None], "y": Y}
+CASE |= {"mean": np.zeros(2), "cov": np.eye(2)}
+KNOWN = range(3, 9)  # the steps whose prediction is no longer diffuse
+KEY = jax.random.key(0)
+
+
+def matrices(initial, r=R):
+    return kf.StateSpaceModel(
+        transition=A, process_cov=Q, observation=C, observation_cov=r, initial=initial
+    )
+
+
+class Module(eqx.Module):
+    r: np.ndarray
+    initial: kf.Gaussian | kf.Diffuse
+
+    def build(self):
+        return matrices(self.initial, self.r)
+
+
+def components(initial, r=0.3):
+    is_known = isinstance(initial, kf.Gaussian)
+    start = {"initial_mean": initial.mean, "initial_cov": initial.cov} if is_known else {}
+    return ConstantVelocity(1, 2.0, dt=0.5, **start) + Noise(r)
+
+
+def continuous(initial, r=R):
+    terms = {"drift": np.eye(2, k=1), "intensity": np.diag([0, 2.0]), "observation": C}
+    return kf.ContinuousModel(**terms, observation_cov=r, initial=initial, dt=0.5)
+
+
+def move(x, u, params):
+    return A @ x
+
+
+def position(x, u, params):
+    return x[0]
+
+
+def nonlinear(initial, r=R):
+    terms = {"transition": move, "process_cov": Q, "observation": position}
+    return kf.NonlinearModel(**terms, observation_cov=r, initial=initial)
+
+
+@functools.cache
+def unmoved_fit():
+    return kf.fit(matrices(kf.Diffuse(), kf.Free(R)), Y, max_steps=0)
+
+
+def fitted(initial, r=None):
+    return dataclasses.replace(unmoved_fit(), model=matrices(initial))
+
+
+def module(initial, r=R):
+    return Module(r, initial)
+
+
+KINDS = [matrices, module, continuous, fitted, components, nonlinear]
+
+
+@functools.cache
+def given(rows=None):
+    return posterior(CASE, upto=rows, diffuse=2)
+
+
+def same_law(law, t, exact, names=("mean", "cov")):
+    close(law.mean[t], getattr(exact, names[0])[t])
+    close(law.cov[t], getattr(exact, names[1])[t])
+
+
+def same_filter(found):
+    assert found.status == kf.Status.OK
+    close(found.log_likelihood, given().log_likelihood)
+    for t in KNOWN:
+        same_law(found.filtered, t, given(t + 1))
+    assert np.isinf(found.filtered.cov[1]).all()
+
+
+def log_likelihood(model, form):
+    close(kf.log_likelihood(model, Y, form=form), given().log_likelihood)
+
+
+def filter(model, form):
+    found = kf.filter(model, Y, form=form)
+    same_filter(found)
+    for t in KNOWN:
+        same_law(found.predicted, t, given(t))
+        close(found.innovation.cov[t], given(t).output_cov[t])
+
+
+def smooth(model, form):
+    found = kf.smooth(model, Y, form=form)
+    same_law(found.smoothed, slice(None), given())
+    close(found.lag_one_cov, given().lag_one_cov)
+
+
+def forecast(model, form):
+    found, exact = kf.forecast(model, Y[:7], 2, form=form), given(7)
+    close(found.state.mean, exact.mean[7:])
+    close(found.observation.cov, exact.output_cov[7:])
+
+
+def online(model, form):
+    belief = kf.start(model, form=form)
+    for t, row in enumerate(Y):
+        belief = kf.update(model, kf.predict(model, belief) if t else belief, row)
+    close(belief.log_likelihood, given().log_likelihood)
+    close(belief.mean, given().mean[-1])
+    close(belief.cov, given().cov[-1])
+
+
+def fading_filter(model, form):
+    same_filter(kf.fading_filter(model, Y, forgetting=1.0, form=form))
+
+
+def information_filter(model, form):
+    found = kf.information_filter(model, Y, form=form)
+    same_filter(found)
+    close(found.filtered_precision[-1], np.linalg.inv(given().cov[-1]))
+    close(found.filtered_precision[0], C.T @ C / R)
+
+
+def diagnose(model, form):
+    found = kf.diagnose(model, Y, form=form).standardized
+    assert np.isnan(found[:3]).all()
+    exact = [(Y[t] - given(t).output_mean[t]) / given(t).output_cov[t, 0] ** 0.5 for t in KNOWN]
+    np.testing.assert_allclose(found[3:], exact, rtol=1e-9)
+
+
+def adaptive_filter(model, form):
+    same_filter(kf.adaptive_filter(model, Y, window=10, form=form))  # too long to adapt
+
+
+def filter_bank(model, form):
+    same_filter(kf.filter_bank([model, model], Y, switching=np.full((2, 2), 0.5), form=form))
+
+
+def fixed_lag_smooth(model, form):
+    found = kf.fixed_lag_smooth(model, Y, 2, form=form).smoothed
+    for t in range(9):
+        same_law(found, t, given(min(t + 3, 9)))
+
+
+def covariance_path(model, form):
+    found = kf.covariance_path(model, 9, observed=~np.isnan(Y), form=form)
+    close(found.filtered_cov[3:], [given(t + 1).cov[t] for t in KNOWN])
+
+
+def sample_size(model, form):
+    complete = CASE | {"y": np.zeros((9, 1))}
+    stds = [posterior(complete, upto=t, diffuse=2).cov[t - 1, 1, 1] ** 0.5 for t in (3, 4)]
+    assert kf.sample_size(model, [np.inf, 1.96 * np.mean(stds)], max_steps=9, form=form) == 4
+
+
+def decompose(model, form):
+    found = kf.decompose(model, Y, form=form).signal
+    close(found.mean[:, 0], given().mean[:, 0])
+    close(found.cov[:, 0, 0], given().cov[:, 0, 0])
+
+
+def impute(model, form):
+    found = kf.impute(model, Y, form=form).observation
+    same_law(found, slice(None), given(), ("output_mean", "output_cov"))
+
+
+def disturbances(model, form):
+    found, exact = kf.disturbances(model, Y, form=form), given()
+    close(found.process.mean[1:], exact.mean[1:] - exact.mean[:-1] @ A.T)
+    carried = exact.lag_one_cov @ A.T
+    cov = exact.cov[1:] + A @ exact.cov[:-1] @ A.T - carried - carried.swapaxes(1, 2)
+    close(found.process.cov[1:], cov)
+
+
+def same_draws(paths, exact):
+    """Standardised, they have mean zero and covariance one, to five standard errors."""
+    errors = (paths - exact.mean).reshape(len(paths), -1)
+    white = np.linalg.solve(np.linalg.cholesky(exact.joint_cov), errors.T)
+    assert np.abs(white.mean(1)).max() < 5 / len(paths) ** 0.5
+    assert np.abs(np.cov(white) - np.eye(len(white))).max() < 5 * (2 / len(paths)) ** 0.5
+
+
+def sample_posterior(model, form):
+    same_draws(kf.sample_posterior(model, Y, KEY, form=form, draws=4000), given())
+
+
+def simulate(model, form):
+    same_draws(kf.simulate(model, KEY, 9, draws=4000).state, posterior(CASE, upto=0))
+
+
+def steady_gain():
+    cov = solve_discrete_are(A.T, C.T, Q, R)
+    return cov @ C.T / (C @ cov @ C.T + R)
+
+
+def steady_state(model, form):
+    close(kf.steady_state(model).gain, steady_gain())
+
+
+def constant_gain_filter(model, form):
+    mean = steady_gain() @ Y[0]
+    close(kf.constant_gain_filter(model, Y).predicted_mean[1], A @ mean)
+
+
+TAKE_ANY = [log_likelihood, filter, smooth, forecast, online, fading_filter]
+TAKE_ANY += [information_filter, diagnose]
+TAKE_LINEAR = [adaptive_filter, filter_bank, fixed_lag_smooth, covariance_path, sample_size]
+TAKE_LINEAR += [decompose, impute, disturbances, sample_posterior]
+HAVE_NO_FORM = [simulate, steady_state, constant_gain_filter]
+ROWS = [(verb, form) for verb in TAKE_ANY + TAKE_LINEAR for form in ("joseph", "sqrt")]
+ROWS += [(verb, "auto") for verb in HAVE_NO_FORM]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("verb", "form"), ROWS)
+def test_verb(verb, form, kind):
+    model = kind(kf.Gaussian(CASE["mean"], CASE["cov"]) if verb is simulate else kf.Diffuse())
+    if kind is nonlinear and verb not in TAKE_ANY:
+        with pytest.raises(TypeError, match=rf"kf\.{verb.__name__} needs a linear model"):
+            verb(model, form)
+    else:
+        verb(model, form)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_fit(kind):
+    start = kf.Free(0.3) if kind is components else kf.Free(R)
+    fit = kf.fit(kind(kf.Diffuse(), start), Y)
+    (r,) = map(np.ravel, fit.params.values())
+    peak, *beside = (posterior(CASE | {"R": s * r[None, None]}, diffuse=2) for s in (1, 0.99, 1.01))
+    assert fit.converged and all(x.log_likelihood < peak.log_likelihood for x in beside)
+    close(fit.log_likelihood, peak.log_likelihood)
+
+
+def test_pairs_that_cannot_work_say_why():
+    diffuse = kf.Diffuse()
+    with pytest.raises(ValueError, match=r"NonlinearModel is linearised.*Drop parallel=True"):
+        kf.log_likelihood(nonlinear(diffuse), Y, parallel=True)
+    with pytest.raises(TypeError, match=r"kf\.filter takes either kind"):
+        kf.extended_filter(components(diffuse), Y)
+    for kind, name in [(components, "model made of components"), (nonlinear, "NonlinearModel")]:
+        with pytest.raises(ValueError, match=f"EM has no M-step for a {name}"):
+            kf.fit(kind(diffuse, kf.Free(0.3)), Y, method=kf.EM())
+    for kind, written in [(components, r"model\.build\(\)"), (fitted, r"fit\.state_space")]:
+        with pytest.raises(ValueError, match=rf"no law to draw from.*replace\({written},"):
+            kf.simulate(kind(diffuse), KEY, 3)
