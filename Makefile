@@ -3,14 +3,23 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest -n auto --dist loadfile -q
+CORE = $(addprefix tests/core/test_,$(addsuffix .py,inference numerics diffuse_start properties derivatives shortcuts))
+DOCS = tests/test_docs.py tests/test_notebooks.py
 
-.PHONY: demo test lint bench bench-quick notebooks
+.PHONY: demo test test-core test-docs lint bench bench-quick notebooks
 
 demo: $(VENV)/has-base
 	$(BIN)/python -m kfjax demo
 
 test: lint
-	$(BIN)/python -m pytest -n auto --dist loadfile -q
+	$(PYTEST) $(addprefix --ignore=,$(DOCS))
+
+test-core: $(VENV)/has-test
+	KFJAX_TEST_OPTIMISED=1 $(PYTEST) $(CORE)
+
+test-docs: $(VENV)/has-test
+	$(PYTEST) $(DOCS)
 
 lint: $(VENV)/has-test
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """Shared by the tests and by the examples in docstrings."""
 
+import gc
 import importlib.metadata
 import os
 
@@ -14,11 +15,15 @@ if not os.environ.get("KFJAX_TEST_OPTIMISED"):
 import jax
 import numpy as np
 import pytest
+from jaxtyping import install_import_hook
 
-import kfjax as kf
+_ENGINE = ("algebra", "kernels", "batch", "model", "verbs", "learning", "sequential", "analysis")
+with install_import_hook([f"kfjax._{name}" for name in _ENGINE], "shape_checks.checked"):
+    import kfjax as kf
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # source lines only slow lowering down
+gc.set_threshold(50_000)  # tracing makes many objects, and few of them garbage
 
 
 @pytest.fixture(autouse=True)

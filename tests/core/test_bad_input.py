@@ -7,6 +7,8 @@ from cases import free_level, model_of
 from oracle import close
 
 import kfjax as kf
+from kfjax._algebra import products
+from kfjax.components import ConstantVelocity, Level, Noise, Regression
 
 Y, EYE, KNOWN = np.ones(5), np.eye(2), kf.Gaussian(0.0, 1.0)
 
@@ -79,6 +81,42 @@ MISTAKES = [
 def test_message(mistake, message):
     with pytest.raises((ValueError, TypeError), match=message):
         mistake()
+
+
+def continuous(**changes):
+    terms = {"drift": -1.0, "intensity": 1.0, "observation": 1.0, "observation_cov": 1.0}
+    return kf.ContinuousModel(**terms | changes, initial=KNOWN, times=np.arange(5.0))
+
+
+FIXED, DRIFTING = Regression(Y, 2.0) + Level(1.0), Regression(Y, variance=1.0) + Noise(1.0)
+TRACKER = ConstantVelocity(1, 1.0, intervals=Y) + Noise(1.0)
+IN_THE_USERS_WORDS = [
+    (lambda: kf.forecast(FIXED, Y, 2), r"regression\.x covers 5 steps, but needs 7.*with_regress"),
+    (lambda: kf.smooth(DRIFTING, Y[:4]), r"regression\.x covers 5 steps, but needs 4"),
+    (lambda: kf.forecast(TRACKER, Y, 1), r"velocity\.intervals covers 5 steps, but needs 6"),
+    (lambda: kf.forecast(continuous(), Y, 1), "dt covers 5 steps.*times="),
+    (lambda: kf.update(DRIFTING, KNOWN, 1.0), r"regression\.x varies.*pass step=t"),
+    (lambda: kf.predict(TRACKER, KNOWN, step=9), "intervals varies.*5 entries, but step is 9"),
+    (lambda: kf.steady_state(TRACKER), "intervals varies.*constant model"),
+    (lambda: kf.adaptive_filter(TRACKER, Y), "intervals varies.*cannot also be adapted"),
+    (lambda: kf.filter(Level(np.nan) + Noise(1.0), Y), r"level\.variance holds NaN"),
+    (lambda: kf.fit(Level() + Noise(np.inf), Y), r"noise\.variance holds NaN or infinity"),
+    (lambda: kf.filter(continuous(intensity=-1.0), Y), "intensity gives a covariance that is not"),
+    (lambda: kf.filter(continuous(drift=np.nan), Y), "drift holds NaN"),
+    (lambda: kf.filter(Level(np.ones(3)), np.ones((2, 5, 1))), r"y \(2,\), level\.variance \(3,\)"),
+    (lambda: kf.predict(Level(1.0), kf.Gaussian([0, 0], 1.0)), r"belief\.mean must have shape"),
+]
+
+
+@pytest.mark.parametrize(("mistake", "message"), IN_THE_USERS_WORDS)
+def test_a_message_names_what_the_user_wrote(mistake, message):
+    with pytest.raises(ValueError, match=f"^(?!.*(PerStep|_cov|_offset|initial)).*{message}"):
+        mistake()
+
+
+def test_the_tests_check_shapes_at_run_time():
+    with pytest.raises(TypeError, match="transpose"):
+        products.transpose(np.ones((2, 2)))
 
 
 def test_under_jit_a_value_fault_is_a_status():

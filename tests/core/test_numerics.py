@@ -21,10 +21,15 @@ def from_terms(terms):
 
 
 @pytest.mark.parametrize(
-    ("x64", "form", "tolerance"),
-    [(False, "auto", 1e-2), (True, "auto", 1e-4), (True, "sqrt", 1e-9)],
+    ("x64", "form", "tolerances"),
+    [
+        (False, "auto", (8e-7, 5e-6, 9e-5)),
+        (True, "auto", (1e-10, 3e-7, 1e-5)),
+        (True, "sqrt", (7e-15, 2e-14, 2e-14)),
+    ],
 )
-def test_huge_prior_beside_tiny_noise(x64, form, tolerance):
+def test_huge_prior_beside_tiny_noise(x64, form, tolerances):
+    """The tolerances are ten times the errors in docs/numerics.md."""
     terms, y = hard_model()
     exact = precise(terms, y)
     with jax.enable_x64(x64):
@@ -32,9 +37,9 @@ def test_huge_prior_beside_tiny_noise(x64, form, tolerance):
             verb(from_terms(terms), y, form=form) for verb in (kf.filter, kf.smooth)
         )
     assert smoothed.smoothed.cov.dtype == (np.float64 if x64 else np.float32)
-    np.testing.assert_allclose(filtered.log_likelihood, exact.log_likelihood, rtol=tolerance)
-    np.testing.assert_allclose(variances(filtered.filtered), exact.filtered, rtol=tolerance)
-    np.testing.assert_allclose(variances(smoothed.smoothed), exact.smoothed, rtol=tolerance)
+    np.testing.assert_allclose(filtered.log_likelihood, exact.log_likelihood, rtol=tolerances[0])
+    np.testing.assert_allclose(variances(filtered.filtered), exact.filtered, rtol=tolerances[1])
+    np.testing.assert_allclose(variances(smoothed.smoothed), exact.smoothed, rtol=tolerances[2])
 
 
 def test_float32_gradient_under_a_huge_prior():
