@@ -56,6 +56,9 @@ class Crossing(NamedTuple):
     cov: IfWanted
     shock_cross_cov: Matrix  # N A P, which is -Q^-1 Cov(w, x | y) for the earlier x
     lag_one_cov: IfWanted
+    # G and Cov(e, x_next) of the regression in `rts`. A G that is always zero is None.
+    gain: IfWanted
+    residual_cross_cov: IfWanted
 
 
 def undo_update(
@@ -98,7 +101,7 @@ def undo_update(
 
 
 def undo_predict(
-    stepper: Stepper, adjoint: Adjoint, previous: State | None, now: System
+    stepper: Stepper, adjoint: Adjoint, previous: State | None, now: System, regression: bool
 ) -> tuple[Adjoint, Crossing | None]:
     """Go back through a transition; `previous` is the filtered law that it started from."""
     back = stepper.transition(now).transposed()
@@ -108,11 +111,14 @@ def undo_predict(
     if previous is None:
         return earlier, None
 
+    def kept(crossing: Crossing) -> Crossing:
+        return crossing if regression else crossing._replace(gain=None, residual_cross_cov=None)
+
     def by_adjoint() -> Crossing:
-        return _cross_by_adjoint(stepper, adjoint, earlier.r, previous, now)
+        return kept(_cross_by_adjoint(stepper, adjoint, earlier.r, previous, now))
 
     def by_gain() -> Crossing:
-        return _cross_by_gain(stepper, adjoint, previous, now)
+        return kept(_cross_by_gain(stepper, adjoint, previous, now))
 
     if adjoint.cov is None:
         crossing = by_adjoint()
@@ -133,9 +139,10 @@ def _cross_by_adjoint(
     shock = la.matmul(later.n, ap)
     z = la.identity(len(p), p) - transition.transposed().times(shock)
     if later.cov is None:
-        return Crossing(z, shift, None, shock, None)
+        return Crossing(z, shift, None, shock, None, None, la.transpose(ap))
     cov = la.symmetrize(la.matmul(p, z))
-    return Crossing(z, shift, cov, shock, la.matmul(la.transpose(later.z), ap))
+    lag_one = la.matmul(la.transpose(later.z), ap)
+    return Crossing(z, shift, cov, shock, lag_one, jnp.zeros_like(z), la.transpose(ap))
 
 
 def _cross_by_gain(stepper: Stepper, later: Adjoint, previous: State, now: System) -> Crossing:
@@ -153,4 +160,4 @@ def _cross_by_gain(stepper: Stepper, later: Adjoint, previous: State, now: Syste
     shock = ne + g_t - zg
     lag_one = la.matmul(next_cov, g_t) + la.matmul(la.transpose(next_z), e_t)
     cov = la.symmetrize(la.matmul(g, lag_one) + residual_cov + la.matmul(e, zg - ne))
-    return Crossing(eye - transition.transposed().times(shock), shift, cov, shock, lag_one)
+    return Crossing(eye - transition.transposed().times(shock), shift, cov, shock, lag_one, g, e)

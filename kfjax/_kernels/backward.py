@@ -9,10 +9,9 @@ from jaxtyping import Array, PyTree
 from kfjax._algebra import products as la
 from kfjax._algebra.factors import decorrelate
 from kfjax._algebra.products import Flags, IfWanted, Matrix
-from kfjax._algebra.rounding import inverse_where
 from kfjax._kernels import sweeps
 from kfjax._kernels.adjoint import Adjoint, Crossing, OutputAdjoint, undo_predict, undo_update
-from kfjax._kernels.diffuse import Information
+from kfjax._kernels.diffuse import Information, before_rescaling
 from kfjax._kernels.forward import Pass, forward_pass
 from kfjax._kernels.state import State, flat_directions, plus_mean
 from kfjax._kernels.stepper import Lengths, Step, Stepper, moving
@@ -31,12 +30,16 @@ class Needs(NamedTuple):
     flat: bool = False
     noise_cov: bool = False  # all of Var(u), not just its diagonal
     cross_moment: bool = False
+    regression: bool = False  # see `Crossing`
 
 
 class BackStep(NamedTuple):
     """All that one backward step produced."""
 
+    t: Array
     now: System
+    record: "Record"
+    weights: IfWanted  # of this step's columns, over a diffuse start
     later: Adjoint  # at the filtered law
     predicted: Adjoint
     earlier: Adjoint  # at the filtered law of the step before
@@ -122,17 +125,8 @@ def _moment(
         (u != 0).any(1)[:, None], la.matmul(u, la.transpose(start.weights[:-1])), 0
     )
     moment = start.moment + la.matmul(la.transpose(now.observation), loadings)
-    # For columns U that no output has seen, U' E[r d'] = -I. Restoring that wherever they were
-    # separated stops rounding errors from growing with the ratio of the transition's roots.
-    eye = la.identity(len(record.basis), moment)
-    columns = la.matmul(stepper.transition(now).times(record.previous.means[:, :-1]), record.basis)
-    duals = columns * last.per_unit[:, None] ** 2
-    sizes = la.total(duals * columns)
-    chosen = record.unseen & (sizes > 0) & (last.estimate.flat == 0).all(1)
-    chosen &= ((record.basis != 0) & (eye == 0)).any((0, 1))[None]
-    error = la.matmul(la.transpose(columns), moment) + eye
-    moment = moment - la.matmul(duals * inverse_where(chosen, sizes)[None], error)
-    return la.matmul(moment, la.transpose(record.basis))
+    columns = stepper.transition(now).times(record.previous.means[:, :-1])
+    return before_rescaling(moment, columns, record.basis, record.unseen, last, 1)
 
 
 def backward_pass(
@@ -153,6 +147,7 @@ def backward_pass(
     def step(carry: tuple, t: Array, now: System, record: Record) -> tuple[tuple, PyTree]:
         (later, sums, start), (gains, terms, previous, basis, _) = carry, record
         now, flat, cross_moment = now.replace(**terms), None, None
+        own_weights = None if start is None else start.weights
         if start is not None:
             gains = gains._replace(weighted=la.matmul(gains.weighted, start.last_weights))
         outputs, transform = stepper.outputs(now)
@@ -169,11 +164,13 @@ def backward_pass(
             start = _Start(weights, la.matmul(basis, start.flat), start.last_weights, moment)
             flat = flat_directions(form, previous, start.flat) if needs.flat else None
             previous = previous._replace(means=la.matmul(previous.means, weights))
-        earlier, crossing = undo_predict(stepper, adjoint, previous, now)
+        earlier, crossing = undo_predict(stepper, adjoint, previous, now, needs.regression)
         if crossing is not None and cross_moment is not None:
             cross_moment += la.matmul(adjoint.r, la.transpose(crossing.shift))
         earlier, moves = earlier._replace(flat=flat), moving(stepper.system, t, lengths)
-        found = BackStep(now, later, adjoint, earlier, out, crossing, cross_moment, moves)
+        found = BackStep(
+            t, now, record, own_weights, later, adjoint, earlier, out, crossing, cross_moment, moves
+        )
         sums, result = keep(found, sums)
         return (
             earlier if lengths is None else la.select(moves, earlier, adjoint),

@@ -73,7 +73,8 @@ def _largest_condition(like: Array) -> float:
     return epsilon(like) ** -0.55  # 4e8, or 6e3 in float32
 
 
-def _corner(size: int) -> np.ndarray:
+def corner(size: int) -> np.ndarray:
+    """A mask of a square matrix's last entry."""
     return np.arange(size * size).reshape(size, size, 1) == size * size - 1
 
 
@@ -94,7 +95,7 @@ def transform(matrix: Matrix, columns: Matrix) -> Matrix:
 def no_information(count: int, variances: Vector, differentiable: bool) -> Information:
     """The regression before any row, for `count` columns and the start's `variances`."""
     zeros = jnp.zeros((count + 1, count + 1, 1), variances.dtype)
-    weights = zeros + _corner(count + 1).astype(zeros.dtype)
+    weights = zeros + corner(count + 1).astype(zeros.dtype)
     estimate = Estimate(weights, la.identity(count, zeros), zeros[0, 0], zeros[0, 0])
     per_unit = lax.stop_gradient(inverse_where(variances > 0, root(variances)))
     leftover = zeros if differentiable else None
@@ -123,7 +124,7 @@ def with_row(information: Information, row: Vector, terms: Vector) -> tuple[Info
     (rest, _), rows = lax.scan(rotate, (row, terms), (index, information.rows))
     leftover = information.leftover
     if leftover is not None:
-        leftover = jnp.where(_corner(len(rest)), 0, leftover + la.outer(rest, rest))
+        leftover = jnp.where(corner(len(rest)), 0, leftover + la.outer(rest, rest))
     return information._replace(rows=rows, squares=squares, leftover=leftover), rest[-1]
 
 
@@ -205,6 +206,25 @@ def rescaled(information: Information, columns: Matrix) -> tuple[Information, Ma
     drifted = idle & (size > 0) & ((size > _LARGEST_COLUMN) | (size < 1 / _LARGEST_COLUMN))
     size = jnp.where(drifted, size, 1)
     return information._replace(log_scale=information.log_scale + log(size)), basis / size[None]
+
+
+def before_rescaling(
+    cotangent: Matrix, columns: Matrix, basis: Matrix, idle: Array, last: Information, slope: int
+) -> Matrix:
+    """The cotangent of the `columns` U, from that of U times the `basis` that `rescaled` gave.
+
+    Mixing the `idle` columns, which no output has seen, changes a result only by `slope` times
+    -log det, so U' cotangent = -slope I for them. Restoring that wherever they were separated
+    stops rounding errors from growing with the ratio of the transition's roots.
+    """
+    eye, columns = la.identity(len(basis), basis), la.matmul(columns, basis)
+    duals = columns * last.per_unit[:, None] ** 2
+    sizes = la.total(duals * columns)
+    chosen = idle & (sizes > 0) & (last.estimate.flat == 0).all(1)
+    chosen &= ((basis != 0) & (eye == 0)).any((0, 1))[None]
+    error = la.matmul(la.transpose(columns), cotangent) + slope * eye
+    cotangent = cotangent - la.matmul(duals * inverse_where(chosen, sizes)[None], error)
+    return la.matmul(cotangent, la.transpose(basis))
 
 
 def discounted(information: Information, factor: Lanes) -> Information:

@@ -125,14 +125,18 @@ def scan(
     return carry, outputs, t
 
 
-def observed_lengths(system: System, plan: Plan) -> Lengths:
-    """The number of steps up to each series' last observation."""
+def observed_lengths(
+    system: System,
+    plan: Plan,
+    counts: Callable[[System], Flags] = lambda now: observed_entries(now).any(0),
+) -> Lengths:
+    """The number of steps up to each series' last one that `counts`: by default, with data."""
     if not plan.early_exit:
-        seen = ~jnp.isnan(system.y).all(1)
+        seen = jax.vmap(lambda streams: counts(system.replace(**streams)))(system.streams())
         return la.largest(jnp.where(seen, la.positions(system.length) + 1, 0))
 
     def look(lengths: Lengths, t: Array, now: System, _: None) -> tuple[Lengths, None]:
-        return jnp.where(observed_entries(now).any(0) & (lengths == 0), t + 1, lengths), None
+        return jnp.where(counts(now) & (lengths == 0), t + 1, lengths), None
 
     unknown = jnp.zeros(system.lanes, jnp.int32)
     return scan(look, unknown, system, plan, reverse=True, proceed=lambda x, _: (x == 0).any())[0]
@@ -157,6 +161,7 @@ def forward(
     lengths: Lengths | None = None,
     *,
     system: System | None = None,
+    collapse: bool = True,
     on_collapse: Callable[[Callable[[State], State], State, Sums], Sums] | None = None,
     finish: Callable[[State, Sums, Index, Index], tuple[State, Sums]] | None = None,
 ) -> tuple[State, Sums, PyTree, Tape]:
@@ -167,6 +172,7 @@ def forward(
 
     Args:
         system: Gives `now`, if the stepper's own does not.
+        collapse: Whether a diffuse start may be collapsed.
         on_collapse: Brings the sums along, given the collapse and the state before it.
         finish: Takes the place of the ordinary steps from some first one to a stop.
     """
@@ -191,8 +197,8 @@ def forward(
     if state.information is None:
         state, sums, results, late = ordinary(state, sums, 0, lambda fresh: fresh)
         return state, sums, results, Tape(None, late, 0, stop)
-    if not plan.early_exit:
-        (state, sums), (results, early), _ = scan(body, (state, sums), system, plan)
+    if not (plan.early_exit and collapse):
+        (state, sums), (results, early), _ = scan(body, (state, sums), system, plan, span=(0, stop))
         return estimated(state), sums, results, Tape(early, None, stop, stop)
 
     def augmented(carry: tuple, t: Array, now: System, _: None) -> tuple[tuple, tuple]:
@@ -222,12 +228,12 @@ def forward(
     )
     ready = ready & (switch < stop)
 
-    def collapse(state: State) -> State:
+    def narrowed(state: State) -> State:
         state = collapsed(form, state, ready)[0]
         return state._replace(means=state.means[:, -1:], information=None)
 
-    sums = sums if on_collapse is None else on_collapse(collapse, state, sums)
-    last, sums, results, late = ordinary(collapse(state), sums, switch, lambda x: (results, x[1]))
+    sums = sums if on_collapse is None else on_collapse(narrowed, state, sums)
+    last, sums, results, late = ordinary(narrowed(state), sums, switch, lambda x: (results, x[1]))
     aside, factor = collapsed(form, state, ready)
     means = la.join([aside.means[:, :-1], last.means], 1)
     last = last._replace(means=means, information=state.information)

@@ -7,8 +7,9 @@ from jaxtyping import Array, PyTree
 
 from kfjax._algebra.products import IfWanted
 from kfjax._algebra.rounding import inverse_where, long_cancellation
+from kfjax._kernels.gradients import Gradients
 from kfjax._kernels.noise_states import as_matrix
-from kfjax._kernels.score import Score, Scores
+from kfjax._kernels.score import Score
 from kfjax._kernels.system import Moments, System
 from kfjax._learning.group import Group, Split
 from kfjax._learning.m_step import Regression, Statistics, einsum, inverse
@@ -65,7 +66,9 @@ def _one_step_back(path: IfWanted, start: Array) -> IfWanted:
     return None if path is None else jnp.concatenate([start[:, None], path[:, :-1]], 1)
 
 
-def _second_moments(regression: Regression, system: System, found: Scores, weights: Array) -> Array:
+def _second_moments(
+    regression: Regression, system: System, found: Gradients, weights: Array
+) -> Array:
     """The sum over time of weights times E[f f']: shape (series, weights, size, size)."""
     leading, dtype = weights.shape[:2], weights.dtype
     means: list[IfWanted] = []
@@ -92,7 +95,7 @@ def _second_moments(regression: Regression, system: System, found: Scores, weigh
 
 
 def _statistics(
-    regression: Regression, system: System, found: Scores, states: dict[str, slice]
+    regression: Regression, system: System, found: Gradients, states: dict[str, slice]
 ) -> Statistics:
     size, gradients = system.batch_size, found.gradients
     noise = _read(regression.noise, system.arrays(), system, states)
