@@ -6,8 +6,9 @@ Left to itself, XLA would gather the whole batch on every device to cut it into 
 from collections.abc import Callable
 
 import jax
-from jax.sharding import PartitionSpec
-from jaxtyping import PyTree
+from jax import lax
+from jax.sharding import NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree
 
 from kfjax._kernels.system import System
 
@@ -26,3 +27,31 @@ def on_each_device(function: Callable[[System], PyTree], system: System) -> PyTr
     specs = jax.tree.map(lambda x: WHOLE if len(x) == 1 else SPLIT, system)
     # The kernels' loops start from constants, which the check on varying axes would refuse.
     return jax.shard_map(function, in_specs=(specs,), out_specs=SPLIT, check_vma=False)(system)
+
+
+def without_typed_sharding(
+    function: Callable[..., PyTree], batch: tuple[int, ...], *arguments: PyTree
+) -> PyTree:
+    """`function(*arguments)`, left to XLA to share out even if a mesh's axes are explicit.
+
+    Its results lead with the `batch` axes, which are then split as an argument's are.
+    """
+    types = [jax.typeof(x) for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array)]
+    typed = [x for x in types if x.sharding.mesh.explicit_axes]
+    if not typed:
+        return function(*arguments)
+    mesh, rank = typed[0].sharding.mesh, len(batch)
+    specs = [x.sharding.spec[:rank] for x in typed if x.shape[:rank] == batch]
+    split = NamedSharding(mesh, PartitionSpec(*next(filter(any, specs), ())))
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(function, out_sharding=split)(*arguments)
+
+
+def varying_alike(arrays: list[Array]) -> list[Array]:
+    """Inside `shard_map`, the arrays typed as varying along every axis that one of them does."""
+    axes = [jax.typeof(x).manual_axis_type.varying for x in arrays]
+    every = frozenset().union(*axes)
+    return [
+        x if own == every else lax.pcast(x, tuple(sorted(every - own)), to="varying")
+        for x, own in zip(arrays, axes, strict=True)
+    ]

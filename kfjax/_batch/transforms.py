@@ -1,28 +1,37 @@
 """Kernels under JAX's transforms.
 
-From the outside in: the log-likelihood's derivative is the hand-written gradient; any
-other derivative is autodiff of the plain scan; `vmap` joins the batch; and the platform
-picks the layout.
+A kernel's call is one primitive, so that it needs one rule for each. `vmap` joins the batch.
+The log-likelihood's derivative is `Score`; that of a kernel with a reverse pass of its own is a
+second, linear call, which transposes to that pass; any other is autodiff of the plain scan.
+The layout is chosen last, when the platform and the devices are known.
 """
 
 import dataclasses
 import functools
+from collections.abc import Sequence
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
-from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import PartitionSpec
+from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Bool, PyTree
 
-from kfjax._batch.devices import on_each_device, series_devices
+from kfjax._batch.devices import on_each_device, series_devices, varying_alike
 from kfjax._batch.memory import require_memory
 from kfjax._batch.tiles import run_tiles, run_whole
-from kfjax._kernels.kernel import Answer, Kernel, Outcome
+from kfjax._kernels.kernel import Answer, Kernel, Launch, Outcome
 from kfjax._kernels.likelihood import LogLikelihood
 from kfjax._kernels.parallel import Parallel
+from kfjax._kernels.pullbacks import has_pullback, pullback
 from kfjax._kernels.score import Score
 from kfjax._kernels.system import Plan, System
+
+_Arrays = dict[str, Array]
+_TANGENT = "tangent of "
 
 
 def either(chosen: Bool[Array, "..."], first: PyTree, second: PyTree) -> PyTree:
@@ -34,18 +43,49 @@ def either(chosen: Bool[Array, "..."], first: PyTree, second: PyTree) -> PyTree:
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2))
-def _on_platform(kernel: Kernel, system: System, plan: Plan) -> Answer:
-    if (devices := series_devices()) > 1 and system.batch_size % devices == 0:
-        return on_each_device(lambda own: _on_platform(kernel, own, plan), system)
+def _plain(plan: Plan) -> Launch:
+    return functools.partial(run_whole, plan=dataclasses.replace(plan, differentiable=True))
 
+
+def _by_autodiff(kernel: Kernel, system: System, tangents: _Arrays, launch: Launch) -> Answer:
+    primals = {name: system.arrays()[name] for name in tangents}
+    answer = lambda arrays: kernel.for_autodiff(system.replace(**arrays), launch)  # noqa: E731
+    return jax.jvp(answer, (primals,), (tangents,))[1]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Tangent(Kernel):
+    """The derivative of a kernel's results and log-likelihood, along tangents among the extras."""
+
+    kernel: Kernel
+
+    def __call__(self, system: System, plan: Plan) -> Answer:
+        raise NotImplementedError("It is only ever run by autodiff, or transposed.")
+
+    @staticmethod
+    def split(system: System) -> tuple[System, _Arrays]:
+        """The kernel's own system, and the tangents by their arrays' names."""
+        found = {k: x for k, x in system.extras.items() if k.startswith(_TANGENT)}
+        tangents = {name.removeprefix(_TANGENT): x for name, x in found.items()}
+        return system.replace(**dict.fromkeys(found)), tangents
+
+    def for_autodiff(self, system: System, launch: Launch) -> Answer:
+        system, tangents = self.split(system)
+        # Under `vmap`, only one of an array and its tangent may have a batch.
+        pairs = {k: jnp.broadcast_arrays(system.arrays()[k], x) for k, x in tangents.items()}
+        system = system.replace(**{name: pair[0] for name, pair in pairs.items()})
+        tangents = {name: pair[1] for name, pair in pairs.items()}
+        results, outcome = _by_autodiff(self.kernel, system, tangents, launch)
+        return results, Outcome(outcome.log_likelihood)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 2, 3))
+def _laid_out(kernel: Kernel, system: System, plan: Plan, tiled: bool) -> Answer:
     def launch(kernel: Kernel, system: System = system) -> Answer:
-        return lax.platform_dependent(
-            system,
-            cpu=lambda system: run_tiles(kernel, system, plan),
-            default=lambda system: run_whole(kernel, system, plan),
-        )
+        return (run_tiles if tiled else run_whole)(kernel, system, plan)
 
+    if isinstance(kernel, _Tangent):
+        return kernel.for_autodiff(system, _plain(plan))
     if plan.parallel and system.y.shape[1] > 1:
         (results, trusted), outcome = run_whole(Parallel(kernel), system, plan)
         quick = results, outcome
@@ -56,61 +96,176 @@ def _on_platform(kernel: Kernel, system: System, plan: Plan) -> Answer:
     return lax.cond(trusted.all(), lambda: quick, lambda: either(trusted, quick, launch(kernel)))
 
 
-def _joining_vmap(kernel: Kernel, system: System, plan: Plan) -> Answer:
-    call = custom_vmap(lambda system: _on_platform(kernel, system, plan))
+class _Job(NamedTuple):
+    """All that is static about a call of the primitive."""
 
-    @call.def_vmap
-    def join(outer: int, mapped: list[System], system: System) -> tuple[PyTree, PyTree]:
-        system = jax.tree.map(lambda x, is_mapped: x if is_mapped else x[None], system, mapped[0])
-        inner = max(x.shape[1] for x in jax.tree.leaves(system))
-
-        def flatten(x: Array) -> Array:
-            if x.shape[:2] != (1, 1):
-                x = jnp.broadcast_to(x, (outer, inner, *x.shape[2:]))
-            return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])
-
-        results = run(kernel, jax.tree.map(flatten, system), plan)
-        kept = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(results))
-        require_memory("A vmapped call", outer * inner, kept // (outer * inner))
-        results = jax.tree.map(lambda x: x.reshape(outer, inner, *x.shape[1:]), results)
-        return results, jax.tree.map(lambda _: True, results)
-
-    return call(system)
+    kernel: Kernel
+    plan: Plan
+    system: PyTreeDef
+    answer: PyTreeDef
+    shapes: tuple[jax.ShapeDtypeStruct, ...]  # of one series' answer
 
 
-def _live(tangent: System) -> dict[str, Array]:
-    return {k: v for k, v in tangent.arrays().items() if not isinstance(v, SymbolicZero)}
+_call = Primitive("kalman_kernel")
+_call.multiple_results = True
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 2))
+def _bind(kernel: Kernel, system: System, plan: Plan, like: Answer) -> Answer:
+    (arrays, structure), (results, answer) = map(jax.tree.flatten, (system, like))
+    shapes = tuple(jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in results)
+    job = _Job(kernel, plan, structure, answer, shapes)
+    return jax.tree.unflatten(answer, _call.bind(*varying_alike(arrays), job=job))
+
+
 def run(kernel: Kernel, system: System, plan: Plan) -> Answer:
     """A kernel's answer for a batch-first system, batch first."""
-    return _joining_vmap(kernel, system, plan)
+    if (devices := series_devices()) > 1 and system.batch_size % devices == 0:
+        return on_each_device(lambda own: run(kernel, own, plan), system)
+    blank = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), system)
+    # The likely layout, so that lowering finds it traced already.
+    like = _laid_out.eval_shape(kernel, blank, plan, jax.default_backend() == "cpu")
+    return _bind(kernel, system, plan, like)
 
 
-@functools.partial(run.defjvp, symbolic_zeros=True)
-def _run_jvp(
-    kernel: Kernel, plan: Plan, primals: tuple[System], tangents: tuple[System]
-) -> tuple[Answer, Answer]:
-    (system,), live = primals, _live(tangents[0])
+@_call.def_impl
+@functools.partial(jax.jit, static_argnames="job")
+def _eagerly(*arrays: Array, job: _Job) -> list[Array]:
+    return _call.bind(*arrays, job=job)
+
+
+def _alike(
+    array: jax.core.ShapedArray, shape: Sequence[int], dtype: jnp.dtype
+) -> jax.core.ShapedArray:
+    sharding = array.sharding.update(spec=PartitionSpec())
+    return array.update(shape=tuple(shape), dtype=dtype, weak_type=False, sharding=sharding)
+
+
+@_call.def_abstract_eval
+def _shapes(*arrays: jax.core.ShapedArray, job: _Job) -> list[jax.core.ShapedArray]:
+    size = max(x.shape[0] for x in arrays)
+    return [_alike(arrays[0], (size, *x.shape), x.dtype) for x in job.shapes]
+
+
+def _lower(on_cpu: bool, context: mlir.LoweringRuleContext, *values: object, job: _Job) -> Sequence:
+    # XLA cannot partition a tile's loop among devices, so they each need their own series.
+    devices = context.module_context.axis_context
+    if isinstance(devices, mlir.SPMDAxisContext):
+        is_own = set(devices.mesh.axis_names) == set(devices.manual_axes)
+    else:
+        is_own = getattr(devices, "num_devices", None) == 1
+
+    def answer(*arrays: Array) -> list[Array]:
+        system = jax.tree.unflatten(job.system, arrays)
+        return jax.tree.leaves(_laid_out(job.kernel, system, job.plan, on_cpu and is_own))
+
+    # Inside `shard_map`, the loops' constants need not vary among devices as their data do.
+    typed = cast(Sequence[jax.core.ShapedArray], context.avals_in)
+    plain = [jax.core.ShapedArray(x.shape, x.dtype) for x in typed]
+    return mlir.lower_fun(answer)(context.replace(avals_in=plain), *values)
+
+
+mlir.register_lowering(_call, functools.partial(_lower, False))
+mlir.register_lowering(_call, functools.partial(_lower, True), platform="cpu")
+
+
+def _join_vmap(arrays: Sequence[Array], axes: Sequence[int | None], *, job: _Job) -> tuple:
+    mapped = [
+        x[None] if i is None else jnp.moveaxis(x, i, 0) for x, i in zip(arrays, axes, strict=True)
+    ]
+    outer = next(len(x) for x, i in zip(mapped, axes, strict=True) if i is not None)
+    inner = max(x.shape[1] for x in mapped)
+
+    def flatten(x: Array) -> Array:
+        if x.shape[:2] != (1, 1):
+            x = jnp.broadcast_to(x, (outer, inner, *x.shape[2:]))
+        return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])
+
+    kept = sum(x.size * x.dtype.itemsize for x in job.shapes)
+    require_memory("A vmapped call", outer * inner, kept)
+    if outer:
+        results = _call.bind(*map(flatten, mapped), job=job)
+    else:
+        results = [jnp.zeros((0, *x.shape), x.dtype) for x in job.shapes]
+    return [x.reshape(outer, inner, *x.shape[1:]) for x in results], [0] * len(results)
+
+
+batching.primitive_batchers[_call] = _join_vmap
+
+
+def _scores(system: System, names: frozenset[str], plan: Plan) -> tuple[_Arrays, Outcome]:
+    found, outcome = run(Score(names), system, dataclasses.replace(plan, parallel=False))
+    return _where_valid(found.gradients, outcome), outcome
+
+
+def _where_valid(gradients: _Arrays, outcome: Outcome) -> _Arrays:
+    """A failed series must not spoil the gradient of a term that it shares with others."""
+    nothing = jax.tree.map(jnp.zeros_like, gradients)
+    return either(jnp.isfinite(outcome.log_likelihood), gradients, nothing)
+
+
+def _jvp(arrays: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, job: _Job) -> tuple:
+    kernel, plan = job.kernel, job.plan
+    system, given = (jax.tree.unflatten(job.system, x) for x in (arrays, tangents))
+    live = {name: x for name, x in given.arrays().items() if not isinstance(x, ad.Zero)}
+    # The columns of a diffuse start are constants, but for a filter that finds them itself.
+    wanted = {name: x for name, x in live.items() if name != "diffuse"}
+    tangent: Answer
     if isinstance(kernel, LogLikelihood) and system.approximation is None:
-        return _by_score(system, live, dataclasses.replace(plan, parallel=False))
-    plain = functools.partial(run_whole, plan=dataclasses.replace(plan, differentiable=True))
-    _, tangent = jax.jvp(
-        lambda arrays: kernel.for_autodiff(system.replace(**arrays), plain),
-        ({name: system.arrays()[name] for name in live},),
-        (live,),
+        gradients, outcome = _scores(system, frozenset(wanted), plan)
+        terms = [jnp.sum(x * live[k], tuple(range(1, x.ndim))) for k, x in gradients.items()]
+        return [outcome.log_likelihood], [sum(terms, jnp.zeros_like(outcome.log_likelihood))]
+
+    results = _call.bind(*arrays, job=job)
+    answer = jax.tree.unflatten(job.answer, results)
+    if has_pullback(kernel) and system.approximation is None:
+        extended = system.replace(**{_TANGENT + name: x for name, x in wanted.items()})
+        like = answer[0], Outcome(answer[1].log_likelihood)
+        moved, outcome = _bind(_Tangent(kernel), extended, plan, like)
+        if system.diffuse is not None:  # an infinite variance stays so
+            moved = jax.tree.map(lambda x, dx: jnp.where(jnp.isinf(x), 0, dx), answer[0], moved)
+        tangent = moved, answer[1]._replace(log_likelihood=outcome.log_likelihood)
+    else:
+        tangent = _by_autodiff(kernel, system, live, _plain(plan))
+    return results, [
+        dx if jnp.issubdtype(x.dtype, jnp.floating) else ad.Zero(jax.typeof(x).to_tangent_aval())
+        for x, dx in zip(results, jax.tree.leaves(tangent), strict=True)
+    ]
+
+
+ad.primitive_jvps[_call] = _jvp
+
+
+def _transpose(
+    cotangents: Sequence[Array | ad.Zero], *arrays: Array, job: _Job
+) -> list[Array | None]:
+    assert isinstance(job.kernel, _Tangent)
+    plan, extended = (
+        dataclasses.replace(job.plan, parallel=False),
+        jax.tree.unflatten(job.system, arrays),
     )
-    return run(kernel, system, plan), tangent
+    system, tangents = _Tangent.split(extended)
+    wanted = {name: x.aval for name, x in tangents.items() if ad.is_undefined_primal(x)}
+    given = [None if isinstance(x, ad.Zero) else x for x in cotangents]
+    of_results, (of_value, *_) = jax.tree.unflatten(job.answer, given)
+
+    parts = []
+    if jax.tree.leaves(of_results):
+        found, outcome = run(
+            *pullback(job.kernel.kernel, system, of_results, frozenset(wanted)), plan
+        )
+        parts.append(_where_valid(found.gradients, outcome))
+    if of_value is not None:
+        scores = _scores(system, frozenset(wanted), plan)[0]
+        parts.append(
+            {k: x * jnp.expand_dims(of_value, range(1, x.ndim)) for k, x in scores.items()}
+        )
+    gradients = {}
+    for name, like in wanted.items() if parts else ():
+        # A forecast's pass has gaps after the data.
+        total = functools.reduce(jnp.add, (part[name][:, : like.shape[1]] for part in parts))
+        gradients[_TANGENT + name] = total.sum(0, keepdims=True) if like.shape[0] == 1 else total
+    names = jax.tree.leaves(extended.replace(**{name: name for name in extended.arrays()}))
+    return [gradients.get(name) for name in names]
 
 
-def _by_score(system: System, live: dict[str, Array], plan: Plan) -> tuple[Answer, Answer]:
-    found, outcome = run(Score(frozenset(live) - {"diffuse"}), system, plan)
-    value = outcome.log_likelihood
-    tangent = jnp.zeros_like(value)
-    for name, gradient in found.gradients.items():
-        own_axes = tuple(range(1, gradient.ndim))
-        # A failed series must not spoil the gradient of a term that it shares with others.
-        gradient = jnp.where(jnp.expand_dims(jnp.isfinite(value), own_axes), gradient, 0)
-        tangent += jnp.sum(gradient * live[name], own_axes)
-    return (None, outcome), (None, Outcome(tangent))
+ad.primitive_transposes[_call] = _transpose

@@ -71,6 +71,7 @@ def forward_pass(
     result: Callable[[Step], PyTree] = lambda step: None,
     record: Callable[[Step], PyTree] = lambda step: None,
     lengths: Lengths | None = None,
+    collapse: bool = True,
 ) -> Pass:
     """Filter the system, keeping each step's `result`, and its `record` for a backward pass.
 
@@ -82,7 +83,9 @@ def forward_pass(
         return done.filtered, totals.add(done.log_density, done.fault), result(done), record(done)
 
     zero = Totals.zero(stepper.system)
-    last, totals, results, tape = sweeps.forward(step, stepper.start(), zero, stepper, lengths)
+    last, totals, results, tape = sweeps.forward(
+        step, stepper.start(), zero, stepper, lengths, collapse=collapse
+    )
     return Pass(last, outcome_of(stepper, last, totals), results, tape)
 
 
@@ -90,7 +93,7 @@ class Laws(NamedTuple):
     """What the filter reports of one step."""
 
     predicted: Moments
-    filtered: Moments
+    filtered: Moments | None  # none in a forecast
     outputs: Moments
 
     @classmethod
@@ -117,7 +120,7 @@ class Filter(Kernel):
 
 @dataclasses.dataclass(frozen=True)
 class Forecast(Kernel):
-    """The laws of the state and the outputs over the `steps` after the data.
+    """The `Laws` of the `steps` after the data.
 
     They are the predict step's alone (Durbin and Koopman 2012, section 4.11). Per-step terms
     have that many more entries than `y`.
@@ -142,7 +145,7 @@ class Forecast(Kernel):
         def step(state: State, totals: Totals, t: Array, now: System) -> tuple:
             ahead = stepper.predict(state, now, None)
             state = ahead.state._replace(cov=stepper.form.close(ahead.state.cov))
-            laws = stepper.moments(state), stepper.output_moments(state, ahead.now)
+            laws = Laws(stepper.moments(state), None, stepper.output_moments(state, ahead.now))
             return state, totals._replace(fault=first_fault(totals.fault, ahead.fault)), laws, None
 
         start = Totals.zero(system)._replace(fault=done.outcome.fault)

@@ -14,6 +14,7 @@ from jaxtyping import Array, PyTree
 
 from kfjax._algebra.products import IfWanted
 from kfjax._batch import threads
+from kfjax._batch.devices import without_typed_sharding
 from kfjax._batch.memory import require_memory
 from kfjax._batch.threads import Part
 from kfjax._kernels.system import Plan, static
@@ -226,7 +227,8 @@ def execute(
         layout.size, passes * layout.work, max(_PART_BYTES // each, 32), (models, y, extras)
     )
     if size is None:
-        results, faults = _compiled(verb, layout, plan, None, models, y, extras)
+        whole = functools.partial(_compiled, verb, layout, plan, None)
+        results, faults = without_typed_sharding(whole, layout.batch, models, y, extras)
     else:
         results, faults = threads.in_parts(parts(), layout.batch, size)
     for call, fault in zip(calls, faults, strict=True):

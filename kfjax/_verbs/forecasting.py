@@ -37,7 +37,7 @@ class _Forecaster:
     last_observed: bool
 
     def __call__(self, problem: Problem) -> ForecastResult:
-        (state, outputs), _, status = problem.solve(Forecast(self.steps, self.last_observed))
+        (state, _, outputs), _, status = problem.solve(Forecast(self.steps, self.last_observed))
         return ForecastResult(Gaussian(*state), Gaussian(*outputs), status)
 
 
