@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from kfjax._analysis.curvature import refit_call
-from kfjax._analysis.entries import Entries
 from kfjax._analysis.standard_errors import has_estimates
+from kfjax._learning.entries import Entries
 from kfjax._learning.result import FitResult
 from kfjax._model.lowering import states_of
 from kfjax._model.starts import Diffuse, start_blocks

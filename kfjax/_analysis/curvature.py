@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from kfjax._analysis.entries import Entries, spans
 from kfjax._batch import threads
 from kfjax._batch.threads import Part
+from kfjax._learning.entries import Entries, spans
 from kfjax._learning.gradient import LogPrior
 from kfjax._learning.group import Split
 from kfjax._learning.parameters import Data, Grouping, read_model

@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from kfjax._algebra.rounding import epsilon, inverse_where, root
 from kfjax._analysis.arrays import apply, diagonal, pairs, sandwich
+from kfjax._analysis.boundaries import boundary_flags
 from kfjax._analysis.curvature import Curvature, curvature, refit_call
-from kfjax._analysis.entries import Entries, boundary_flags, spans
 from kfjax._kernels.noise_states import as_matrix
+from kfjax._learning.entries import Entries, spans
 from kfjax._learning.gradient import LogPrior
 from kfjax._learning.group import Parameter
 from kfjax._learning.result import FitResult

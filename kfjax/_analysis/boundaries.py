@@ -1,8 +1,6 @@
-"""Lays a fit's learned entries out as one vector, and finds those on a boundary."""
+"""Finds the learned entries that are on the edge of their range."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,61 +9,12 @@ from jaxtyping import Array, Bool, Float
 
 from kfjax._algebra.factors import decorrelate
 from kfjax._learning import coordinates
-from kfjax._learning.group import Parameter
+from kfjax._learning.entries import Entries
 
 # A change of the log-likelihood below this is negligible: a step of 0.014 standard errors.
 _NEGLIGIBLE = 1e-4
 # A fit that is still creeping towards a boundary has no more than this left to gain there.
 _CREEPING = 0.5
-
-_Values = TypeVar("_Values", np.ndarray, Array)
-
-
-@dataclasses.dataclass(frozen=True)
-class Entries:
-    """The distinct learned numbers of one parameter; a covariance counts its lower triangle."""
-
-    parameter: Parameter
-
-    @property
-    def distinct(self) -> np.ndarray:
-        """Which entries are in the vector."""
-        free = self.parameter.free
-        return np.tril(free) if self.parameter.constraint == "covariance" else free
-
-    @property
-    def count(self) -> int:
-        """How many there are."""
-        return int(self.distinct.sum())
-
-    @property
-    def labels(self) -> list[str]:
-        """A name for each."""
-        name = self.parameter.name
-        if not self.parameter.shape:
-            return [name]
-        return [f"{name}[{', '.join(map(str, index))}]" for index in np.argwhere(self.distinct)]
-
-    def flatten(self, value: _Values) -> _Values:
-        """The vector of a value with any leading axes."""
-        leading = value.shape[: value.ndim - len(self.parameter.shape)]
-        return value.reshape(*leading, -1)[..., np.flatnonzero(self.distinct)]
-
-    def unflatten(self, vector: Array, fixed: float) -> Array:
-        """The value of a vector, with `fixed` at the entries that are not learned."""
-        index = np.zeros(self.parameter.shape, int)
-        index[self.distinct] = np.arange(self.count)
-        if self.parameter.constraint == "covariance":
-            index = np.maximum(index, index.swapaxes(-1, -2))
-        value = vector[..., index]
-        return jnp.where(np.broadcast_to(self.parameter.free, value.shape), value, fixed)
-
-
-def spans(all_entries: list[Entries]) -> list[slice]:
-    """Where each parameter lies in the whole vector."""
-    ends = np.cumsum([0, *(entries.count for entries in all_entries)]).tolist()
-    return list(map(slice, ends, ends[1:]))
-
 
 _Reaches = Callable[[Array], tuple[Array, Array]]
 
