@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from kfjax._analysis.curvature import refit_call
-from kfjax._analysis.standard_errors import has_estimates
 from kfjax._learning.entries import Entries
 from kfjax._learning.result import FitResult
 from kfjax._model.lowering import states_of
 from kfjax._model.starts import Diffuse, start_blocks
+from kfjax._model.status import has_estimates
 from kfjax._model.terms import ArrayLike
 
 

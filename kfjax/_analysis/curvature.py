@@ -7,22 +7,27 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from kfjax._batch import threads
 from kfjax._batch.threads import Part
-from kfjax._learning.entries import Entries, spans
+from kfjax._learning.curvature import (
+    MOST_DIRECTIONS,
+    Shift,
+    prior_by_series,
+    shifted,
+    with_jacobian,
+)
+from kfjax._learning.entries import Entries
 from kfjax._learning.gradient import LogPrior
-from kfjax._learning.group import Split
 from kfjax._learning.parameters import Data, Grouping, read_model
 from kfjax._learning.result import FitResult, marked
 from kfjax._model.lowering import flatten_batch
 from kfjax._model.terms import ArrayLike
 from kfjax._verbs.call import Call, FormName, check
 
-# Directions that are differentiated together, and series; both keep the work in the cache.
-_MOST_DIRECTIONS, _MOST_SERIES, _PART_BYTES = 8, 128, 2**27
+# Series that are differentiated together, which keeps the work in the cache.
+_MOST_SERIES, _PART_BYTES = 128, 2**27
 
 
 class Curvature(NamedTuple):
@@ -68,41 +73,26 @@ def _of_part(
     part: Part | None,
 ) -> Curvature:
     group, dtype = grouping.lay_out(data, part)[0], grouping.blueprint.layout.dtype
-    size = group.size
     layout = [Entries(parameter) for parameter in grouping.blueprint.parameters]
-    count = sum(entries.count for entries in layout)
+    estimates = {
+        p.name: flatten_batch(params[p.name].astype(dtype), len(p.shape), grouping.batch, part)
+        for p in grouping.blueprint.parameters
+    }
 
-    def objective(shift: Float[Array, "series k"]) -> tuple[Array, Array]:
-        values = {}
-        for entries, span in zip(layout, spans(layout), strict=True):
-            name, rank = entries.parameter.name, len(entries.parameter.shape)
-            estimate = flatten_batch(params[name].astype(dtype), rank, grouping.batch, part)
-            values[name] = estimate + entries.unflatten(shift[:, span], 0)
-        each = group.log_likelihood(Split(values, {}))
-        if log_prior is None:
-            return each.sum(), each
-        prior = group.per_series(lambda model, *_: jnp.sum(log_prior(model)), Split(values, {}))
-        return each.sum() + prior_weight * prior.sum(), each
+    def objective(shift: Shift) -> tuple[Array, Array]:
+        values = shifted(layout, estimates, shift)
+        each = group.log_likelihood(values)
+        return (each + prior_weight * prior_by_series(group, values, log_prior)).sum(), each
 
-    def along(direction: Float[Array, " k"]) -> tuple[Array, Array, Array]:
-        # The series are independent, so one pass moves the same entry of them all.
-        zero = jnp.zeros((size, count), dtype)
-        slope = jax.grad(objective, has_aux=True)
-        gradient, column, each = jax.jvp(slope, (zero,), (zero + direction[None],), has_aux=True)
-        return each, gradient, column
-
-    passes = math.ceil(count / _MOST_DIRECTIONS)
-    directions = jnp.eye(passes * math.ceil(count / passes), count, dtype=dtype)
-    together = jax.vmap(along, out_axes=(None, None, 0))
-    each, gradient, columns = lax.map(together, directions.reshape(passes, -1, count))
-    hessian = jnp.moveaxis(columns.reshape(-1, size, count)[:count], 0, -1)
-    return Curvature(each[0], gradient[0], -(hessian + jnp.swapaxes(hessian, 1, 2)) / 2)
+    zero = jnp.zeros((group.size, sum(entries.count for entries in layout)), dtype)
+    gradient, hessian, each = with_jacobian(jax.grad(objective, has_aux=True), zero)
+    return Curvature(each, gradient, -(hessian + jnp.swapaxes(hessian, 1, 2)) / 2)
 
 
 def curvature(fit: FitResult, call: Call, log_prior: LogPrior | None, weight: Array) -> Curvature:
     """For the call of `refit_call`. Each series takes `weight` times the prior."""
     (grouping, data), layout = read_model(call, pool=False), call.layout
-    stored = 4 * _MOST_DIRECTIONS * layout.length * (layout.states + layout.outputs) ** 2
+    stored = 4 * MOST_DIRECTIONS * layout.length * (layout.states + layout.outputs) ** 2
     most = min(max(_PART_BYTES // (stored * layout.dtype.itemsize), 1), _MOST_SERIES)
     of_part = functools.partial(_of_part, grouping, log_prior, data, fit.params, weight)
     size = threads.part_size(grouping.size, math.inf, most, (data, fit.params))

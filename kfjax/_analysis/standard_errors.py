@@ -17,13 +17,11 @@ from kfjax._kernels.noise_states import as_matrix
 from kfjax._learning.entries import Entries, spans
 from kfjax._learning.gradient import LogPrior
 from kfjax._learning.group import Parameter
+from kfjax._learning.peak import SURELY_CURVED, flat_below
 from kfjax._learning.result import FitResult
-from kfjax._model.status import HasStatus, Status
+from kfjax._model.status import HasStatus, Status, has_estimates
 from kfjax._model.terms import ArrayLike
 from kfjax._verbs.call import FormName
-
-# However far a fit is from its optimum, a direction this curved counts as identified.
-_SURELY_CURVED = 1e-3
 
 
 class StandardErrors(eqx.Module, HasStatus):
@@ -48,11 +46,6 @@ class StandardErrors(eqx.Module, HasStatus):
     status: Int[Array, "..."]
 
 
-def has_estimates(status: Array) -> Array:
-    """Which series ended at a point worth describing."""
-    return (status == Status.OK) | (status == Status.MAX_STEPS) | (status == Status.STALLED)
-
-
 def _invert(
     information: Array, gradient: Array, active: Array, reference: Array
 ) -> tuple[Array, Array]:
@@ -63,9 +56,7 @@ def _invert(
     scale = inverse_where(active & (reference != 0), root(jnp.abs(reference)))
     scaled = information * scale[..., :, None] * scale[..., None, :]
     values, vectors = jnp.linalg.eigh(scaled + as_matrix((~active).astype(scale.dtype)))
-    # Just off a curved ridge, the curvature along it is of the order of the slope.
-    slope = jnp.sqrt(((gradient * scale) ** 2).sum(-1, keepdims=True))
-    floor = epsilon(values) ** 0.5 + jnp.minimum(slope, _SURELY_CURVED)
+    floor = flat_below(gradient * scale)
     curved = values > floor
     lost = jnp.where(curved[..., None, :], 0, vectors**2).sum(-1) > floor
     weights = as_matrix(inverse_where(curved, values))
@@ -112,7 +103,7 @@ def _covariance(
         reference.sum(0)[None],
     )
     size = root(jnp.abs(reference))
-    dragged = jnp.abs(follow) * size[:, :, None] > _SURELY_CURVED * size[:, None]
+    dragged = jnp.abs(follow) * size[:, :, None] > SURELY_CURVED * size[:, None]
     lost |= common_lost | (dragged & common_lost[:, None]).any(-1)
     return own + sandwich(follow, common), lost
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from kfjax._analysis.criteria import InformationCriteria, information_criteria
 from kfjax._analysis.diagnostics import DiagnoseResult, diagnose
-from kfjax._analysis.standard_errors import StandardErrors, has_estimates, standard_errors
+from kfjax._analysis.standard_errors import StandardErrors, standard_errors
 from kfjax._learning.entries import Entries
 from kfjax._learning.gradient import LogPrior
 from kfjax._learning.result import FitResult
-from kfjax._model.status import Status
+from kfjax._model.status import Status, has_estimates
 from kfjax._model.terms import ArrayLike
 from kfjax._verbs.call import FormName
 from kfjax.components._component import Component

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import time
 import warnings
-from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from jaxtyping import Array, PyTree
 
 from kfjax._batch import threads
 from kfjax._batch.threads import Part
-from kfjax._learning import loop, schedule
+from kfjax._learning import implicit, loop, schedule
 from kfjax._learning.em import EM
 from kfjax._learning.gradient import Gradient
 from kfjax._learning.loop import Budget, Record
@@ -155,19 +154,6 @@ def _concluded(grouping: Grouping, pool: bool, record: Record) -> tuple[dict[str
     }, record.fault
 
 
-@jax.custom_jvp
-def _not_differentiable(data: Data) -> Data:
-    return data
-
-
-@_not_differentiable.defjvp
-def _refuse_derivative(primals: tuple[Data], tangents: tuple[Data]) -> NoReturn:
-    raise TypeError(
-        "kf.fit cannot be differentiated. Wrap its arguments in jax.lax.stop_gradient, or "
-        "differentiate kf.log_likelihood."
-    )
-
-
 def warn_of_excluded(status: Array) -> None:
     """Say when a shared fit went on without some of its series."""
     codes = np.asarray(status).ravel()
@@ -198,6 +184,10 @@ def fit(
     """Learn the terms marked `Free` by maximum likelihood.
 
     Each series stops on its own, keeps its best iterate and gets a status.
+
+    The estimates and the log-likelihood are differentiable in the data, in the model's fixed
+    terms and in whatever `log_prior` closes over, by the implicit function theorem. An estimate
+    on a bound has derivative zero, and so have those of a series that did not converge.
 
     Args:
         model: A `StateSpaceModel`, or an equinox module whose `build()` returns one. A
@@ -246,13 +236,19 @@ def fit(
     grouping, data = read_model(call, pool)
     method.check(call.model, grouping.blueprint)
 
+    given = implicit.given_to(grouping, data, getattr(last_rule, "log_prior", None))
+    (data, log_prior), tol = implicit.held_still((given, tol))
+    if implicit.has_tracers(given.log_prior) and isinstance(last_rule, Gradient):
+        # A rule is hashed, which the prior's arrays cannot be.
+        still = dataclasses.replace(last_rule, log_prior=functools.partial(log_prior))
+        method = dataclasses.replace(method, finish=still) if isinstance(method, EM) else still
+
     # A fit that is sure to use all its steps gains most from a cheaper last one.
     defers_last = method == EM() and isinstance(tol, float) and tol == 0
     stages = _stages(
         method, Budget(tol, max_steps), Task(method, grouping, kept_steps, defers_last)
     )
-    if threads.is_traced((data, tol)):
-        data = _not_differentiable(data)
+    if threads.is_traced((data, log_prior, tol)):
         record = _run(stages, starts, data, None, None, None)
     else:
         by_steps = grouping.joint or grouping.size == 1
@@ -265,4 +261,8 @@ def fit(
         raise_if_general(fault)
     if grouping.joint and not isinstance(fault, jax.core.Tracer):
         warn_of_excluded(fields["status"])
+    if implicit.has_tracers(given):
+        found = implicit.Found(fields["params"], fields["log_likelihood"])
+        found = implicit.with_derivatives(given, found, fields["status"], grouping=grouping)
+        fields = fields | found._asdict()
     return fit_result(model, grouping.blueprint.parameters, grouping.batch, fields)

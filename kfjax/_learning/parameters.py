@@ -67,6 +67,19 @@ class Grouping:
         """The number of series."""
         return math.prod(self.batch)
 
+    def blank_model(self, arrays: Data) -> PyTree:
+        """One series' model, with shapes and dtypes in place of arrays."""
+        ranks, blueprint = dict(self.own_ranks), self.blueprint
+        learned = {parameter.name for parameter in blueprint.parameters}
+        leaves = {
+            name: jax.ShapeDtypeStruct(
+                x.shape[x.ndim - ranks.get(name, x.ndim) :],
+                blueprint.layout.dtype if name in learned else jnp.result_type(x),
+            )
+            for name, x in arrays.leaves.items()
+        }
+        return blueprint.assemble(leaves)
+
     def lay_out(self, arrays: Data, part: Part | None = None) -> tuple[Group, Split]:
         """The series, or a part of them, as one group, and the start of its parameters."""
         blueprint, ranks = self.blueprint, dict(self.own_ranks)

@@ -107,3 +107,8 @@ class HasStatus:
         """The status in words: a string, or an array of them for a batch."""
         table = np.array([status.message for status in Status], object)
         return table[np.asarray(self.status)]  # type: ignore[attr-defined]
+
+
+def has_estimates(status: Array) -> Array:
+    """Which series ended at a point worth describing."""
+    return (status == Status.OK) | (status == Status.MAX_STEPS) | (status == Status.STALLED)

@@ -64,10 +64,6 @@ MISTAKES = [
         "mask of process_cov must be symmetric",
     ),
     (lambda: kf.fit(two_states(q=kf.Free(EYE, np.eye(3))), Y), "mask of process_cov has shape"),
-    (
-        lambda: jax.grad(lambda y: kf.fit(free_level(), y).log_likelihood)(Y),
-        "cannot be differentiated",
-    ),
     (lambda: kf.Free(kf.Diagonal([1.0])), r"kf\.Diagonal\(kf\.Free"),
     (lambda: model_of(initial=(0.0, 1.0)), "initial must be"),
     (lambda: kf.simulate(model_of(), jax.random.key(0), 3), "diffuse start has no law"),
