@@ -24,6 +24,14 @@ def test_a_network_learns_the_noise_through_the_filter():
         )
 
 
+def test_a_network_trained_through_the_smoother_does_as_well_as_the_true_sensor():
+    program = example("through_the_smoother")
+    with jax.enable_x64(False):
+        data = program.make_data(series=32, length=50)
+        losses, best = program.train(data), program.loss(program.true_sensor, data)
+    assert losses[0] > 1.3 * best and losses[-1] < 1.02 * best
+
+
 def test_nuts_matches_the_posterior_on_a_grid():
     program = example("bayesian_nile")
     step, noise = np.meshgrid(np.linspace(1, 130, 40), np.linspace(60, 190, 40))

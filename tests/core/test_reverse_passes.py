@@ -115,6 +115,20 @@ def test_after_a_long_leading_gap(verb):
     np.testing.assert_allclose(slope(loss, a, step), (up - down)[202:].sum() / 2, 1e-6)
 
 
+def test_a_posterior_draw_takes_the_smoothers_pass():
+    case, other = (random_case(seed, n=2, varying=False) for seed in (1, 2))
+    model, direction = to_model(case, diffuse=1), to_model(other, diffuse=1)
+
+    def loss(model):
+        key = jax.random.key(0)
+        return blend(kf.sample_posterior(model, case["y"], key, inputs=case["u"], draws=2))
+
+    h = 1e-6
+    up, down = (loss(jax.tree.map(lambda x, d, s=s: x + s * d, model, direction)) for s in (h, -h))
+    close(slope(loss, model, direction), (up - down) / (2 * h), 1e-6)
+    assert "SmootherPullback" in str(jax.make_jaxpr(jax.grad(loss))(model))
+
+
 def test_float32_under_a_huge_prior():
     terms, y = hard_model(40)
     step = 1e-7 * np.array([[1.0, 0.5], [-0.3, 1.0]])
