@@ -78,7 +78,6 @@ RUNS = [
 
 
 def main():
-    import benchmarks.libraries.jax_tasks  # noqa: F401 (it turns float64 on, once)
 
     terms, y = hard_model()
     exact, rows = precise(terms, y), []

@@ -18,13 +18,13 @@ from benchmarks.measure import measure
 from benchmarks.workloads import QUICK, WORKLOADS
 
 # dynamax adds 1e-9 to what it inverts, so agreement is judged at this relative error.
-_AGREEMENT = 1e-6
+_AGREEMENT = {"float64": 1e-6, "float32": 1e-3}
 
 
 def agrees(work, ours, theirs):
     if work.task == "fit":
         return bool((ours >= theirs - 1e-6).all())
-    return bool(np.abs(ours - theirs).max() <= _AGREEMENT * np.abs(theirs).max())
+    return bool(np.abs(ours - theirs).max() <= _AGREEMENT[work.dtype] * np.abs(theirs).max())
 
 
 def machine():
@@ -53,7 +53,7 @@ def compare(names, libraries, limit):
             if answer is not None and (ours is None or not agrees(work, ours, answer)):
                 result = result | {"outcome": "disagrees"}
             rows[name][library] = result
-            print(f"{name:<11}{library:<17}{report.cell(result)}", flush=True)
+            print(f"{name:<16}{library:<17}{report.cell(result)}", flush=True)
     return rows
 
 

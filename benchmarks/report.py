@@ -58,7 +58,7 @@ def ratio_table(runs):
         if times is None:
             return "-"
         named = f" {peer}" if library == "kfjax" else ""
-        return f"{times:.1f}x{named}" + (" (below floor)" if times < floor else "")
+        return f"{times:.1f}x{named}" + (" (below floor)" if times < (floor or 0) else "")
 
     header = ["Work", "Floor", "Goal"]
     header += [title for run in runs for title in (_label(run), "under jit(vmap)")]
@@ -66,7 +66,8 @@ def ratio_table(runs):
     for name in runs[0]["rows"]:
         work = WORKLOADS[name]
         ratios = [text(run["rows"][name], ours, work.floor) for run in runs for ours in OURS]
-        rows.append([work.title, f"{work.floor}x", f"{work.goal}x", *ratios])
+        targets = [f"{target}x" if target else "-" for target in (work.floor, work.goal)]
+        rows.append([work.title, *targets, *ratios])
     return table(header, rows)
 
 
@@ -87,7 +88,7 @@ def _chart(runs):
     matplotlib.use("Agg")
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(figsize=(8.5, 5), layout="constrained")
+    figure, axes = plt.subplots(figsize=(8.5, 6.5), layout="constrained")
     places, height = np.arange(len(WORKLOADS)), 0.8 / len(runs)
     for i, run in enumerate(runs):
         ratios = [ratio(run["rows"][name], "kfjax")[0] or np.nan for name in WORKLOADS]
@@ -95,7 +96,7 @@ def _chart(runs):
         axes.bar_label(bars, fmt="{:.1f}x", padding=2, fontsize=8)
     axes.axvline(1, color="black", linewidth=0.8)
     axes.set_yticks(places, [work.title for work in WORKLOADS.values()])
-    axes.set(xscale="log", xlim=(0.5, 400), xlabel="times faster than the fastest peer (float64)")
+    axes.set(xscale="log", xlim=(0.5, 400), xlabel="times faster than the fastest peer")
     axes.xaxis.set_major_formatter("{x:g}x")
     axes.invert_yaxis()
     axes.legend(loc="lower right", frameon=False)

@@ -9,7 +9,7 @@ import numpy as np
 @dataclasses.dataclass(frozen=True)
 class Workload:
     title: str
-    task: str  # likelihood, gradient, smoother, em or fit
+    task: str  # likelihood, gradient, filtered_loss, smoothed_loss, smoother, em or fit
     states: int
     outputs: int
     series: int
@@ -20,11 +20,17 @@ class Workload:
     shared: bool = False
     diagonal: bool = False
     gaps: float = 0.0
+    dtype: str = "float64"
     vmapped: bool = False  # also time kfjax under the caller's jit(vmap(...))
     peers_from: str | None = None  # a workload that is the same job for the peers
 
+    @property
+    def is_gradient(self):
+        return self.task in ("gradient", "filtered_loss", "smoothed_loss")
+
 
 FOUR = {"states": 4, "outputs": 2, "series": 1024, "vmapped": True}
+FOUR32 = FOUR | {"dtype": "float32"}
 LONG = {"states": 4, "outputs": 2, "series": 1, "steps": 100_000}
 WORKLOADS = {
     "scalar": Workload(
@@ -34,7 +40,15 @@ WORKLOADS = {
         "log-likelihood, n = 4, m = 2, 1,024 series", "likelihood", floor=8, goal=30, **FOUR
     ),
     "gradient": Workload("the same, with its gradient", "gradient", floor=6, goal=20, **FOUR),
-    "smoother": Workload("the same, smoother", "smoother", floor=4, goal=15, **FOUR),
+    "filtered_loss": Workload(
+        "the same, gradient of a loss on filtered means", "filtered_loss", floor=6, goal=20, **FOUR
+    ),
+    "smoothed_loss": Workload(
+        "the same, gradient of a loss on smoothed means", "smoothed_loss", floor=5, goal=15, **FOUR
+    ),
+    "filtered_loss32": Workload("that on filtered means, float32", "filtered_loss", **FOUR32),
+    "smoothed_loss32": Workload("that on smoothed means, float32", "smoothed_loss", **FOUR32),
+    "smoother": Workload("n = 4 again, smoother", "smoother", floor=7, goal=15, **FOUR),
     "em": Workload("the same, one EM step", "em", floor=4, goal=15, **FOUR),
     "sqrt": Workload(
         "the same, square-root form",
@@ -46,7 +60,7 @@ WORKLOADS = {
         **FOUR,
     ),
     "shared": Workload(
-        "the same, one shared model", "likelihood", floor=5, goal=20, shared=True, **FOUR
+        "the same, one shared model", "likelihood", floor=6, goal=20, shared=True, **FOUR
     ),
     "fit": Workload("whole fit of 4,096 local levels", "fit", 1, 1, 4096, 25, 100),
     "long": Workload("one series, T = 100,000, n = 4", "likelihood", floor=4, goal=20, **LONG),
@@ -95,4 +109,5 @@ def make_data(work, seed=0):
         x[t] += a @ x[t - 1]
     y = np.ascontiguousarray((c @ x + draws(r, work.steps))[..., 0].swapaxes(0, 1))
     y[rng.random(y.shape) < work.gaps] = np.nan
-    return SimpleNamespace(a=a, q=q, c=c, r=r, mean=mean, cov=cov, y=y)
+    arrays = {"a": a, "q": q, "c": c, "r": r, "mean": mean, "cov": cov, "y": y}
+    return SimpleNamespace(**{name: x.astype(work.dtype) for name, x in arrays.items()})

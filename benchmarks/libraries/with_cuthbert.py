@@ -25,7 +25,7 @@ def run_filter(terms, y, factors=None):
 
 
 def prepare(work, data):
-    if work.task in ("em", "fit"):
+    if work.task in ("em", "fit", "filtered_loss", "smoothed_loss"):
         return None
     if work.task != "smoother":
         return vmapped(

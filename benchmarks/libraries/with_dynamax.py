@@ -23,6 +23,16 @@ def prepare(work, data):
             data,
             lambda result: result.smoothed_means[:, 0],
         )
+    if work.task == "filtered_loss":
+        return vmapped(
+            lambda terms, y: (lgssm_filter(params(terms), y).filtered_means ** 2).sum(), work, data
+        )
+    if work.task == "smoothed_loss":
+        return vmapped(
+            lambda terms, y: (lgssm_smoother(params(terms), y).smoothed_means ** 2).sum(),
+            work,
+            data,
+        )
     if work.task == "em":
         model = LinearGaussianSSM(
             work.states, work.outputs, has_dynamics_bias=False, has_emissions_bias=False

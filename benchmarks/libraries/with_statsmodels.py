@@ -61,7 +61,7 @@ def _run_share(indices):
 
 
 def prepare(work, data):
-    if work.task in ("gradient", "em"):
+    if work.is_gradient or work.task == "em":
         return None
     if work.task == "fit":
         _calls.extend(lambda y=y: fit_local_level(y[:, 0]) for y in data.y)
