@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
+from jaxtyping import Array, Bool, Float, Int, Num, PyTree, Shaped
 
 Lanes = Float[Array, " _lanes"]
 Flags = Bool[Array, " _lanes"]
@@ -50,7 +50,7 @@ def library_allowed() -> bool:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _sum(x: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+def _sum(x: Num[Array, "..."], axis: int) -> Num[Array, "..."]:
     # Spelled so that XLA sees no plain sum: it hands those to a library that is three
     # times slower at these sizes, and that code compiled as one function cannot call.
     return lax.reduce(x, np.zeros((), x.dtype), lambda a, b: lax.neg(lax.sub(-a, b)), (axis,))
@@ -60,7 +60,7 @@ _sum.defjvp(lambda axis, primals, tangents: (_sum(primals[0], axis), tangents[0]
 
 
 @functools.partial(jax.jit, static_argnums=1, inline=True)
-def total(x: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."]:
+def total(x: Num[Array, "..."], axis: int = 0) -> Num[Array, "..."]:
     """Sum over one short axis."""
     size = x.shape[axis]
     if size == 1:
