@@ -14,8 +14,8 @@ from typing import NamedTuple, cast
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.extend.core import JaxprEqn, Primitive
+from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.sharding import PartitionSpec
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Bool, PyTree
@@ -104,6 +104,23 @@ class _Job(NamedTuple):
     system: PyTreeDef
     answer: PyTreeDef
     shapes: tuple[jax.ShapeDtypeStruct, ...]  # of one series' answer
+    unused: frozenset[int] = frozenset()  # the per-step results that the caller never reads
+
+
+@dataclasses.dataclass(frozen=True)
+class _Sparing(Kernel):
+    """A kernel's results as a list, without the unused ones, which XLA then never computes."""
+
+    kernel: Kernel
+    unused: frozenset[int]
+
+    @property
+    def stores_steps(self) -> bool:  # type: ignore[override]
+        return self.kernel.stores_steps
+
+    def __call__(self, system: System, plan: Plan) -> Answer:
+        results = jax.tree.leaves(self.kernel(system, plan))
+        return [x for i, x in enumerate(results) if i not in self.unused], Outcome()
 
 
 _call = Primitive("kalman_kernel")
@@ -156,7 +173,14 @@ def _lower(on_cpu: bool, context: mlir.LoweringRuleContext, *values: object, job
 
     def answer(*arrays: Array) -> list[Array]:
         system = jax.tree.unflatten(job.system, arrays)
-        return jax.tree.leaves(_laid_out(job.kernel, system, job.plan, on_cpu and is_own))
+        tiled = on_cpu and is_own
+        if not (job.unused and tiled) or job.plan.parallel or isinstance(job.kernel, _Tangent):
+            return jax.tree.leaves(_laid_out(job.kernel, system, job.plan, tiled))
+        used = iter(_laid_out(_Sparing(job.kernel, job.unused), system, job.plan, tiled)[0])
+        return [
+            jnp.zeros((system.batch_size, *x.shape), x.dtype) if i in job.unused else next(used)
+            for i, x in enumerate(job.shapes)
+        ]
 
     # Inside `shard_map`, the loops' constants need not vary among devices as their data do.
     typed = cast(Sequence[jax.core.ShapedArray], context.avals_in)
@@ -166,6 +190,18 @@ def _lower(on_cpu: bool, context: mlir.LoweringRuleContext, *values: object, job
 
 mlir.register_lowering(_call, functools.partial(_lower, False))
 mlir.register_lowering(_call, functools.partial(_lower, True), platform="cpu")
+
+
+def _note_unused(used: list[bool], step: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
+    """XLA cannot see into a native function, so it is told what nothing reads."""
+    if not any(used):
+        return [False] * len(step.invars), None
+    job = step.params["job"]
+    unused = frozenset(i for i, x in enumerate(job.shapes) if not used[i] and len(x.shape) > 1)
+    return [True] * len(step.invars), step.replace(params={"job": job._replace(unused=unused)})
+
+
+partial_eval.dce_rules[_call] = _note_unused
 
 
 def _join_vmap(arrays: Sequence[Array], axes: Sequence[int | None], *, job: _Job) -> tuple:
