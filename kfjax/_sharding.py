@@ -54,7 +54,7 @@ def _read(model: AnyModel, y: ArrayLike, inputs: ArrayLike | None) -> tuple[_Cal
     if threads.is_traced((model, y, inputs)):
         raise TypeError(
             "kf.sharded places the data itself, so it cannot run under jit, vmap or grad. "
-            "There, call the plain verb inside jax.shard_map(..., check_vma=False)."
+            "There, call the plain verb inside jax.shard_map."
         )
     if y.ndim < 3:
         raise ValueError(

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from kfjax._algebra import loops
 from kfjax._algebra import products as la
 from kfjax._algebra.powers import Power
 from kfjax._algebra.products import Lanes, Matrix
@@ -41,7 +42,7 @@ def _short_step(drift: Matrix, intensity: Matrix, step: Lanes) -> _Step:
 
     # In a chain of integrators, the first state's variance begins at order 2 n - 1.
     orders = jnp.arange(18 + 2 * size, 1, -1).astype(drift.dtype)
-    (held, noise), _ = lax.scan(horner, (eye, intensity), orders)
+    (held, noise), _ = loops.scan(horner, (eye, intensity), orders, scaled)
     power = Power.identity_plus(la.matmul(scaled, held))
     return power, held * step[None, None], noise * step[None, None]
 
@@ -68,6 +69,8 @@ def sample(drift: Matrix, intensity: Matrix, step: Lanes) -> Sampled:
         wanted = count < doublings
         return lax.cond(wanted.any(), doubled, lambda short, _: short, short, wanted), None
 
-    start = _short_step(drift, intensity, step * shrink)
-    (power, held, noise), _ = lax.scan(double, start, jnp.arange(_MOST_DOUBLINGS, dtype=jnp.int32))
+    start = loops.varying_as(_short_step(drift, intensity, step * shrink), ())
+    (power, held, noise), _ = loops.scan(
+        double, start, jnp.arange(_MOST_DOUBLINGS, dtype=jnp.int32)
+    )
     return Sampled(power.matrix, held, noise)

@@ -5,9 +5,9 @@ are slow for tiny ones, and can deadlock jaxlib 0.10.2 when two run at once.
 """
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Int
 
+from kfjax._algebra import loops
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Flags, Matrix, Vector
 from kfjax._algebra.rounding import cancellation, epsilon, inverse_where, root
@@ -36,7 +36,7 @@ def decorrelate(cov: Matrix) -> tuple[Matrix, Vector]:
         ), None
 
     start = (cov, jnp.broadcast_to(la.identity(size, cov), cov.shape))
-    (rest, transform), _ = lax.scan(eliminate, start, _indices(size - 1))
+    (rest, transform), _ = loops.scan(eliminate, start, _indices(size - 1))
     variances = la.diagonal(rest)
     return transform, jnp.where(variances <= floor, 0, variances)
 
@@ -63,7 +63,9 @@ def solve_general(matrix: Matrix, right: Matrix) -> Matrix:
         return (rows, unused & ~is_pivot), chosen
 
     rows = la.join([matrix, right], 1)
-    (rows, _), order = lax.scan(eliminate, (rows, jnp.ones_like(rows[:, 0], bool)), _indices(size))
+    (rows, _), order = loops.scan(
+        eliminate, (rows, jnp.ones_like(rows[:, 0], bool)), _indices(size)
+    )
     return la.matmul(order, rows[:, size:])
 
 
@@ -86,7 +88,7 @@ def square_root(cov: Matrix) -> Matrix:
         return (rest - la.outer(column, column), factor + la.outer(column, chosen)), None
 
     # Starting from 0 * cov lets a NaN through.
-    return lax.scan(eliminate, (cov, 0 * cov), length=size)[0][1]
+    return loops.scan(eliminate, (cov, 0 * cov), length=size)[0][1]
 
 
 def invert_upper(upper: Matrix) -> Matrix:
@@ -98,7 +100,7 @@ def invert_upper(upper: Matrix) -> Matrix:
         return rest - la.outer(column, solved), solved
 
     eye = jnp.broadcast_to(la.identity(len(upper), upper), upper.shape)
-    return lax.scan(substitute, eye, (_indices(len(upper)), la.transpose(upper)), reverse=True)[1]
+    return loops.scan(substitute, eye, (_indices(len(upper)), la.transpose(upper)), reverse=True)[1]
 
 
 def _gram_schmidt(wide: Matrix, count: int) -> tuple[Matrix, Matrix, Matrix]:
@@ -115,7 +117,7 @@ def _gram_schmidt(wide: Matrix, count: int) -> tuple[Matrix, Matrix, Matrix]:
         direction = direction * weight[None]
         return rest - la.outer(column, direction), (column, direction)
 
-    found: tuple[Matrix, tuple[Matrix, Matrix]] = lax.scan(orthogonalize, wide, _indices(count))
+    found: tuple[Matrix, tuple[Matrix, Matrix]] = loops.scan(orthogonalize, wide, _indices(count))
     rest, (columns, directions) = found
     return la.transpose(columns), rest, directions
 
@@ -154,4 +156,4 @@ def is_covariance(cov: Matrix) -> tuple[Flags, Flags]:
         return rest - la.outer(share, pivot_row), pivot > 0
 
     raised = la.symmetrize(correlation) + slack * la.identity(size, cov)
-    return symmetric, lax.scan(eliminate, raised, _indices(size))[1].all(0)
+    return symmetric, loops.scan(eliminate, raised, _indices(size))[1].all(0)

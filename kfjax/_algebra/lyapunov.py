@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from kfjax._algebra import loops
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Flags, Matrix, Vector
 from kfjax._algebra.rounding import epsilon
@@ -30,7 +31,7 @@ def _doubling(a: Matrix, add: Callable[[Matrix, _Sum], _Sum], summed: _Sum) -> t
         count, power, summed = carry
         return count + 1, la.matmul(power, power), add(power, summed)
 
-    _, power, summed = lax.while_loop(proceed, double, (jnp.int32(0), a, summed))
+    _, power, summed = loops.while_loop(proceed, double, (jnp.int32(0), a, summed))
     return vanished(power), summed
 
 
@@ -41,6 +42,7 @@ def _solve(apply: Callable[[Matrix, Array], Array], a: Matrix, right: Array) -> 
         return lambda _, b: _doubling(matrix, lambda power, x: x + apply(power, x), b)[1]
 
     right = la.broadcast_lanes(right, max(a.shape[-1], right.shape[-1]))
+    a, right = loops.varying_as((a, right), ())
     return lax.custom_linear_solve(
         lambda x: x - apply(a, x), right, by_series(a), by_series(la.transpose(a))
     )

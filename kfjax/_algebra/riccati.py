@@ -10,10 +10,9 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
-from kfjax._algebra import lyapunov
+from kfjax._algebra import loops, lyapunov
 from kfjax._algebra import products as la
 from kfjax._algebra.factors import solve, square_root
 from kfjax._algebra.powers import Power
@@ -48,7 +47,7 @@ def _iterate(
         return count + 1, la.select(done, carry, moved), done | finished
 
     pending = jnp.zeros(jax.tree.leaves(start)[0].shape[-1], bool)
-    return lax.while_loop(lambda x: (x[0] < most) & ~x[2].all(), body, (0, start, pending))[1:]
+    return loops.while_loop(lambda x: (x[0] < most) & ~x[2].all(), body, (0, start, pending))[1:]
 
 
 def innovation_cov(terms: Terms, cov: Matrix) -> Matrix:
@@ -88,7 +87,7 @@ def _balanced_noise(terms: Terms) -> tuple[Vector, Vector]:
     def look(rows: Matrix, _: None) -> tuple[Matrix, Vector]:
         return la.matmul(rows, a), la.total(rows**2 / outputs[:, None], 0)
 
-    seen = la.total(lax.scan(look, c, length=len(a))[1], 0)
+    seen = la.total(loops.scan(look, c, length=len(a))[1], 0)
     return inverse_where(seen > 0, seen), outputs
 
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from kfjax._algebra.loops import varying_as
 from kfjax._batch import threads
 from kfjax._batch.threads import Part
 from kfjax._learning.curvature import (
@@ -85,6 +86,7 @@ def _of_part(
         return (each + prior_weight * prior_by_series(group, values, log_prior)).sum(), each
 
     zero = jnp.zeros((group.size, sum(entries.count for entries in layout)), dtype)
+    zero = varying_as(zero, estimates)  # or `shard_map` would sum its gradient over devices
     gradient, hessian, each = with_jacobian(jax.grad(objective, has_aux=True), zero)
     return Curvature(each, gradient, -(hessian + jnp.swapaxes(hessian, 1, 2)) / 2)
 

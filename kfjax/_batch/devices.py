@@ -6,9 +6,8 @@ Left to itself, XLA would gather the whole batch on every device to cut it into 
 from collections.abc import Callable
 
 import jax
-from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from kfjax._kernels.system import System
 
@@ -45,13 +44,3 @@ def without_typed_sharding(
     split = NamedSharding(mesh, PartitionSpec(*next(filter(any, specs), ())))
     with jax.sharding.use_abstract_mesh(mesh):
         return jax.sharding.auto_axes(function, out_sharding=split)(*arguments)
-
-
-def varying_alike(arrays: list[Array]) -> list[Array]:
-    """Inside `shard_map`, the arrays typed as varying along every axis that one of them does."""
-    axes = [jax.typeof(x).manual_axis_type.varying for x in arrays]
-    every = frozenset().union(*axes)
-    return [
-        x if own == every else lax.pcast(x, tuple(sorted(every - own)), to="varying")
-        for x, own in zip(arrays, axes, strict=True)
-    ]

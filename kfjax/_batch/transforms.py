@@ -20,7 +20,8 @@ from jax.sharding import PartitionSpec
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Bool, PyTree
 
-from kfjax._batch.devices import on_each_device, series_devices, varying_alike
+from kfjax._algebra.loops import varying_as
+from kfjax._batch.devices import on_each_device, series_devices
 from kfjax._batch.memory import require_memory
 from kfjax._batch.tiles import run_tiles, run_whole
 from kfjax._kernels.kernel import Answer, Kernel, Launch, Outcome
@@ -131,7 +132,7 @@ def _bind(kernel: Kernel, system: System, plan: Plan, like: Answer) -> Answer:
     (arrays, structure), (results, answer) = map(jax.tree.flatten, (system, like))
     shapes = tuple(jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in results)
     job = _Job(kernel, plan, structure, answer, shapes)
-    return jax.tree.unflatten(answer, _call.bind(*varying_alike(arrays), job=job))
+    return jax.tree.unflatten(answer, _call.bind(*varying_as(arrays, ()), job=job))
 
 
 def run(kernel: Kernel, system: System, plan: Plan) -> Answer:

@@ -20,6 +20,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
+from kfjax._algebra import loops
 from kfjax._algebra import products as la
 from kfjax._algebra.factors import decorrelate, invert_upper, orthonormalize
 from kfjax._algebra.logarithm import log
@@ -121,7 +122,7 @@ def with_row(information: Information, row: Vector, terms: Vector) -> tuple[Info
         return (rest, cos * terms + jnp.abs(sin) * size), cos * upper + sin * row
 
     index, size = jnp.arange(len(squares), dtype=jnp.int32), jnp.sqrt(information.squares)
-    (rest, _), rows = lax.scan(rotate, (row, terms), (index, information.rows))
+    (rest, _), rows = loops.scan(rotate, (row, terms), (index, information.rows))
     leftover = information.leftover
     if leftover is not None:
         leftover = jnp.where(corner(len(rest)), 0, leftover + la.outer(rest, rest))

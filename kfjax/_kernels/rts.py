@@ -11,9 +11,9 @@ Source of the gain: Rauch, Tung and Striebel (1965).
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool
 
+from kfjax._algebra import loops
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Matrix
 from kfjax._algebra.rounding import epsilon
@@ -63,6 +63,6 @@ def regress(stepper: Stepper, previous: State, now: System, next_cov: Matrix) ->
         return (done.state, gains), None
 
     gains = jnp.zeros((2 * n, n, scale.shape[-1]), scale.dtype)
-    (pair, gains), _ = lax.scan(take, (pair, gains), jnp.arange(n, dtype=jnp.int32))
+    (pair, gains), _ = loops.scan(take, (pair, gains), jnp.arange(n, dtype=jnp.int32))
     cov = form.matrix(pair.cov)
     return Regression(gains[n:], cov[n:, :n], cov[n:, n:])

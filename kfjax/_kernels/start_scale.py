@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from kfjax._algebra import loops
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Matrix, Vector
 from kfjax._algebra.rounding import inverse_where
@@ -53,7 +54,7 @@ def _variances(now: System, columns: Matrix) -> Vector:
     lanes = max(x.shape[-1] for x in (now.observation, now.transition, noise, shocks))
     rows, noise = la.broadcast_lanes(now.observation, lanes), la.broadcast_lanes(noise, lanes)
     lags = jnp.arange(len(shocks), dtype=shocks.dtype)
-    _, reach, noise = lax.scan(look, (rows, jnp.zeros_like(rows), noise), lags)[0]
+    _, reach, noise = loops.scan(look, (rows, jnp.zeros_like(rows), noise), lags, now)[0]
 
     def least(noise: Vector) -> Vector:
         precision = la.matmul(reach, columns**2) * inverse_where(noise > 0, noise)[:, None]

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from kfjax._algebra import loops
 from kfjax._algebra import products as la
 from kfjax._algebra.logarithm import log
 from kfjax._algebra.products import Flags, Index, Lanes, Matrix, Vector
@@ -73,7 +74,7 @@ def over_outputs(
     Unrolling would be slower: XLA then recomputes each output's terms in every use.
     """
     count = jax.tree.leaves(items)[0].shape[0]
-    return lax.scan(
+    return loops.scan(
         lambda carry, indexed: step(carry, *indexed),
         carry,
         (jnp.arange(count, dtype=jnp.int32), items),

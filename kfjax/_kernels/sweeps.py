@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
+from kfjax._algebra import loops
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Flags, Index, Matrix
 from kfjax._kernels import diffuse
@@ -86,7 +87,9 @@ def scan(
         # Recomputing a step is cheaper than storing its many intermediates for autodiff.
         loop = jax.checkpoint(scanned, prevent_cse=False) if plan.differentiable else scanned
         start = (jnp.int32(length - 1 if reverse else 0), carry)
-        (_, carry), outputs = lax.scan(loop, start, (system.streams(), records), reverse=reverse)
+        (_, carry), outputs = loops.scan(
+            loop, start, (system.streams(), records), system, reverse=reverse
+        )
         return carry, outputs, 0 if reverse else length
 
     def at(carry: Carry, t: Array, y: Array) -> tuple[Carry, PyTree]:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
+from kfjax._algebra.loops import varying_as
 from kfjax._batch.transforms import either
 from kfjax._learning.curvature import Shift, prior_by_series, shifted, with_jacobian
 from kfjax._learning.entries import Entries, spans
@@ -106,7 +107,7 @@ def _moves(grouping: Grouping, given: Given, move: Given, found: Found, status: 
         group = dataclasses.replace(group, data=group.data._replace(own=own))
         moved = shifted(layout, values, shift)
         prior = prior_by_series(group, moved, eqx.combine(live, still).log_prior)
-        return group.log_likelihood(moved), weight * prior
+        return varying_as((group.log_likelihood(moved), weight * prior), ())
 
     def slopes(shift: Shift) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         """In the estimates and along the move: the objective's, then the likelihood's alone."""
@@ -118,7 +119,9 @@ def _moves(grouping: Grouping, given: Given, move: Given, found: Found, status: 
 
     tangent = jax.tree.map(lambda dx: jnp.where(sound.any(), dx, 0), move)
     zero = jnp.zeros((grouping.size, sum(entries.count for entries in layout)), dtype)
-    (gradient, _), (hessian, push), (score, direct) = with_jacobian(slopes, zero)
+    (gradient, _), (hessian, push), (score, direct) = with_jacobian(
+        slopes, varying_as(zero, estimates)
+    )
     converged = status == Status.OK
     step = move_of_peak(layout, estimates, converged, gradient, -hessian, push)
 

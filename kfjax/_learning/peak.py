@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from kfjax._algebra import loops
 from kfjax._algebra.rounding import epsilon, inverse_where, root
 from kfjax._learning import coordinates
 from kfjax._learning.entries import Entries, spans
@@ -49,7 +50,9 @@ def _inverse(information: Array, gradient: Array, active: Array, reference: Arra
         inverse += weight * jnp.outer(direction, direction)
         return (inverse, rest - weight * jnp.outer(column, column)), None
 
-    (inverse, _), _ = lax.scan(eliminate, (jnp.zeros_like(scaled), scaled), length=len(scaled))
+    (inverse, _), _ = loops.scan(
+        eliminate, (jnp.zeros_like(scaled), scaled), None, floor, length=len(scaled)
+    )
     return inverse * scale[:, None] * scale[None]
 
 

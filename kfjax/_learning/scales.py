@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from kfjax._algebra import loops
 from kfjax._learning.group import Group, Parameter, Split
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.shapes import read_terms
@@ -60,7 +60,7 @@ def _state_scales(a: Array, c: Array, outputs: Array, fallback: Array) -> Array:
         return ((reach[:, :, None] * a[None]).sum(1), effect), None
 
     start = (c / outputs[:, None], jnp.zeros_like(fallback))
-    effect = lax.scan(look, start, length=len(a))[0][1]
+    effect = loops.scan(look, start, None, a, length=len(a))[0][1]
     return first_positive(1 / jnp.where(effect > 0, effect, -1), fallback)
 
 

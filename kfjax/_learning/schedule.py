@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from kfjax._algebra import loops
 from kfjax._batch import threads
 from kfjax._batch.threads import Part, Summed
 from kfjax._learning import loop
@@ -80,10 +81,11 @@ def _round(task: Task, progress: Progress, group: Group) -> Progress:
             progress = task.each(advance, group, carry[1])
             return carry[0] + 1, loop.defer_last(progress) if task.defers_last else progress
 
-        return lax.while_loop(
+        return loops.while_loop(
             lambda carry: (carry[0] < _ROUND) & running(carry[1]).any(),
             once,
             (jnp.int32(0), progress),
+            group,
         )[1]
 
     block = _block_size(task, group.size)
@@ -120,10 +122,11 @@ def run_rounds(
 ) -> Progress:
     """Advance every unfinished group by at most this many rounds."""
     group, _ = task.grouping.lay_out(data, part)
-    return lax.while_loop(
+    return loops.while_loop(
         lambda carry: (carry[0] < rounds) & running(carry[1]).any(),
         lambda carry: (carry[0] + 1, _round(task, carry[1], group)),
         (jnp.int32(0), progress),
+        group,
     )[1]
 
 

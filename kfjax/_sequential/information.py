@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from kfjax._algebra import loops
 from kfjax._algebra import products as la
 from kfjax._algebra.factors import decorrelate
 from kfjax._algebra.products import Matrix
@@ -79,7 +80,7 @@ def _precision(form: Form, state: State, count: int) -> Matrix:
 
     gains = jnp.zeros((size, count, lanes), scale.dtype)
     start = (state, gains, gains[:count], gains[:count])
-    *_, precision, exact = lax.scan(take, start, jnp.arange(count, dtype=jnp.int32))[0]
+    *_, precision, exact = loops.scan(take, start, jnp.arange(count, dtype=jnp.int32))[0]
     sizes = root(la.diagonal(exact))
     infinite = jnp.abs(exact) > long_cancellation(exact) * la.outer(sizes, sizes)
     return mark_infinite(precision, exact, infinite)

@@ -33,6 +33,16 @@ check(losses, w, Y)
 check(losses, w, y)
 check(jax.shard_map(losses, mesh=mesh, in_specs=(WHOLE, SPLIT, SPLIT), out_specs=SPLIT), w, y)
 
+
+def fitted(y):
+    """Terms that differ among the devices, beside constants that do not."""
+    model = ARIMA((1, 0, 0), ar=y[:, 0] / 9, variance=1.0) + Level(0.1) + Noise()
+    return kf.fit(model, y).log_likelihood
+
+
+found = jax.jit(jax.shard_map(fitted, mesh=mesh, in_specs=SPLIT, out_specs=SPLIT))(y)
+np.testing.assert_allclose(found, fitted(Y), rtol=1e-9)
+
 typed = Mesh(np.array(jax.devices()), "d", axis_types=(AxisType.Explicit,))
 w, y = jax.device_put((W, Y), NamedSharding(typed, SPLIT))
 check(losses, w, y)

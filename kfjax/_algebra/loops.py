@@ -1,0 +1,44 @@
+"""Loops that start from constants, inside `shard_map` too.
+
+There a value's type says which mesh axes it varies along, and a loop's carry must keep its type.
+"""
+
+from collections.abc import Callable
+
+import jax
+from jax import lax
+from jaxtyping import Array, PyTree
+
+
+def _axes(tree: PyTree) -> frozenset:
+    kinds = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.core.Tracer)]
+    return frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in kinds))
+
+
+def varying_as(tree: PyTree, other: PyTree) -> PyTree:
+    """The tree, typed as varying along every axis that any array of it or of `other` does."""
+    if not (every := _axes((tree, other))):
+        return tree
+
+    def promote(x: Array) -> Array:
+        missing = tuple(sorted(every - _axes(x)))
+        return lax.pcast(x, missing, to="varying") if missing else x
+
+    return jax.tree.map(promote, tree)
+
+
+def while_loop(goes_on: Callable, body: Callable, start: PyTree, reads: PyTree = ()) -> PyTree:
+    """`lax.while_loop`, for a body that closes over the arrays in `reads`."""
+    return lax.while_loop(goes_on, lambda x: varying_as(body(x), x), varying_as(start, reads))
+
+
+def scan(
+    body: Callable, start: PyTree, items: PyTree = None, reads: PyTree = (), **options: object
+) -> tuple:
+    """`lax.scan`, for a body that closes over the arrays in `reads`."""
+
+    def step(carry: PyTree, item: PyTree) -> tuple:
+        following, output = body(carry, item)
+        return varying_as(following, carry), output
+
+    return lax.scan(step, varying_as(start, (items, reads)), items, **options)  # type: ignore[arg-type]
