@@ -4,22 +4,24 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -n auto --dist loadfile -q
-CORE = $(addprefix tests/core/test_,$(addsuffix .py,inference numerics diffuse_start properties derivatives shortcuts))
-DOCS = tests/test_docs.py tests/test_notebooks.py
+core = $(addprefix tests/core/test_,$(addsuffix .py,$(1)))
+# Compiling these takes too long for `make test`, so they run once, in the other two targets.
+OPTIMISED = $(call core,reverse_passes derivatives shortcuts)
+SLOW = $(call core,every_verb fit_derivatives) tests/test_docs.py tests/test_notebooks.py
 
-.PHONY: demo test test-core test-docs lint bench bench-quick notebooks
+.PHONY: demo test test-core test-slow lint bench bench-quick notebooks
 
 demo: $(VENV)/has-base
 	$(BIN)/python -m kfjax demo
 
 test: lint
-	$(PYTEST) $(addprefix --ignore=,$(DOCS))
+	$(PYTEST) $(addprefix --ignore=,$(OPTIMISED) $(SLOW))
 
 test-core: $(VENV)/has-test
-	KFJAX_TEST_OPTIMISED=1 $(PYTEST) $(CORE)
+	KFJAX_TEST_OPTIMISED=1 $(PYTEST) $(OPTIMISED) $(call core,inference numerics diffuse_start properties)
 
-test-docs: $(VENV)/has-test
-	$(PYTEST) $(DOCS)
+test-slow: $(VENV)/has-test
+	$(PYTEST) $(SLOW)
 
 lint: $(VENV)/has-test
 	$(BIN)/ruff check .
