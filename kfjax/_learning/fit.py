@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from kfjax._batch import threads
+from kfjax._batch.devices import without_typed_sharding
 from kfjax._batch.threads import Part
 from kfjax._learning import implicit, loop, schedule
 from kfjax._learning.em import EM
@@ -151,7 +152,7 @@ def _concluded(grouping: Grouping, pool: bool, record: Record) -> tuple[dict[str
         "status": status,
         "steps": steps if pool else jnp.broadcast_to(steps, batch),
         "history": history,
-    }, record.fault
+    }, record.fault.reshape(batch)
 
 
 def warn_of_excluded(status: Array) -> None:
@@ -249,14 +250,19 @@ def fit(
         method, Budget(tol, max_steps), Task(method, grouping, kept_steps, defers_last)
     )
     if threads.is_traced((data, log_prior, tol)):
-        record = _run(stages, starts, data, None, None, None)
+
+        def traced(data: Data) -> tuple[dict[str, PyTree], Array]:
+            return _concluded(grouping, pool, _run(stages, starts, data, None, None, None))
+
+        fields, fault = without_typed_sharding(
+            traced, () if grouping.joint else grouping.batch, data
+        )
     else:
         by_steps = grouping.joint or grouping.size == 1
         total, unit = (max_steps, "steps") if by_steps else (grouping.size, "series")
         with ProgressBar(total, unit, progress) as bar:
-            record = _on_all_cores(stages, starts, data, bar)
+            fields, fault = _concluded(grouping, pool, _on_all_cores(stages, starts, data, bar))
 
-    fields, fault = _concluded(grouping, pool, record)
     with call.model.explaining():
         raise_if_general(fault)
     if grouping.joint and not isinstance(fault, jax.core.Tracer):

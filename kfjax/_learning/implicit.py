@@ -17,6 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 from kfjax._algebra.loops import varying_as
+from kfjax._batch.devices import without_typed_sharding
 from kfjax._batch.transforms import either
 from kfjax._learning.curvature import Shift, prior_by_series, shifted, with_jacobian
 from kfjax._learning.entries import Entries, spans
@@ -70,7 +71,12 @@ def with_derivatives(given: Given, found: Found, status: Array, *, grouping: Gro
 def _jvp(primals: tuple, tangents: tuple, *, grouping: Grouping) -> tuple[Found, Found]:
     given, _, status = primals
     found = with_derivatives(*primals, grouping=grouping)
-    return found, _moves(grouping, given, tangents[0], found, status.reshape(-1))
+    arrays, static = eqx.partition((given, tangents[0], found, status), eqx.is_array)
+
+    def moves(arrays: tuple) -> Found:
+        return _moves(grouping, *eqx.combine(arrays, static))
+
+    return found, without_typed_sharding(moves, () if grouping.joint else grouping.batch, arrays)
 
 
 def _with_stand_ins(sound: Bool[Array, " series"], own: PyTree) -> PyTree:
@@ -81,6 +87,7 @@ def _with_stand_ins(sound: Bool[Array, " series"], own: PyTree) -> PyTree:
 
 @eqx.filter_jit
 def _moves(grouping: Grouping, given: Given, move: Given, found: Found, status: Array) -> Found:
+    status = status.reshape(-1)
     parameters, dtype = grouping.blueprint.parameters, grouping.blueprint.layout.dtype
     layout, sound = [Entries(parameter) for parameter in parameters], has_estimates(status)
     weight = 1 / jnp.maximum(sound.sum(), 1).astype(dtype) if grouping.joint else 1

@@ -41,11 +41,11 @@ def fitted(y):
 
 
 found = jax.jit(jax.shard_map(fitted, mesh=mesh, in_specs=SPLIT, out_specs=SPLIT))(y)
-np.testing.assert_allclose(found, fitted(Y), rtol=1e-9)
 
 typed = Mesh(np.array(jax.devices()), "d", axis_types=(AxisType.Explicit,))
 w, y = jax.device_put((W, Y), NamedSharding(typed, SPLIT))
 check(losses, w, y)
+np.testing.assert_allclose([found, jax.jit(fitted)(y)], 2 * [fitted(Y)], rtol=1e-9)
 with jax.set_mesh(typed):
     check(losses, w, y)
 print(len(checked))
