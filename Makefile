@@ -6,8 +6,9 @@ BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -n auto --dist loadfile -q
 core = $(addprefix tests/core/test_,$(addsuffix .py,$(1)))
 # Compiling these takes too long for `make test`, so they run once, in the other two targets.
-OPTIMISED = $(call core,reverse_passes derivatives shortcuts)
-SLOW = $(call core,every_verb fit_derivatives) tests/test_docs.py tests/test_notebooks.py
+OPTIMISED = $(call core,numerics diffuse_start properties reverse_passes shortcuts)
+SLOW = $(call core,every_verb one_engine derivatives fit_derivatives embedding) \
+	tests/test_docs.py tests/test_notebooks.py
 
 .PHONY: demo test test-core test-slow lint bench bench-quick notebooks
 
@@ -18,7 +19,7 @@ test: lint
 	$(PYTEST) $(addprefix --ignore=,$(OPTIMISED) $(SLOW))
 
 test-core: $(VENV)/has-test
-	KFJAX_TEST_OPTIMISED=1 $(PYTEST) $(OPTIMISED) $(call core,inference numerics diffuse_start properties)
+	KFJAX_TEST_OPTIMISED=1 $(PYTEST) $(OPTIMISED)
 
 test-slow: $(VENV)/has-test
 	$(PYTEST) $(SLOW)
