@@ -74,6 +74,7 @@ def main():
         path = report.RESULTS / f"{name}.json"
         # A run of some workloads replaces just their rows.
         rows = (json.loads(path.read_text())["rows"] if path.exists() else {}) | run["rows"]
+        rows = {name: rows[name] for name in WORKLOADS if name in rows}
         path.write_text(json.dumps(run | {"rows": rows}, indent=1) + "\n")
         report.write_docs()
     results = [result for row in run["rows"].values() for result in row.values()]

@@ -39,6 +39,12 @@ def growth():
     ]
 
 
+def gradient_growth():
+    base = WORKLOADS["smoothed_loss"]
+    short, long = (_steady(dataclasses.replace(base, steps=steps)) for steps in (200, 2000))
+    return [["The same, for a gradient through the smoother", "about 10x", f"{long / short:.1f}x"]]
+
+
 def gaps():
     complete, gappy = (
         _steady(dataclasses.replace(FOUR, diagonal=True, gaps=share)) for share in (0, 0.1)
@@ -104,7 +110,15 @@ def _in_process(function):
 
 
 def main():
-    every = (growth, gaps, first_gradient, fresh_process, long_gradient, million_fits)
+    every = (
+        growth,
+        gradient_growth,
+        gaps,
+        first_gradient,
+        fresh_process,
+        long_gradient,
+        million_fits,
+    )
     chosen = [f for f in every if f.__name__ in sys.argv[1:]] or every
     rows = [row for function in chosen for row in _in_process(function)]
     text = report.table(["Measurement", "Target", "Result"], rows)
