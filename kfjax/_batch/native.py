@@ -19,7 +19,7 @@ from jaxtyping import Array, PyTree
 
 from kfjax._algebra import products as la
 
-_FIRST_UNTESTED_JAX = (0, 13)
+IS_TESTED_JAX = jax.__version_info__ < (0, 13)
 _NEED_NO_LIBRARY = frozenset(
     """
     abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type broadcast_in_dim
@@ -105,7 +105,7 @@ def as_one_function(function: Callable[[PyTree], PyTree], argument: PyTree) -> P
     The hint is the one XLA puts on its own small loops. It is no stable interface, so it is
     given only to the versions of JAX that it was tested with.
     """
-    is_tested = "1" if jax.__version_info__ < _FIRST_UNTESTED_JAX else "0"
+    is_tested = "1" if IS_TESTED_JAX else "0"
     if os.environ.get("KFJAX_ONE_FUNCTION", is_tested) == "0":
         return function(argument)
     with la.without_library_calls():

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn, Primitive
-from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Bool, PyTree
@@ -23,11 +23,12 @@ from jaxtyping import Array, Bool, PyTree
 from kfjax._algebra.loops import varying_as
 from kfjax._batch.devices import on_each_device, series_devices
 from kfjax._batch.memory import require_memory
+from kfjax._batch.native import IS_TESTED_JAX
 from kfjax._batch.tiles import run_tiles, run_whole
 from kfjax._kernels.kernel import Answer, Kernel, Launch, Outcome
 from kfjax._kernels.likelihood import LogLikelihood
 from kfjax._kernels.parallel import Parallel
-from kfjax._kernels.pullbacks import has_pullback, pullback
+from kfjax._kernels.pullbacks import by_autodiff, has_pullback, is_pullback, may_cancel, pullback
 from kfjax._kernels.score import Score
 from kfjax._kernels.system import Plan, System
 
@@ -48,7 +49,7 @@ def _plain(plan: Plan) -> Launch:
     return functools.partial(run_whole, plan=dataclasses.replace(plan, differentiable=True))
 
 
-def _by_autodiff(kernel: Kernel, system: System, tangents: _Arrays, launch: Launch) -> Answer:
+def _tangents(kernel: Kernel, system: System, tangents: _Arrays, launch: Launch) -> Answer:
     primals = {name: system.arrays()[name] for name in tangents}
     answer = lambda arrays: kernel.for_autodiff(system.replace(**arrays), launch)  # noqa: E731
     return jax.jvp(answer, (primals,), (tangents,))[1]
@@ -76,7 +77,7 @@ class _Tangent(Kernel):
         pairs = {k: jnp.broadcast_arrays(system.arrays()[k], x) for k, x in tangents.items()}
         system = system.replace(**{name: pair[0] for name, pair in pairs.items()})
         tangents = {name: pair[1] for name, pair in pairs.items()}
-        results, outcome = _by_autodiff(self.kernel, system, tangents, launch)
+        results, outcome = _tangents(self.kernel, system, tangents, launch)
         return results, Outcome(outcome.log_likelihood)
 
 
@@ -87,6 +88,15 @@ def _laid_out(kernel: Kernel, system: System, plan: Plan, tiled: bool) -> Answer
 
     if isinstance(kernel, _Tangent):
         return kernel.for_autodiff(system, _plain(plan))
+    if may_cancel(kernel, system):
+        gradients, outcome = launch(kernel)
+        assert outcome.cancelled is not None
+        sound = ~outcome.cancelled
+
+        def mended() -> PyTree:
+            return either(sound, gradients, by_autodiff(kernel, system, _plain(plan)))
+
+        return lax.cond(sound.all(), lambda: gradients, mended), outcome
     if plan.parallel and system.y.shape[1] > 1:
         (results, trusted), outcome = run_whole(Parallel(kernel), system, plan)
         quick = results, outcome
@@ -175,7 +185,8 @@ def _lower(on_cpu: bool, context: mlir.LoweringRuleContext, *values: object, job
     def answer(*arrays: Array) -> list[Array]:
         system = jax.tree.unflatten(job.system, arrays)
         tiled = on_cpu and is_own
-        if not (job.unused and tiled) or job.plan.parallel or isinstance(job.kernel, _Tangent):
+        is_derivative = isinstance(job.kernel, _Tangent) or is_pullback(job.kernel)
+        if not (job.unused and tiled) or job.plan.parallel or is_derivative:
             return jax.tree.leaves(_laid_out(job.kernel, system, job.plan, tiled))
         used = iter(_laid_out(_Sparing(job.kernel, job.unused), system, job.plan, tiled)[0])
         return [
@@ -186,15 +197,26 @@ def _lower(on_cpu: bool, context: mlir.LoweringRuleContext, *values: object, job
     # Inside `shard_map`, the loops' constants need not vary among devices as their data do.
     typed = cast(Sequence[jax.core.ShapedArray], context.avals_in)
     plain = [jax.core.ShapedArray(x.shape, x.dtype) for x in typed]
-    return mlir.lower_fun(answer)(context.replace(avals_in=plain), *values)
+    context = context.replace(avals_in=plain)
+    if not (on_cpu and is_pullback(job.kernel)) or plain[0].dtype == jnp.float64:
+        return mlir.lower_fun(answer)(context, *values)
+
+    def in_float64(*arrays: Array) -> list[Array]:
+        results = answer(*(x.astype(jnp.float64) if x.dtype == jnp.float32 else x for x in arrays))
+        return [x.astype(like.dtype) for x, like in zip(results, job.shapes, strict=True)]
+
+    # A reverse pass multiplies by covariances, which under a wide prior cancels float32's digits.
+    with jax.enable_x64(True):
+        return mlir.lower_fun(in_float64)(context, *values)
 
 
 mlir.register_lowering(_call, functools.partial(_lower, False))
 mlir.register_lowering(_call, functools.partial(_lower, True), platform="cpu")
 
 
-def _note_unused(used: list[bool], step: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
+def _note_unused(used: list[bool], *others: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
     """XLA cannot see into a native function, so it is told what nothing reads."""
+    step = others[-1]  # newer versions of JAX pass another argument before it
     if not any(used):
         return [False] * len(step.invars), None
     job = step.params["job"]
@@ -202,7 +224,10 @@ def _note_unused(used: list[bool], step: JaxprEqn) -> tuple[list[bool], JaxprEqn
     return [True] * len(step.invars), step.replace(params={"job": job._replace(unused=unused)})
 
 
-partial_eval.dce_rules[_call] = _note_unused
+if IS_TESTED_JAX:  # the rule only saves time, and its interface is not stable
+    from jax.interpreters import partial_eval
+
+    partial_eval.dce_rules[_call] = _note_unused
 
 
 def _join_vmap(arrays: Sequence[Array], axes: Sequence[int | None], *, job: _Job) -> tuple:
@@ -262,7 +287,7 @@ def _jvp(arrays: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, job: _
             moved = jax.tree.map(lambda x, dx: jnp.where(jnp.isinf(x), 0, dx), answer[0], moved)
         tangent = moved, answer[1]._replace(log_likelihood=outcome.log_likelihood)
     else:
-        tangent = _by_autodiff(kernel, system, live, _plain(plan))
+        tangent = _tangents(kernel, system, live, _plain(plan))
     return results, [
         dx if jnp.issubdtype(x.dtype, jnp.floating) else ad.Zero(jax.typeof(x).to_tangent_aval())
         for x, dx in zip(results, jax.tree.leaves(tangent), strict=True)

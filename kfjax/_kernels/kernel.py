@@ -18,6 +18,7 @@ class Outcome(NamedTuple):
     unidentified: IfWanted = None
     overflowed: IfWanted = None
     fault: Fault | None = None  # in what an approximated term's function returned
+    cancelled: IfWanted = None  # whether a reverse pass lost too many digits
 
 
 Answer = tuple[PyTree[Array], Outcome]

@@ -1,12 +1,13 @@
 """Which kernels have a reverse pass of their own, and how their cotangents reach it."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from kfjax._kernels.filter_pullback import FilterPullback
 from kfjax._kernels.forward import Filter, Forecast
-from kfjax._kernels.gradients import GradientKernel
-from kfjax._kernels.kernel import Kernel
+from kfjax._kernels.gradients import GradientKernel, Gradients
+from kfjax._kernels.kernel import Kernel, Launch
 from kfjax._kernels.smoother import Smoother
 from kfjax._kernels.smoother_pullback import SmootherPullback
 from kfjax._kernels.system import System
@@ -15,6 +16,32 @@ from kfjax._kernels.system import System
 def has_pullback(kernel: Kernel) -> bool:
     """Whether `pullback` takes this kernel."""
     return kernel == Filter() or isinstance(kernel, Forecast | Smoother)
+
+
+def is_pullback(kernel: Kernel) -> bool:
+    """Whether `pullback` gives this kernel."""
+    return isinstance(kernel, FilterPullback | SmootherPullback)
+
+
+def may_cancel(kernel: Kernel, system: System) -> bool:
+    """Whether this is a pass from smoothed covariances, which a wide prior can defeat."""
+    return isinstance(kernel, SmootherPullback) and bool(system.extras.keys() - {"means"})
+
+
+def by_autodiff(kernel: Kernel, system: System, launch: Launch) -> Gradients:
+    """What a `SmootherPullback` gives for a batch-first system, slowly, through RTS steps."""
+    assert isinstance(kernel, SmootherPullback)
+    cotangents, size = system.extras, system.batch_size
+    system = system.replace(**dict.fromkeys(cotangents), varying=system.varying - cotangents.keys())
+
+    def loss(own: dict[str, Array]) -> Array:
+        (mean, cov), lag_one, _ = Smoother().for_autodiff(system.replace(**own), launch)[0]
+        found = {"means": mean, "covs": cov, "lag_one_covs": _after(1, lag_one)}
+        return jnp.stack([(x * found[name]).sum() for name, x in cotangents.items()]).sum()
+
+    own = {name: system.arrays()[name] for name in sorted(kernel.wanted)}
+    own = {name: jnp.broadcast_to(x, (size, *x.shape[1:])) for name, x in own.items()}
+    return Gradients(jax.grad(loss)(own))
 
 
 def _after(steps: int, x: Array | None) -> Array | None:

@@ -26,6 +26,7 @@ from jaxtyping import Array
 
 from kfjax._algebra import products as la
 from kfjax._algebra.products import IfWanted, Matrix
+from kfjax._algebra.rounding import epsilon
 from kfjax._algebra.transitions import Transition
 from kfjax._kernels import diffuse, sweeps
 from kfjax._kernels.backward import BackStep, Needs, Record, backward_pass
@@ -183,6 +184,11 @@ class SmootherPullback(GradientKernel):
             names = {name for part in parts for name in part}
             formulas = {k: lambda k=k: sum(x[k]() for x in parts if k in x) for k in names}
             sums, per_step = self.add_step(carry[1], formulas, step.now, step.moves)
+            if quadratic:
+                # The error grows as the square of filtered over smoothed variance.
+                smoothed = la.diagonal(la.matmul(own.cov, step.later.z))
+                least = epsilon(smoothed) ** (1 / 3) * la.diagonal(own.cov)
+                per_step["cancelled"] = (smoothed < least).any(0)
             return (la.select(step.moves, earlier, predicted), sums), per_step
 
         has_moment = is_diffuse and "transition" in wanted
@@ -204,8 +210,9 @@ class SmootherPullback(GradientKernel):
             found = _outer_sum(first.r, _with_gram(future.r, first.r, gram, 1))
             return found + future.squares if quadratic else found
 
+        cancelled = per_step.pop("cancelled").any(0) if quadratic else None
         gradients = sums | per_step | self.of_start(of_mean, of_cov)
-        return Gradients(gradients), Outcome(done.outcome.log_likelihood)
+        return Gradients(gradients), Outcome(done.outcome.log_likelihood, cancelled=cancelled)
 
 
 def _with_gram(dotted: Matrix, plain: Matrix, gram: IfWanted, times: int) -> Matrix:

@@ -129,17 +129,21 @@ def test_a_posterior_draw_takes_the_smoothers_pass():
     assert "SmootherPullback" in str(jax.make_jaxpr(jax.grad(loss))(model))
 
 
-def test_float32_under_a_huge_prior():
-    terms, y = hard_model(40)
-    step = 1e-7 * np.array([[1.0, 0.5], [-0.3, 1.0]])
+@pytest.mark.parametrize("x64", [False, True])
+def test_smoothed_variances_under_a_huge_prior(x64):
+    terms, y = hard_model(12)
+    steps = {"a": np.array([[1.0, 0.5], [-0.3, 1.0]]), "r": np.ones((1, 1))}
 
-    def loss(a):
-        model = model_of(a, terms["q"], terms["c"], terms["r"], kf.Gaussian(0.0, terms["cov"]))
-        return kf.smooth(model, y).smoothed.cov[:, 0, 0].sum()
+    def loss(x):
+        model = model_of(x["a"], x["q"], x["c"], x["r"], kf.Gaussian(0.0, x["cov"]))
+        return (kf.smooth(model, y).smoothed.cov * np.eye(2)).sum()
 
-    up, down = (precise(terms | {"a": terms["a"] + s}, y).smoothed[:, 0] for s in (step, -step))
-    with jax.enable_x64(False):
-        np.testing.assert_allclose(slope(loss, terms["a"], step), (up - down).sum() / 2, 1e-2)
+    with jax.enable_x64(x64):
+        gradient = jax.tree.map(np.asarray, jax.jit(jax.grad(loss))(terms))
+    for name, step in steps.items():
+        h = 2.0**-30
+        up, down = (precise(terms | {name: terms[name] + s * step}, y).smoothed for s in (h, -h))
+        np.testing.assert_allclose((gradient[name] * step).sum(), (up - down).sum() / (2 * h), 1e-4)
 
 
 def test_padding_and_a_failed_series_leave_a_shared_gradient_alone():
