@@ -56,7 +56,7 @@ def _arguments(name: str, call: ast.Call) -> tuple[list[Any], dict[str, Any]]:
             raise ValueError("A name is a bare word, as in name=weekly.")
         else:
             keywords[keyword.arg] = _value(keyword.value)
-    if name == "arima" and values and not isinstance(values[0], tuple):
+    if name == "arima" and not all(isinstance(value, tuple) for value in values):
         values = [tuple(values[:3]), *([tuple(values[3:])] if values[3:] else [])]
     try:
         inspect.signature(PARTS[name].__init__).bind(None, *values, **keywords)
@@ -75,9 +75,10 @@ def _too_large() -> ValueError:
 def _check_orders(values: list[Any], keywords: dict[str, Any]) -> None:
     """ARIMA builds its matrices in order to count its states, so its orders are checked first."""
     for orders in (*values, keywords.get("order"), keywords.get("seasonal_order")):
-        if isinstance(orders, tuple) and all(isinstance(x, int) for x in orders):
-            period = orders[3] if len(orders) > 3 else 1
-            if max(orders[:3], default=0) * max(period, 1) > MOST_STATES:
+        if isinstance(orders, tuple):
+            sizes = [max(x, default=0) if isinstance(x, tuple) else x for x in orders]
+            sizes = [x if isinstance(x, int) else 0 for x in sizes]
+            if max(sizes[:3], default=0) * max([1, *sizes[3:4]]) > MOST_STATES:
                 raise _too_large()
 
 

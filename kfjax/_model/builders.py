@@ -55,7 +55,8 @@ def batch_shapes(model: PyTree) -> Batches:
         for key in path:
             if isinstance(key, jax.tree_util.GetAttrKey) and dataclasses.is_dataclass(node):
                 (field,) = (f for f in dataclasses.fields(node) if f.name == key.name)
-                node, own = getattr(node, key.name), field.metadata.get("ndim", own)
+                own = field.metadata.get("ndim", own)
+                node, own = getattr(node, key.name), own(node) if callable(own) else own
             elif isinstance(key, jax.tree_util.SequenceKey | jax.tree_util.DictKey):
                 node = node[key.idx if hasattr(key, "idx") else key.key]
         shape = np.shape(at_start(leaf))

@@ -1,5 +1,6 @@
 """Seasonal ARIMA."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -22,29 +23,56 @@ from kfjax.components._parameters import (
     variance_parameter,
 )
 
+Lags = int | tuple[int, ...]  # all lags up to an order, or the chosen ones
 
-def _orders(given: Any, name: str, letters: str) -> tuple[int, ...]:
+
+def _chosen_lags(given: Sequence[int], name: str) -> Lags:
+    """A list of lags or, as in statsmodels, of a 0 or a 1 for each lag."""
+    lags = [positive_count(x, f"Each lag in {name}", least=0) for x in given]
+    if set(lags) <= {0, 1}:
+        lags = [lag for lag, flag in enumerate(lags, 1) if flag]
+    if 0 in lags or lags != sorted(set(lags)):
+        raise ValueError(
+            f"The lags in {name} must be at least 1, and increase, as in [1, 4]; got {given!r}."
+        )
+    return len(lags) if lags == list(range(1, len(lags) + 1)) else tuple(lags)
+
+
+def _orders(given: Any, name: str, letters: str) -> tuple:
     if not isinstance(given, tuple | list) or len(given) != len(letters):
         raise ValueError(f"ARIMA's {name} must be ({', '.join(letters)}); got {given!r}.")
-    return tuple(positive_count(x, f"Each entry of {name}", least=0) for x in given)
+    return tuple(
+        _chosen_lags(x, name)
+        if letter in "pqPQ" and np.ndim(x) == 1
+        else positive_count(x, f"Each entry of {name}", least=0)
+        for x, letter in zip(given, letters, strict=True)
+    )
 
 
-def _coefficients(value: ParameterLike, name: str, count: int, constraint: str) -> Any:
-    if count:
-        return parameter(value, f"ARIMA's {name}", 0.0, (count,), constraint)
+def _listed(lags: Lags, spacing: int = 1) -> tuple[int, ...]:
+    return tuple(spacing * i for i in (range(1, lags + 1) if isinstance(lags, int) else lags))
+
+
+def _coefficients(value: ParameterLike, name: str, order: Lags, constraint: str) -> Any:
+    if lags := _listed(order):
+        # Partial correlations describe only a polynomial with no lag left out.
+        is_whole = lags == _listed(len(lags), lags[0])
+        kept = constraint if is_whole else None
+        return parameter(value, f"ARIMA's {name}", 0.0, (len(lags),), kept)
     if value is not None:
         raise ValueError(f"{name} was given, but its order is zero. Set the order to match.")
     return None
 
 
-def _times(polynomial: Array, coefficients: Array | None, sign: int, spacing: int) -> Array:
-    """`polynomial` times 1 + sign (c_1 L^spacing + c_2 L^(2 spacing) + ...)."""
+def _times(
+    polynomial: Array, coefficients: Array | None, sign: int, lags: tuple[int, ...]
+) -> Array:
+    """`polynomial` times 1 + sign (c_1 L^lags[0] + c_2 L^lags[1] + ...)."""
     if coefficients is None:
         return polynomial
-    extra = len(coefficients) * spacing
-    result = jnp.pad(polynomial, (0, extra))
-    for i, coefficient in enumerate(coefficients, 1):
-        result += sign * coefficient * jnp.pad(polynomial, (i * spacing, extra - i * spacing))
+    result = jnp.pad(polynomial, (0, lags[-1]))
+    for lag, coefficient in zip(lags, coefficients, strict=True):
+        result += sign * coefficient * jnp.pad(polynomial, (lag, lags[-1] - lag))
     return result
 
 
@@ -54,12 +82,13 @@ class ARIMA(Component):
         (1 - ar(L)) (1 - seasonal_ar(L^s)) (z_t - mean) = (1 + ma(L)) (1 + seasonal_ma(L^s)) e_t
 
     The states are the last d + D s values, which start diffuse, and then the ARMA states,
-    which start stationary. Fits keep the polynomials stationary and invertible.
+    which start stationary. Fits keep the polynomials stationary and, unless unevenly spaced
+    lags are chosen, invertible.
 
     Args:
-        order: (p, d, q).
-        seasonal_order: (P, D, Q, s).
-        ar, ma, seasonal_ar, seasonal_ma: Shapes (p,), (q,), (P,) and (Q,).
+        order: (p, d, q). For p or q, a list such as [1, 4] chooses the lags.
+        seasonal_order: (P, D, Q, s). Chosen lags count seasons.
+        ar, ma, seasonal_ar, seasonal_ma: One coefficient for each lag.
         variance: Of e.
         constant: Learn the mean of z, which is otherwise zero.
         mean: Giving it implies `constant`.
@@ -68,6 +97,7 @@ class ARIMA(Component):
     Example:
         >>> from kfjax.components import ARIMA
         >>> airline = ARIMA((0, 1, 1), (0, 1, 1, 12))
+        >>> quarterly = ARIMA(([1, 4], 1, 0))
         >>> known_ar1 = ARIMA((1, 0, 0), ar=[0.5], variance=1.0)
     """
 
@@ -77,14 +107,14 @@ class ARIMA(Component):
     seasonal_ma: Stored = array_field(1)
     variance: Stored = array_field(0)
     mean: Stored = array_field(0)
-    order: tuple[int, ...] = static_field()
-    seasonal_order: tuple[int, ...] = static_field()
+    order: tuple[Lags, int, Lags] = static_field()
+    seasonal_order: tuple[Lags, int, Lags, int] = static_field()
     name: str = static_field()
 
     def __init__(
         self,
-        order: tuple[int, int, int],
-        seasonal_order: tuple[int, int, int, int] = (0, 0, 0, 0),
+        order: tuple[int | Sequence[int], int, int | Sequence[int]],
+        seasonal_order: tuple[int | Sequence[int], int, int | Sequence[int], int] = (0, 0, 0, 0),
         *,
         ar: ParameterLike = None,
         ma: ParameterLike = None,
@@ -111,13 +141,39 @@ class ARIMA(Component):
     def _difference_lags(self) -> list[int]:
         return [1] * self.order[1] + [self.seasonal_order[3]] * self.seasonal_order[1]
 
+    @property
+    def _lags(self) -> dict[str, tuple[int, ...]]:
+        """The lags of each field of coefficients, in steps."""
+        (p, _, q), (big_p, _, big_q, period) = self.order, self.seasonal_order
+        orders = {
+            "ar": (p, 1),
+            "ma": (q, 1),
+            "seasonal_ar": (big_p, period),
+            "seasonal_ma": (big_q, period),
+        }
+        return {field: _listed(*order) for field, order in orders.items()}
+
+    def _all_lags(self, kind: str) -> list[int]:
+        """The lags, from zero, in the product of the two "ar" or "ma" polynomials."""
+        plain, seasonal = self._lags[kind], self._lags[f"seasonal_{kind}"]
+        return sorted({i + j for i in (0, *plain) for j in (0, *seasonal)})
+
+    def _polynomial(self, kind: str) -> Array:
+        """That product's coefficients, from lag zero."""
+        product, sign = jnp.ones(1), -1 if kind == "ar" else 1
+        for field in (kind, f"seasonal_{kind}"):
+            product = _times(product, getattr(self, field), sign, self._lags[field])
+        return product
+
     def _skeleton(self) -> tuple[np.ndarray, np.ndarray, int]:
         """The transition but for its AR column, the observation row, and the number of lags."""
-        (p, _, q), (big_p, _, big_q, period) = self.order, self.seasonal_order
         differencing = np.ones(1)
         for lag in self._difference_lags:
             differencing = np.pad(differencing, (0, lag)) - np.pad(differencing, (lag, 0))
-        lags, arma = len(differencing) - 1, max(p + big_p * period, q + big_q * period + 1)
+        lags, arma = (
+            len(differencing) - 1,
+            max(self._all_lags("ar")[-1], self._all_lags("ma")[-1] + 1),
+        )
         row = np.concatenate([-differencing[1:], np.eye(arma)[0]])
         transition = np.zeros((lags + arma,) * 2)
         transition[lags:, lags:] = np.eye(arma, k=1)
@@ -128,14 +184,13 @@ class ARIMA(Component):
 
     def build(self) -> StateSpaceModel:
         skeleton, row, lags = self._skeleton()
-        size, period, one = len(row), self.seasonal_order[3], jnp.ones(1)
+        size = len(row)
 
         def placed(x: Array) -> Array:
             return jnp.pad(x, (lags, size - lags - len(x)))
 
-        ar = -_times(_times(one, self.ar, -1, 1), self.seasonal_ar, -1, period)[1:]
-        shock = placed(_times(_times(one, self.ma, 1, 1), self.seasonal_ma, 1, period))
-        first = np.eye(size)[lags]
+        ar, shock = -self._polynomial("ar")[1:], placed(self._polynomial("ma"))
+        first = np.eye(1, size, lags)[0]
         stationary = Stationary(size - lags)
         return model_of(
             self,
@@ -150,8 +205,7 @@ class ARIMA(Component):
     def transition_pattern(self) -> Pattern:
         skeleton, _, lags = self._skeleton()
         codes = np.select([skeleton == 0, skeleton == 1], [ZERO, ONE], ANY)
-        (p, _, _), (big_p, _, _, period) = self.order, self.seasonal_order
-        for lag in {i + j * period for i in range(p + 1) for j in range(big_p + 1)} - {0}:
+        for lag in self._all_lags("ar")[1:]:
             codes[lags + lag - 1, lags] = ANY
         return as_pattern(codes)
 
@@ -159,22 +213,20 @@ class ARIMA(Component):
         for lag in self._difference_lags:
             y = moments.difference(y, lag)
         guesses: Guesses = {"mean": (moments.mean(y)[0], jnp.sqrt(moments.variance(y)[0]))}
-        (p, _, q), (big_p, _, big_q, period) = self.order, self.seasonal_order
         rest = y - moments.mean(y)[None]
-        for prefix, count, spacing in (("", p, 1), ("seasonal_", big_p, period)):
-            if count:
-                ar = moments.yule_walker(rest, count, spacing)[0][:, 0, 0]
-                guesses[f"{prefix}ar"] = (ar, jnp.ones_like(ar))
-                past = jnp.stack([_lagged(rest, spacing * i) for i in range(1, count + 1)], -1)
-                rest = rest - moments.product(past, ar)
+        for field in ("ar", "seasonal_ar"):
+            if lags := self._lags[field]:
+                past = jnp.concatenate([_lagged(rest, lag) for lag in lags], 1)
+                ar = moments.least_squares(past, rest[:, 0])
+                guesses[field] = (ar, jnp.ones_like(ar))
+                rest = rest - moments.product(past, ar)[:, None]
         size = moments.variance(rest)[0]
-        for prefix, count, spacing in (("", q, 1), ("seasonal_", big_q, period)):
-            if count:
+        for field in ("ma", "seasonal_ma"):
+            if lags := self._lags[field]:
                 # Autocorrelations, to first order; a sum below one keeps them invertible.
-                lags = [spacing * i for i in range(1, count + 1)]
-                ma = moments.autocovariances(rest, lags)[:, 0, 0] / size
+                ma = moments.autocovariances(rest, list(lags))[:, 0, 0] / size
                 ma = ma / jnp.maximum(jnp.abs(ma).sum() / 0.9, 1)
-                guesses[f"{prefix}ma"] = (ma, jnp.ones_like(ma))
+                guesses[field] = (ma, jnp.ones_like(ma))
         return guesses | {"variance": (size, size)}
 
 

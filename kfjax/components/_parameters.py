@@ -1,5 +1,6 @@
 """Reads the arguments of components: None is learned, a number is fixed."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -18,8 +19,8 @@ def static_field() -> Any:
     return eqx.field(static=True)
 
 
-def array_field(ndim: int) -> Any:
-    """A field with `ndim` axes of its own; further leading axes are a batch."""
+def array_field(ndim: int | Callable[[Any], int]) -> Any:
+    """A field with `ndim` axes of its own, or `ndim(component)`; further ones are a batch."""
     return eqx.field(metadata={"ndim": ndim})
 
 

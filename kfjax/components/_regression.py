@@ -13,6 +13,7 @@ from kfjax._learning.scales import magnitude
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse
 from kfjax._model.terms import ArrayLike, Diagonal, PerStep, Stored, as_array
+from kfjax._verbs.arguments import positive_count
 from kfjax.components import _moments as moments
 from kfjax.components._component import Component, Data, Guesses, as_pattern, model_of
 from kfjax.components._parameters import (
@@ -38,6 +39,17 @@ def _as_regressors(x: ArrayLike) -> Array:
     return x
 
 
+def _cochrane_orcutt(x: Array, target: Array) -> Array:
+    found = moments.least_squares(x, target)
+    for _ in range(2):
+        residual = target - moments.product(x, found)
+        lag = moments.yule_walker(residual[:, None], 1)[0][0, 0, 0]
+        found = moments.least_squares(
+            *((1 - lag) * z + lag * moments.difference(z) for z in (x, target))
+        )
+    return found
+
+
 class Regression(Component):
     """The effect x_t' coefficients of k known series.
 
@@ -51,6 +63,7 @@ class Regression(Component):
         drifting: Let the coefficients drift.
         variance: Of each coefficient's steps, shape (k,); giving it implies `drifting`. Zero
             gives a constant coefficient whose uncertainty enters the bands.
+        outputs: m. With several, each has its own coefficients, and the shapes (k,) are (m, k).
         name: The component's name in results.
 
     Example:
@@ -60,9 +73,10 @@ class Regression(Component):
     """
 
     x: Array = array_field(2)
-    coefficients: Stored = array_field(1)
-    variance: Stored = array_field(1)
+    coefficients: Stored = array_field(lambda part: len(part._shape))
+    variance: Stored = array_field(lambda part: len(part._shape))
     name: str = static_field()
+    outputs: int = eqx.field(default=1, static=True)
     _explains_first: ClassVar[int] = -2
 
     def __init__(
@@ -72,17 +86,24 @@ class Regression(Component):
         *,
         drifting: bool = False,
         variance: ParameterLike = None,
+        outputs: int = 1,
         name: str = "regression",
     ):
         self.x, self.name = _as_regressors(x), name
+        self.outputs = positive_count(outputs, "outputs")
         self.coefficients = self.variance = None
-        shape = self.x.shape[-1:]
+        shape = self._shape
         if not drifting and variance is None:
             self.coefficients = parameter(coefficients, "Regression's coefficients", 0.0, shape)
         elif coefficients is None:
             self.variance = variance_parameter(variance, "Regression's variance", shape)
         else:
             raise ValueError("Drifting coefficients are states, so coefficients cannot be given.")
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        """Of the coefficients."""
+        return (self.outputs,) * (self.outputs > 1) + self.x.shape[-1:]
 
     def _on_regressors(self, x: ArrayLike) -> "Regression":
         x = _as_regressors(x)
@@ -94,19 +115,21 @@ class Regression(Component):
 
     def build(self) -> StateSpaceModel:
         if self.variance is None:
-            effect = (self.x * self.coefficients[None]).sum(1, keepdims=True)
-            return without_states(1, observation_offset=PerStep(effect))
+            effect = (self.x[:, None] * self.coefficients.reshape(1, self.outputs, -1)).sum(2)
+            return without_states(self.outputs, observation_offset=PerStep(effect))
+        own = np.eye(self.outputs, dtype=bool)[None, :, :, None]
+        rows = jnp.where(own, self.x[:, None, None], 0).reshape(len(self.x), self.outputs, -1)
         return model_of(
             self,
             transition=np.eye(self._state_count),
-            process_cov=Diagonal(self.variance),
-            observation=PerStep(self.x[:, None]),
+            process_cov=Diagonal(self.variance.ravel()),
+            observation=PerStep(rows),
             initial=Diffuse(),
         )
 
     @property
     def _state_count(self) -> int:
-        return 0 if self.variance is None else self.x.shape[-1]
+        return 0 if self.variance is None else self.outputs * self.x.shape[-1]
 
     @property
     def transition_pattern(self) -> Pattern | None:
@@ -116,28 +139,24 @@ class Regression(Component):
         return {} if self.variance is None else {"coefficients": slice(None)}
 
     def _rough_coefficients(self, y: Data) -> Array:
-        """Least squares after removing the residuals' lag-one correlation (Cochrane-Orcutt).
+        """For each output, least squares with the residuals' lag-one correlation removed.
 
         That is a regression in levels for white errors, and in changes beside a trend.
         """
-        x, target = self.x.astype(y.dtype), y[:, 0]
-        x = jnp.concatenate([x, jnp.ones_like(y)], 1)
-        found = moments.least_squares(x, target)
-        for _ in range(2):
-            residual = target - moments.product(x, found)
-            lag = moments.yule_walker(residual[:, None], 1)[0][0, 0, 0]
-            found = moments.least_squares(
-                *((1 - lag) * z + lag * moments.difference(z) for z in (x, target))
-            )
-        return found[:-1]
+        # Centred, or the origin of a date would take all the digits.
+        x = jnp.concatenate([moments.centred(self.x.astype(y.dtype)), jnp.ones_like(y[:, :1])], 1)
+        return jax.vmap(_cochrane_orcutt, (None, 1))(x, y - moments.mean(y)[None])[:, :-1]
 
     def _unexplained(self, y: Data) -> Data:
-        effect = moments.product(self.x.astype(y.dtype), self._rough_coefficients(y))
-        return y - effect[:, None]
+        effect = moments.product(
+            moments.centred(self.x.astype(y.dtype)), self._rough_coefficients(y).T
+        )
+        return y - effect
 
     def starting_values(self, y: Data) -> Guesses:
-        size = moments.step_variance(self._unexplained(y))[0] / magnitude(self.x) ** 2
+        size = moments.step_variance(self._unexplained(y))[:, None] / magnitude(self.x)[None] ** 2
+        size = size.reshape(self._shape)
         return {
-            "coefficients": (self._rough_coefficients(y), jnp.sqrt(size)),
+            "coefficients": (self._rough_coefficients(y).reshape(self._shape), jnp.sqrt(size)),
             "variance": (size / 50, size / 50),
         }

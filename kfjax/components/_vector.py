@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from kfjax._algebra.rounding import inverse_where, root
-from kfjax._algebra.transitions import ANY, ONE, Pattern
+from kfjax._algebra.transitions import ANY, ONE, ZERO, Pattern
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Stationary
 from kfjax._model.terms import Diagonal, Stored
@@ -138,7 +138,7 @@ class DynamicFactor(Component):
     Args:
         outputs: m.
         factors: k, fewer than m.
-        order: The factors' number of lags, p.
+        order: The factors' number of lags, p. With none it is the static factor model.
         noise_order: The number of lags of each entry of e, q.
         loadings: Shape (m, k).
         coefficients: Shape (p, k, k).
@@ -181,26 +181,28 @@ class DynamicFactor(Component):
     ):
         self.outputs = m = positive_count(outputs, "outputs")
         self.factors = k = positive_count(factors, "factors")
-        self.order = p = positive_count(order, "order")
+        self.order = p = positive_count(order, "order", least=0)
         self.noise_order = q = positive_count(noise_order, "noise_order", least=0)
         if k >= m:
             raise ValueError(f"There must be fewer factors than outputs; got {k} and {m}.")
         if noise_ar is not None and not q:
             raise ValueError("noise_ar was given, but noise_order is zero. Set it to match.")
+        if coefficients is not None and not p:
+            raise ValueError("coefficients were given, but order is zero. Set it to match.")
         lower = np.tri(m, k, dtype=bool)
         mask = lower if loadings is None and k > 1 else None
         self.loadings = parameter(loadings, "loadings", lower, (m, k), mask=mask)
-        self.coefficients = parameter(coefficients, "coefficients", 0.0, (p, k, k))
+        self.coefficients = optional(p > 0, coefficients, "coefficients", 0.0, (p, k, k))
         self.noise_variances = variance_parameter(noise_variances, "noise_variances", (m,))
         self.noise_ar = optional(q > 0, noise_ar, "noise_ar", 0.0, (m, q), constraint="stationary")
         self.mean, self.name = optional(constant, mean, "mean", 0.0, (m,)), name
 
     def build(self) -> StateSpaceModel:
         m, k, q = self.outputs, self.factors, self.noise_order
-        states = self.order * k
+        states = max(self.order, 1) * k
         common = model_of(
             self,
-            transition=_companion(self.coefficients),
+            transition=_companion(self.coefficients) if self.order else np.zeros((k, k)),
             process_cov=Diagonal(np.arange(states) < k),
             observation=jnp.pad(self.loadings, ((0, 0), (0, states - k))),
             observation_cov=0.0 if q else Diagonal(self.noise_variances),
@@ -221,7 +223,8 @@ class DynamicFactor(Component):
 
     @property
     def transition_pattern(self) -> Pattern | None:
-        codes = _companion_codes(np.full((self.factors,) * 2, ANY), self.order)
+        first_rows = np.full((self.factors,) * 2, ANY if self.order else ZERO)
+        codes = _companion_codes(first_rows, max(self.order, 1))
         if self.noise_order:
             own = _companion_codes(ANY * np.eye(self.outputs), self.noise_order)
             codes = np.pad(codes, (0, len(own))) + np.pad(own, (len(codes), 0))
@@ -239,7 +242,8 @@ class DynamicFactor(Component):
         gram = moments.product(loadings.T, loadings)
         scores = moments.solve(gram, moments.product(loadings.T, z.T)).T
         scores = jnp.where(jnp.isnan(y).all(1, keepdims=True), jnp.nan, scores)
-        coefficients, shocks = moments.yule_walker(scores, self.order)
+        coefficients, shocks = moments.yule_walker(scores, max(self.order, 1))
+        shocks = shocks if self.order else jnp.eye(self.factors, dtype=y.dtype)
         # Rescale the factors so that their shocks have variance one.
         size = root(jnp.diagonal(shocks))
         noise = spread**2 * jnp.maximum(1 - (loadings**2).sum(1), 0.1)

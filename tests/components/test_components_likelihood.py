@@ -80,6 +80,18 @@ CASES = {
         sarimax(order=(1, 1, 1), seasonal_order=(1, 1, 1, 4), trend="c"),
         [0.1 * 0.5 * 1.2, 0.5, 0.3, -0.2, -0.6, 1.5],
     ),
+    "chosen lags": (
+        ARIMA(
+            ([1, 4], 1, [0, 1]),
+            ([2], 0, 0, 3),
+            ar=[0.5, -0.2],
+            ma=[0.3],
+            seasonal_ar=[0.4],
+            variance=1.5,
+        ),
+        sarimax(order=([1, 4], 1, [0, 1]), seasonal_order=([2], 0, 0, 3)),
+        [0.5, -0.2, 0.3, 0.4, 1.5],
+    ),
     "twice integrated, with noise": (
         ARIMA((0, 2, 1), ma=[-0.4], variance=1.5) + Noise(0.3),
         sarimax(order=(0, 2, 1), measurement_error=True),
@@ -113,6 +125,12 @@ CASES = {
         sm.tsa.DynamicFactor(PANEL, k_factors=2, factor_order=2),
         [*LOADINGS.ravel(), 0.5, 1.0, 1.5, *np.hstack(COEFFICIENTS[:, :2, :2]).ravel()],
     ),
+    "a static factor and regressors for each output": (
+        DynamicFactor(3, order=0, loadings=LOADINGS[:, :1], noise_variances=[0.5, 1.0, 1.5])
+        + Regression(X, LOADINGS, outputs=3),
+        sm.tsa.DynamicFactor(PANEL, k_factors=1, factor_order=0, exog=X),
+        [*LOADINGS[:, 0], *LOADINGS.ravel(), 0.5, 1.0, 1.5],
+    ),
     "a factor and autoregressive errors": (
         DynamicFactor(
             3,
@@ -134,3 +152,17 @@ def test_log_likelihood_matches_statsmodels(case):
     peer.ssm.tolerance = 0  # no switch to a steady state
     expected = peer.loglike(np.array(parameters))
     assert abs(kf.log_likelihood(model, peer.endog) - expected) < 1e-8
+
+
+def test_drifting_coefficients_of_several_outputs_are_separate_regressions():
+    variance = np.array([[0.1, 0.2], [0.0, 0.3], [0.5, 0.05]])
+    together = Regression(X, variance=variance, outputs=3) + Noise(1.2)
+    apart = Regression(X, variance=variance) + Noise(1.2)
+    expected = kf.log_likelihood(apart, PANEL.T[..., None]).sum()
+    assert abs(kf.log_likelihood(together, PANEL) - expected) < 1e-8
+
+
+@pytest.mark.parametrize("lags", [[4, 1], [0, 2], [2, 2], [1.5], [-1]])
+def test_lags_out_of_order_are_refused(lags):
+    with pytest.raises((ValueError, TypeError), match="lag"):
+        ARIMA((lags, 0, 0))
