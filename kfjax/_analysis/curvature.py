@@ -3,15 +3,17 @@
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from kfjax._algebra.loops import varying_as
 from kfjax._batch import threads
 from kfjax._batch.threads import Part
+from kfjax._kernels.residuals import StepDensities
 from kfjax._learning.curvature import (
     MOST_DIRECTIONS,
     Shift,
@@ -27,6 +29,7 @@ from kfjax._model.lowering import flatten_batch
 from kfjax._model.terms import ArrayLike
 from kfjax._verbs.call import Call, FormName, check
 
+Kind = Literal["observed", "opg", "robust"]
 # Series that are differentiated together, which keeps the work in the cache.
 _MOST_SERIES, _PART_BYTES = 128, 2**27
 
@@ -37,6 +40,7 @@ class Curvature(NamedTuple):
     log_likelihood: Float[Array, " series"]
     gradient: Float[Array, "series k"]
     information: Float[Array, "series k k"]  # minus the Hessian
+    outer_products: Float[Array, "series k k"] | None  # of each step's score, summed
 
 
 def check_fit(fit: object) -> None:
@@ -64,10 +68,11 @@ def refit_call(
     return call._replace(layout=dataclasses.replace(call.layout, batch=batch))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _of_part(
     grouping: Grouping,
     log_prior: LogPrior | None,
+    kind: Kind,
     data: Data,
     params: dict[str, Array],
     prior_weight: Array,
@@ -80,6 +85,9 @@ def _of_part(
         for p in grouping.blueprint.parameters
     }
 
+    def densities(shift: Shift) -> tuple[Array, Array]:
+        return group.problem(shifted(layout, estimates, shift)).solve(StepDensities())[:2]
+
     def objective(shift: Shift) -> tuple[Array, Array]:
         values = shifted(layout, estimates, shift)
         each = group.log_likelihood(values)
@@ -88,14 +96,20 @@ def _of_part(
     zero = jnp.zeros((group.size, sum(entries.count for entries in layout)), dtype)
     zero = varying_as(zero, estimates)  # or `shard_map` would sum its gradient over devices
     gradient, hessian, each = with_jacobian(jax.grad(objective, has_aux=True), zero)
-    return Curvature(each, gradient, -(hessian + jnp.swapaxes(hessian, 1, 2)) / 2)
+    information, products = -(hessian + jnp.swapaxes(hessian, 1, 2)) / 2, None
+    if kind != "observed":
+        scores = with_jacobian(densities, zero)[1]
+        products = jnp.einsum("sti,stj->sij", scores, scores, precision=lax.Precision.HIGHEST)
+    return Curvature(each, gradient, information, products)
 
 
-def curvature(fit: FitResult, call: Call, log_prior: LogPrior | None, weight: Array) -> Curvature:
+def curvature(
+    fit: FitResult, call: Call, log_prior: LogPrior | None, weight: Array, kind: Kind
+) -> Curvature:
     """For the call of `refit_call`. Each series takes `weight` times the prior."""
     (grouping, data), layout = read_model(call, pool=False), call.layout
     stored = 4 * MOST_DIRECTIONS * layout.length * (layout.states + layout.outputs) ** 2
     most = min(max(_PART_BYTES // (stored * layout.dtype.itemsize), 1), _MOST_SERIES)
-    of_part = functools.partial(_of_part, grouping, log_prior, data, fit.params, weight)
+    of_part = functools.partial(_of_part, grouping, log_prior, kind, data, fit.params, weight)
     size = threads.part_size(grouping.size, math.inf, most, (data, fit.params))
     return of_part(None) if size is None else threads.in_parts(of_part, (grouping.size,), size)

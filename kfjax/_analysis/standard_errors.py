@@ -1,6 +1,7 @@
-"""Standard errors from the observed information."""
+"""Standard errors from the observed information, the scores, or both."""
 
 import functools
+from typing import get_args
 
 import equinox as eqx
 import jax
@@ -12,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from kfjax._algebra.rounding import epsilon, inverse_where, root
 from kfjax._analysis.arrays import apply, diagonal, pairs, sandwich
 from kfjax._analysis.boundaries import boundary_flags
-from kfjax._analysis.curvature import Curvature, curvature, refit_call
+from kfjax._analysis.curvature import Curvature, Kind, curvature, refit_call
 from kfjax._kernels.noise_states import as_matrix
 from kfjax._learning.entries import Entries, spans
 from kfjax._learning.gradient import LogPrior
@@ -80,18 +81,20 @@ def _flags(
 
 
 def _covariance(
-    gradient: Array, information: Array, active: Array, shared: np.ndarray
+    gradient: Array, information: Array, active: Array, shared: np.ndarray, filling: Array | None
 ) -> tuple[Array, Array]:
     """Each series' block of the inverse of the whole batch's information, and what is lost.
 
-    Series meet only through the shared entries, so those come from a Schur complement.
+    Series meet only through the shared entries, so those come from a Schur complement. With a
+    `filling` B, it is the block of the sandwich H^-1 B H^-1.
     """
     if shared.all():
         gradient, information, active = gradient.sum(0)[None], information.sum(0)[None], active[:1]
-        return _invert(information, gradient, active, diagonal(information))
+        inverse, lost = _invert(information, gradient, active, diagonal(information))
+        return inverse if filling is None else sandwich(inverse, filling.sum(0)[None]), lost
     own, lost = _invert(information, gradient, active & ~shared[None], diagonal(information))
     if not shared.any():
-        return own, lost
+        return own if filling is None else sandwich(own, filling), lost
     # How each series' entries follow the shared ones.
     follow = -jnp.matmul(own, information, precision=lax.Precision.HIGHEST)
     follow = (follow + jnp.eye(len(shared), dtype=own.dtype)[None]) * shared[None, None]
@@ -105,25 +108,41 @@ def _covariance(
     size = root(jnp.abs(reference))
     dragged = jnp.abs(follow) * size[:, :, None] > SURELY_CURVED * size[:, None]
     lost |= common_lost | (dragged & common_lost[:, None]).any(-1)
-    return own + sandwich(follow, common), lost
+    block = own + sandwich(follow, common)
+    if filling is None:
+        return block, lost
+    # A series' estimates also move with the other series' scores, through the shared entries.
+    pushes = sandwich(back, filling)
+    others = sandwich(follow, sandwich(common, pushes.sum(0)[None] - pushes))
+    return sandwich(block, filling) + others, lost
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def _errors(
-    learned: tuple[Parameter, ...], params: dict[str, Array], status: Array, found: Curvature
+    learned: tuple[Parameter, ...],
+    kind: Kind,
+    params: dict[str, Array],
+    status: Array,
+    found: Curvature,
 ) -> StandardErrors:
     layout = [Entries(parameter) for parameter in learned]
     shared = np.concatenate([np.full(e.count, e.parameter.shared) for e in layout])
     usable = has_estimates(status).reshape(-1, 1)
     finite = jnp.isfinite(found.information).all(2) & jnp.isfinite(found.gradient)
+    if found.outer_products is not None:
+        finite &= jnp.isfinite(found.outer_products).all(2)
     finite = finite.all(1, keepdims=True)
     gradient = jnp.where(usable & finite, found.gradient, 0)
-    information = jnp.where((usable & finite)[..., None], found.information, 0)
+    information, products = jax.tree.map(
+        lambda x: jnp.where((usable & finite)[..., None], x, 0),
+        (found.information, found.outer_products),
+    )
     overflowed = usable & ~finite
     sound = jnp.where(shared[None], usable.any() & ~overflowed.any(), usable & finite)
 
     reached, idle = _flags(layout, params, gradient, information)
-    cov, lost = _covariance(gradient, information, ~reached & ~idle, shared)
+    inverted, filling = (products, None) if kind == "opg" else (information, products)
+    cov, lost = _covariance(gradient, inverted, ~reached & ~idle, shared, filling)
     reached, lost = reached & sound, (lost | idle) & sound
     good = sound & ~reached & ~lost
     cov = jnp.where(pairs(good[: len(cov)]), cov, jnp.nan)
@@ -167,8 +186,9 @@ def standard_errors(
     inputs: ArrayLike | None = None,
     form: FormName = "auto",
     log_prior: LogPrior | None = None,
+    kind: Kind = "observed",
 ) -> StandardErrors:
-    """Standard errors of a fit's estimates, from the exact Hessian of the log-likelihood.
+    """Standard errors of a fit's estimates.
 
     They are on the scale of `fit.params`, whichever method found those. When series share
     parameters, each series' errors allow for the uncertainty of the shared ones.
@@ -178,6 +198,9 @@ def standard_errors(
         y: The data that were fitted, and `inputs` likewise.
         form: As for `log_likelihood`.
         log_prior: The one given to `Gradient`, if any; its curvature is then added.
+        kind: With H minus the exact Hessian, and B the sum of the outer products of each step's
+            score, the covariance is H^-1 ("observed"), B^-1 ("opg") or H^-1 B H^-1 ("robust",
+            which holds when the noise is not Gaussian).
 
     Example:
         >>> from kfjax.components import Level, Noise
@@ -186,10 +209,14 @@ def standard_errors(
         >>> {name: round(float(std)) for name, std in errors.std.items()}
         {'level.variance': 1280, 'noise.variance': 3146}
     """
+    if kind not in get_args(Kind):
+        raise ValueError(f'kind must be "observed", "opg" or "robust"; got {kind!r}.')
+    if kind == "opg" and log_prior is not None:
+        raise ValueError('kind="opg" leaves no place for a log_prior. Use "observed" or "robust".')
     call = refit_call("standard_errors", fit, y, inputs, form)
     weight = jnp.ones((), call.layout.dtype)
     if any(parameter.shared for parameter in fit._learned):
         weight /= jnp.maximum(has_estimates(fit.status).sum(), 1).astype(weight.dtype)
-    found = curvature(fit, call, log_prior, weight)
+    found = curvature(fit, call, log_prior, weight, kind)
     _check_same_data(fit, found.log_likelihood)
-    return _errors(fit._learned, fit.params, fit.status, found)
+    return _errors(fit._learned, kind, fit.params, fit.status, found)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kfjax._analysis.criteria import InformationCriteria, information_criteria
+from kfjax._analysis.curvature import Kind
 from kfjax._analysis.diagnostics import DiagnoseResult, diagnose
 from kfjax._analysis.standard_errors import StandardErrors, standard_errors
 from kfjax._learning.entries import Entries
@@ -184,6 +185,7 @@ def summarize(
     form: FormName = "auto",
     lags: int | None = None,
     log_prior: LogPrior | None = None,
+    kind: Kind = "observed",
 ) -> Summary:
     """A report to print: estimates, standard errors, AIC, BIC and tests of the innovations.
 
@@ -199,6 +201,6 @@ def summarize(
         Log-likelihood -633.4646, AIC 1272.929, BIC 1280.745
         ...
     """
-    errors = standard_errors(fit, y, inputs=inputs, form=form, log_prior=log_prior)
+    errors = standard_errors(fit, y, inputs=inputs, form=form, log_prior=log_prior, kind=kind)
     diagnostics = diagnose(fit, y, inputs=inputs, form=form, lags=lags)
     return Summary(fit, errors, information_criteria(fit, y, inputs=inputs), diagnostics)

@@ -12,6 +12,7 @@ from kfjax._algebra.rounding import inverse_where, root
 from kfjax._kernels.backward import BackStep, Needs, backward_pass, recorded_pass
 from kfjax._kernels.forward import forward_pass
 from kfjax._kernels.kernel import Answer, Kernel, Launch
+from kfjax._kernels.state import State
 from kfjax._kernels.stepper import Step, Stepper
 from kfjax._kernels.system import Moments, Plan, System
 
@@ -30,6 +31,24 @@ class Innovations(Kernel):
             return jnp.where(jnp.broadcast_to(precision > 0, error.shape), error, jnp.nan)
 
         done = forward_pass(Stepper(system, plan, running=True), standardized)
+        return done.results, done.outcome
+
+
+@dataclasses.dataclass(frozen=True)
+class StepDensities(Kernel):
+    """log p(y_t | earlier rows), which add up to the log-likelihood under a diffuse start too."""
+
+    def __call__(self, system: System, plan: Plan) -> Answer:
+        def of_start(state: State) -> Array | int:
+            if (known := state.information) is None:
+                return 0
+            # While the start is seen too faintly, its term waits for the step that resolves it.
+            return jnp.where(known.estimate.is_weak, 0, known.estimate.log_likelihood)
+
+        def density(step: Step) -> Array:
+            return step.log_density + of_start(step.filtered) - of_start(step.previous)
+
+        done = forward_pass(Stepper(system, plan, running=True), density)
         return done.results, done.outcome
 
 

@@ -24,7 +24,7 @@ def flat(named, names):
     return np.concatenate([np.ravel(named[name]) for name in names])
 
 
-def assert_matches(fit, y, peer, names):
+def assert_matches(fit, y, peer, names, **kinds):
     """statsmodels' own optimum, and its complex-step Hessian at ours."""
     peer.ssm.tolerance = 0  # no switch to a steady state
     estimates, summary = flat(fit.params, names), kf.summarize(fit, y)
@@ -34,6 +34,9 @@ def assert_matches(fit, y, peer, names):
     relatively_close([summary.criteria.aic, summary.criteria.bic], [best.aic, best.bic], 1e-9)
     expected = peer.smooth(estimates, cov_type="approx").bse
     relatively_close(flat(summary.errors.std, names), expected, 1e-3)
+    for kind, theirs in kinds.items():
+        found = kf.standard_errors(fit, y, kind=kind).std
+        relatively_close(flat(found, names), peer.smooth(estimates, cov_type=theirs).bse, 1e-3)
     return summary
 
 
@@ -42,7 +45,12 @@ def test_the_nile():
     names = ["noise.variance", "level.variance"]
     relatively_close(flat(fit.params, names), [15099, 1469.1], 1e-4)
     peer = sm.tsa.UnobservedComponents(NILE, "llevel", use_exact_diffuse=True)
-    lines = [line.split() for line in str(assert_matches(fit, NILE, peer, names)).splitlines()]
+    lines = [
+        line.split()
+        for line in str(
+            assert_matches(fit, NILE, peer, names, opg="opg", robust="robust_approx")
+        ).splitlines()
+    ]
     assert ["level.variance", "1469.2", "1280.4", "1.15"] in lines
     with pytest.raises(ValueError, match="Pass the y and inputs that were fitted"):
         kf.standard_errors(fit, 2 * NILE)
@@ -50,6 +58,24 @@ def test_the_nile():
         kf.standard_errors(fit, np.ones((3, 100, 1)))
     with pytest.raises(TypeError, match=r"result of kf\.fit"):
         kf.summarize(fit.model, NILE)
+
+
+def test_robust_errors_of_a_partly_shared_fit_are_the_dense_sandwich():
+    y = np.random.default_rng(0).standard_t(5, size=(3, 40)) * [[1.0], [2.0], [0.5]] + 4
+    model = ARIMA((0, 0, 0), mean=kf.Free(0.0, shared=True))
+    fit = kf.fit(model, y[..., None])
+    estimates = np.append(fit.params["arima.mean"], fit.params["arima.variance"])
+
+    def densities(p):
+        return jax.scipy.stats.norm.logpdf(y, p[0], p[1:, None] ** 0.5).ravel()
+
+    scores = jax.jacfwd(densities)(estimates)
+    bread = np.linalg.inv(jax.hessian(lambda p: densities(p).sum())(estimates))
+    errors = kf.standard_errors(fit, y[..., None], kind="robust")
+    expected = np.diag(bread @ scores.T @ scores @ bread) ** 0.5
+    relatively_close(flat(errors.std, ["arima.mean", "arima.variance"]), expected, 1e-6)
+    with pytest.raises(ValueError, match='kind must be "observed"'):
+        kf.standard_errors(fit, y[..., None], kind="sandwich")
 
 
 def test_the_airline_model():
