@@ -103,8 +103,13 @@ def invert_upper(upper: Matrix) -> Matrix:
     return loops.scan(substitute, eye, (_indices(len(upper)), la.transpose(upper)), reverse=True)[1]
 
 
-def _gram_schmidt(wide: Matrix, count: int) -> tuple[Matrix, Matrix, Matrix]:
-    """Modified Gram-Schmidt on the first `count` rows: L, E and V with wide = L V + E."""
+def gram_schmidt(
+    wide: Matrix, count: int, negligible: Vector | None = None
+) -> tuple[Matrix, Matrix, Matrix]:
+    """Modified Gram-Schmidt on the first `count` rows: L, E and V with wide = L V + E.
+
+    A row whose remainder has a `negligible` length gives no direction.
+    """
     # Squares near underflow lose digits, and the direction would not have length one.
     floor = float(jnp.finfo(wide.dtype).tiny) / epsilon(wide)
 
@@ -112,7 +117,8 @@ def _gram_schmidt(wide: Matrix, count: int) -> tuple[Matrix, Matrix, Matrix]:
         direction = la.row(rest, j)
         products = la.matvec(rest, direction)
         squared = la.row(products, j)
-        weight = inverse_where(squared > floor, root(squared))
+        least = floor if negligible is None else floor + la.row(negligible, j) ** 2
+        weight = inverse_where(squared > least, root(squared))
         column = jnp.where(la.positions(len(wide)) >= j, products * weight[None], 0)
         direction = direction * weight[None]
         return rest - la.outer(column, direction), (column, direction)
@@ -127,12 +133,12 @@ def triangularize(wide: Matrix, count: int | None = None) -> tuple[Matrix, Matri
 
     L has `count` columns, and L L' + E E' = wide wide'.
     """
-    return _gram_schmidt(wide, len(wide) if count is None else count)[:2]
+    return gram_schmidt(wide, len(wide) if count is None else count)[:2]
 
 
 def orthonormalize(columns: Matrix) -> tuple[Vector, Matrix]:
     """The diagonal of R, and Q, in columns = Q R. A column of zeros stays one."""
-    lower, _, directions = _gram_schmidt(la.transpose(columns), columns.shape[1])
+    lower, _, directions = gram_schmidt(la.transpose(columns), columns.shape[1])
     return la.diagonal(lower), la.transpose(directions)
 
 
