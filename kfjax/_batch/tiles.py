@@ -39,12 +39,9 @@ def tile_width(kernel: Kernel, system: System) -> int:
     """How many series keep one step's matrices in the processor's nearest cache."""
     if _matrix_size(system) > la.SMALL:
         return 1
-    states, (length, outputs) = system.mean.shape[1], system.y.shape[1:]
-    width = 32 if states <= 8 else 16
-    if kernel.stores_steps:
-        stored = length * (states + outputs) * (states + 1) * system.y.dtype.itemsize
-        width = max(1, min(width, _TILE_BYTES // stored))
-    return min(width, system.batch_size)
+    width = 32 if system.mean.shape[1] <= 8 else 16
+    stored = kernel.stored(system) * system.y.dtype.itemsize
+    return max(1, min(width, _TILE_BYTES // max(stored, 1), system.batch_size))
 
 
 def _tile(system: System, first: Index, width: int) -> System:

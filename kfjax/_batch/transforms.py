@@ -125,9 +125,8 @@ class _Sparing(Kernel):
     kernel: Kernel
     unused: frozenset[int]
 
-    @property
-    def stores_steps(self) -> bool:  # type: ignore[override]
-        return self.kernel.stores_steps
+    def stored(self, system: System) -> int:
+        return self.kernel.stored(system)
 
     def __call__(self, system: System, plan: Plan) -> Answer:
         results = jax.tree.leaves(self.kernel(system, plan))
@@ -198,14 +197,13 @@ def _lower(on_cpu: bool, context: mlir.LoweringRuleContext, *values: object, job
     typed = cast(Sequence[jax.core.ShapedArray], context.avals_in)
     plain = [jax.core.ShapedArray(x.shape, x.dtype) for x in typed]
     context = context.replace(avals_in=plain)
-    if not (on_cpu and is_pullback(job.kernel)) or plain[0].dtype == jnp.float64:
+    if not (on_cpu and job.kernel.needs_float64) or plain[0].dtype == jnp.float64:
         return mlir.lower_fun(answer)(context, *values)
 
     def in_float64(*arrays: Array) -> list[Array]:
         results = answer(*(x.astype(jnp.float64) if x.dtype == jnp.float32 else x for x in arrays))
         return [x.astype(like.dtype) for x, like in zip(results, job.shapes, strict=True)]
 
-    # A reverse pass multiplies by covariances, which under a wide prior cancels float32's digits.
     with jax.enable_x64(True):
         return mlir.lower_fun(in_float64)(context, *values)
 

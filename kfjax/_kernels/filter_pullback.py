@@ -104,6 +104,8 @@ class FilterPullback(GradientKernel):
     """
 
     pause: int | None = None
+    # It multiplies by covariances, which under a wide prior cancels float32's digits.
+    needs_float64 = True
 
     def __call__(self, system: System, plan: Plan) -> Answer:
         stepper, wanted = Stepper(system, plan, running=True), self.wanted

@@ -29,10 +29,16 @@ class Kernel(abc.ABC):
     """A hashable function of a system whose series are on the last axis, as are its results."""
 
     stores_steps: ClassVar[bool] = True
+    needs_float64: ClassVar[bool] = False  # which a CPU then uses whatever the data's precision
 
     @abc.abstractmethod
     def __call__(self, system: System, plan: Plan) -> Answer:
         """Compute the results."""
+
+    def stored(self, system: System) -> int:
+        """About how many numbers it keeps for one series of a batch-first system."""
+        states, (length, outputs) = system.mean.shape[1], system.y.shape[1:]
+        return length * (states + outputs) * (states + 1) if self.stores_steps else 0
 
     def shortcut(self, system: System, launch: Launch) -> tuple[Answer, Flags] | None:
         """The answer for a batch-first system by a faster way, if any, and where it holds."""

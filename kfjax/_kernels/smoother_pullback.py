@@ -124,6 +124,8 @@ class SmootherPullback(GradientKernel):
     Entry t of the last is that of Cov(x_t, x_{t-1}).
     """
 
+    needs_float64 = True  # as `FilterPullback` does
+
     def __call__(self, system: System, plan: Plan) -> Answer:
         stepper, lengths = Stepper(system, plan), lengths_that_count(system, plan)
         form, wanted, is_diffuse = stepper.form, self.wanted, system.diffuse is not None
