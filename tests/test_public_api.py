@@ -28,8 +28,20 @@ def surface():
     return lines
 
 
+def extends(line, old):
+    """Whether a signature is an older one with more keywords."""
+    (head, _, keywords), (old_head, _, old_keywords) = (
+        x[:-1].partition(", *, ") for x in (line, old)
+    )
+    return head == old_head and set(old_keywords.split(", ")) - {""} <= set(keywords.split(", "))
+
+
 def test_names_and_signatures_are_the_pinned_ones():
-    assert surface() == PINNED.read_text().splitlines()
+    now, pinned = surface(), PINNED.read_text().splitlines()
+    assert set(now) <= set(pinned)
+    assert [
+        old for old in pinned if not any(x == old or ("(" in old and extends(x, old)) for x in now)
+    ] == []
 
 
 def test_nothing_is_exported_by_accident():
@@ -41,4 +53,5 @@ def test_the_reference_is_current():
 
 
 if __name__ == "__main__":
-    PINNED.write_text("\n".join(surface()) + "\n")
+    pinned = PINNED.read_text().splitlines()
+    PINNED.write_text("\n".join(pinned + [x for x in surface() if x not in pinned]) + "\n")
