@@ -124,7 +124,8 @@ class Summary:
         if not self._usable.any():
             return [f"{status.name}: {status.message}"]
         ending = f"Converged in {self.fit.steps.item()} steps"
-        lines = [f"{status.name}: {status.message}" if status else ending, *self._totals()]
+        message = np.ravel(self.fit.message)[0] if status == Status.STALLED else status.message
+        lines = [f"{status.name}: {message}" if status else ending, *self._totals()]
         lines += _estimates(list(self._rows()), "")
         tests = [[name, _number(x[0], 4), _number(p[0], 3)] for name, x, p in self._tests()]
         return lines + (_table(["innovations", "statistic", "p-value"], tests) if tests else [])

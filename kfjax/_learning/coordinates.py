@@ -2,22 +2,22 @@
 
 A standard deviation is a multiple of sinh(x). That is like exp(x) when large, so steps
 span orders of magnitude, and like x near zero, so a variance whose optimum is zero is an
-ordinary optimum and not one at minus infinity.
+ordinary optimum and not one at minus infinity. A sine does the same for an interval's ends.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from kfjax._algebra.factors import decorrelate
-from kfjax._algebra.rounding import epsilon, inverse_where, root
+from kfjax._algebra.rounding import epsilon, inverse_where, long_cancellation, root
 from kfjax._learning.group import Parameter
 
 # Where sinh turns from linear to exponential, as a share of the scale's square root.
 _KNEE = 0.3
 # At zero a standard deviation has no gradient, so a start is kept at least this far off.
 _LEAST_START = 0.01
+_NEAR_ZERO, _FAIR, _SHRINK = 0.1, 1.0, 20.0
 
 
 def free_blocks(free: np.ndarray) -> bool:
@@ -71,6 +71,24 @@ def _to_partial_correlations(coefficients: Array) -> Array:
     return jnp.concatenate(partial, -1)
 
 
+def _interval(bounds: tuple[float, float], scale: Array) -> tuple[float, float, Array]:
+    """The lowest value, the range, and the angle of a unit. A model may not exist at the ends."""
+    width = bounds[1] - bounds[0]
+    margin = long_cancellation(scale) * width
+    return bounds[0] + margin, width - 2 * margin, jnp.minimum(scale / width, 1) / 2
+
+
+def innovation_share(parameter: Parameter, value: Array) -> Array:
+    """The variance of an autoregression's shocks over its own, for a damping or a polynomial."""
+    partial = _to_partial_correlations(value) if parameter.shape else value[..., None]
+    return jnp.maximum(((1 - partial) * (1 + partial)).prod(-1), epsilon(value))
+
+
+def other_variance(x: Array) -> Array:
+    """From a variance's coordinate, that of a much smaller one; or of a fair one, from zero."""
+    return jnp.where(jnp.abs(x) < _NEAR_ZERO, _FAIR, jnp.arcsinh(jnp.sinh(x) / _SHRINK**0.5))
+
+
 def to_value(parameter: Parameter, x: Array, start: Array, scale: Array) -> Array:
     """The parameter at coordinates `x`; entries that are not free keep their `start`."""
     constraint = parameter.constraint
@@ -89,7 +107,8 @@ def to_value(parameter: Parameter, x: Array, start: Array, scale: Array) -> Arra
         value = _from_partial_correlations(partial.reshape(shape)).reshape(x.shape)
         value = value if constraint == "stationary" else -value
     elif isinstance(constraint, tuple):
-        value = constraint[0] + (constraint[1] - constraint[0]) * jax.nn.sigmoid(x)
+        low, width, unit = _interval(constraint, scale)
+        value = low + width * jnp.sin(unit * x) ** 2
     else:
         value = start + scale * x
     return jnp.where(_mask(parameter, value), value, start)
@@ -110,8 +129,8 @@ def to_coordinates(parameter: Parameter, value: Array, start: Array, scale: Arra
         sign, inverse = (1, jnp.arctanh) if constraint == "stationary" else (-1, jnp.arcsin)
         return inverse(_to_partial_correlations(sign * value.reshape(shape))).reshape(value.shape)
     if isinstance(constraint, tuple):
-        share = (value - constraint[0]) / (constraint[1] - constraint[0])
-        return jax.scipy.special.logit(jnp.clip(share, 1e-6, 1 - 1e-6))
+        low, width, unit = _interval(constraint, scale)
+        return jnp.arcsin(root(jnp.minimum((value - low) / width, 1))) / unit
     return (value - start) / scale
 
 

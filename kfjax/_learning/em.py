@@ -64,7 +64,8 @@ class EM(Rule):
     """Fit by expectation-maximisation, whose steps never lower the log-likelihood.
 
     It learns any of A, B, b, Q, C, D, d, R and the initial law, in full, diagonal, scalar
-    or masked form. What has no closed-form step is refused: use `Gradient` there.
+    or masked form. What has no closed-form step is refused: use `Gradient` there. In a sum of
+    components, variances take EM's steps, and the other parameters steps of ascent.
 
     Args:
         accelerate: Extrapolate along each pair of steps (SQUAREM, of Varadhan and
@@ -92,12 +93,7 @@ class EM(Rule):
     def check(self, model: Model, blueprint: Blueprint) -> None:
         advice = "Use method=kf.Gradient()."
         if not isinstance(source := model.source, StateSpaceModel):
-            kind = (
-                "model made of components"
-                if hasattr(source, "parts_by_name")
-                else type(source).__name__
-            )
-            raise ValueError(f"EM has no M-step for a {kind}. {advice}")
+            raise ValueError(f"EM has no M-step for a {type(source).__name__}. {advice}")
         if source.cross_cov is not None:
             raise ValueError(f"EM has no M-step for a model with cross_cov. {advice}")
         terms = read_terms(source)
@@ -118,13 +114,26 @@ class EM(Rule):
             fault = jnp.where(tied, faults.code(parameter.name, faults.NO_EM_STEP), fault)
         return fault
 
-    def init(self, group: Group, start: Split, may_move: Array) -> _State:
+    def init(self, group: Group, start: Split, may_move: Array, limits: Limits) -> _State:
         lowest = jnp.array(-jnp.inf, group.blueprint.layout.dtype)
         cycle = None
         if self.accelerate:
             scale = scales.guess(group, start)[1]
             cycle = _Cycle(jnp.int32(_FIRST), start, start, jnp.full_like(lowest, 4), scale)
         return _State(start, lowest, -lowest, cycle)
+
+    @staticmethod
+    def most_changed(old: Split, new: Split, group: Group) -> Array:
+        """Which parameter a step changes most, relative to its size; one with NaN, first."""
+        before, after, changes = old.merged(), new.merged(), []
+        for p in group.blueprint.parameters:
+            a, b = before[p.name], after[p.name]
+            a, b = (
+                jnp.diagonal(x, 0, -2, -1) if p.constraint == "covariance" else x for x in (a, b)
+            )
+            change = jnp.where(a == b, 0, jnp.abs(a - b) / (jnp.abs(a) + jnp.abs(b)))
+            changes.append(jnp.nan_to_num(change, nan=2).max())
+        return jnp.stack(changes).argmax().astype(jnp.int32)
 
     def request(self, state: _State, group: Group) -> Split:
         return state.trial
@@ -149,7 +158,8 @@ class EM(Rule):
         finite = jnp.isfinite(objective)
         fell = objective < state.objective - _ROUNDING_MARGIN * limits.noise(objective)
         converged = finite & ~fell & (jnp.abs(gain) <= small)
-        verdict = Verdict(values, objective, finite, converged, ~finite | fell)
+        culprit = self.most_changed(values, values.like(new), group)
+        verdict = Verdict(values, objective, finite, converged, ~finite | fell, culprit=culprit)
         following = _State(values.like(new), objective, gain, None)
         if state.cycle is None:
             return following, verdict

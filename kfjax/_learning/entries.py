@@ -40,10 +40,13 @@ class Entries:
     def flatten(self, value: _Values) -> _Values:
         """The vector of a value with any leading axes."""
         leading = value.shape[: value.ndim - len(self.parameter.shape)]
-        return value.reshape(*leading, -1)[..., np.flatnonzero(self.distinct)]
+        value = value.reshape(*leading, self.distinct.size)
+        return value if self.distinct.all() else value[..., np.flatnonzero(self.distinct)]
 
     def unflatten(self, vector: Array, fixed: float) -> Array:
         """The value of a vector, with `fixed` at the entries that are not learned."""
+        if self.distinct.all():
+            return vector.reshape(vector.shape[:-1] + self.parameter.shape)
         index = np.zeros(self.parameter.shape, int)
         index[self.distinct] = np.arange(self.count)
         if self.parameter.constraint == "covariance":

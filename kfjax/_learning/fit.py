@@ -13,7 +13,9 @@ from jaxtyping import Array, PyTree
 from kfjax._batch import threads
 from kfjax._batch.devices import without_typed_sharding
 from kfjax._batch.threads import Part
+from kfjax._batch.transforms import either
 from kfjax._learning import implicit, loop, schedule
+from kfjax._learning.component_em import ComponentEM
 from kfjax._learning.em import EM
 from kfjax._learning.gradient import Gradient
 from kfjax._learning.loop import Budget, Record
@@ -41,12 +43,21 @@ _Stages = list[tuple[Task, Budget]]
 
 
 def _stages(method: Rule, budget: Budget, task: Task) -> _Stages:
-    if not isinstance(method, EM) or method.finish is None:
-        return [(task, budget)]
-    handover = budget._replace(
-        tol=_HANDOVER_TOL, max_steps=min(_HANDOVER_STEPS, budget.max_steps // 2)
-    )
-    return [(task, handover), (dataclasses.replace(task, rule=method.finish), budget)]
+    """The tasks in turn: on the reduced form if there is one, then on the general route."""
+    stages, last = [(task, budget)], method
+    if isinstance(method, EM) and method.finish is not None:
+        steps, last = min(_HANDOVER_STEPS, budget.max_steps // 2), method.finish
+        handover = budget._replace(tol=_HANDOVER_TOL, max_steps=steps)
+        stages = [(task, handover), (dataclasses.replace(task, rule=last), budget)]
+    may_converge = not (isinstance(budget.tol, float) and budget.tol == 0)
+    if may_converge and not (isinstance(last, Gradient) and last.optimizer is None):
+        # Only the default optimiser tells a peak from a saddle or a slow ridge.
+        default = Gradient(log_prior=getattr(last, "log_prior", None))
+        stages.append((dataclasses.replace(task, rule=default, resumes=int(Status.OK)), budget))
+    if task.grouping.blueprint.traits.reduced is None:
+        return stages
+    general = dataclasses.replace(task, grouping=task.grouping.general, resumes=loop.DEFERRED)
+    return stages + _stages(method, budget, general)
 
 
 def _run(
@@ -79,8 +90,17 @@ def _attempt(
 
     With a `size`, each evaluation is shared among threads, in parts of that many series.
     """
-    record, first = None, 0 if part is None else int(part.first)
+    record: Record | None = None
+    settled, first = None, 0 if part is None else int(part.first)
     for task, budget in stages:
+        if task.resumes == loop.DEFERRED:
+            settled = record
+            if (
+                bar is not None
+                and record is not None
+                and task.resumes not in np.asarray(record.status)
+            ):
+                break
         progress = schedule.begin(task, data, part, budget, record)
         if bar is None:
             progress = schedule.run_rounds(task, data, part, progress, _UNLIMITED)
@@ -103,17 +123,24 @@ def _attempt(
                 rounds *= 2
         if task.defers_last:
             progress = schedule.score_last(task, data, part, progress)
-        record = progress.record
+        is_check = task.resumes == Status.OK
+        record = loop.unless_beaten(record, progress) if is_check else progress.record
     assert record is not None
-    return record
+    if settled is None:
+        return record
+    return either(settled.status == loop.DEFERRED, record, settled)
 
 
 def _on_all_cores(stages: _Stages, starts: int, data: Data, bar: ProgressBar) -> Record:
     """Threads take whole fits of some series or, in a joint fit, their share of each evaluation."""
     task = stages[0][0]
-    total, work = task.grouping.size, task.grouping.blueprint.layout.work
+    total, work, blueprint = task.grouping.size, task.grouping.work, task.grouping.blueprint
     if task.grouping.joint:
-        return _run(stages, starts, data, None, bar, threads.part_size(total, work, total, data))
+        # Least squares for a shared coefficient needs all the series at once.
+        solved = {name for task, _ in stages for name in task.rule.solved(blueprint)}
+        is_whole = any(p.shared and p.name in solved for p in blueprint.parameters)
+        size = None if is_whole else threads.part_size(total, work, total, data)
+        return _run(stages, starts, data, None, bar, size)
     each = data.y.nbytes // total + 8 * task.history + 1
     largest = max(min(_LARGEST_PART, _PART_BYTES // each), 1)
     if (size := threads.part_size(total, _TYPICAL_PASSES * work, largest, data)) is None:
@@ -152,6 +179,7 @@ def _concluded(grouping: Grouping, pool: bool, record: Record) -> tuple[dict[str
         "status": status,
         "steps": steps if pool else jnp.broadcast_to(steps, batch),
         "history": history,
+        "_culprit": jnp.broadcast_to(record.culprit, grouping.size).reshape(batch),
     }, record.fault.reshape(batch)
 
 
@@ -199,7 +227,7 @@ def fit(
         form: As for `log_likelihood`.
         method: `Gradient` or `EM`.
         pool: Learn one model for all the series.
-        max_steps: By default 500 for L-BFGS, and 2,000 otherwise.
+        max_steps: By default 500 for `Gradient()`, and 2,000 otherwise.
         tol: Stop when the log-likelihood per observed value has less than this to gain.
             Zero runs exactly `max_steps` steps. The default is near rounding error.
         history: Keep the log-likelihood at each step.
@@ -235,6 +263,8 @@ def fit(
         if not tol >= 0:
             raise ValueError(f"tol must be at least zero; got {tol}.")
     grouping, data = read_model(call, pool)
+    if isinstance(method, EM) and hasattr(call.model.source, "_shock_counts"):
+        method = ComponentEM(accelerate=method.accelerate, finish=method.finish)
     method.check(call.model, grouping.blueprint)
 
     given = implicit.given_to(grouping, data, getattr(last_rule, "log_prior", None))

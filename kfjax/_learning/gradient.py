@@ -8,59 +8,79 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from kfjax._learning import coordinates, lbfgs, scales, second_look
-from kfjax._learning.group import Group, Split, select
+from kfjax._learning import descent, scales, slopes
+from kfjax._learning.chart import Chart, Frame
+from kfjax._learning.descent import Accuracy
+from kfjax._learning.group import Blueprint, Group, Split, select
+from kfjax._learning.line_search import Outcome, Point
+from kfjax._learning.metric import Coordinates, dot
 from kfjax._learning.rule import Limits, Rule, Verdict
+from kfjax._learning.slopes import Slopes
 
-# The start is evaluated as given, then moved off zero, then as the data suggest.
-_GIVEN, _OFF_ZERO, _GUESSED, _CLIMBING = range(4)
+# The start is evaluated as given, then moved off zero, then as the data suggest. The best of
+# those has all its variances multiplied by the factor that the residuals ask for.
+_GIVEN, _OFF_ZERO, _GUESSED, _RESCALED, _CLIMBING = range(5)
+# Smaller factors than the first are left to the optimiser; the second is lost in rounding.
+_WORTH_RESCALING, _LEAST_FACTOR = 3.0, 1e-4
 # How many quiet steps in a row show that an optimiser with momentum has settled.
 _PATIENCE = 10
+_MOST_VARIANCES_TRIED = 8
 
 LogPrior = Callable[[PyTree], Array]  # of one series' model
 
 
-class _Point(NamedTuple):
-    x: Split
-    objective: Array
-    gradient: Split
+class _Opening(NamedTuple):
+    point: Point
+    size: Array  # what the scale of every variance is multiplied by
+    factor: Array  # and what it would best be multiplied by further
+    is_guess: Array
 
 
 class _State(NamedTuple):
-    start: Split
-    scale: Split
+    frame: Frame
     stage: Array
-    openings: tuple[Split, Split]
-    trial: Split
-    kept: _Point  # the best opening; with an optax optimiser, then the last iterate
-    quiet: Array
+    openings: tuple[Coordinates, Coordinates]
+    trial: Coordinates
+    size: Array
+    values: Split  # at the trial
+    kept: _Opening  # the best so far
     optimizer: PyTree
-    look: second_look.Look
 
 
-def _each(function: Callable[..., Array], group: Group, *splits: Split) -> Split:
-    merged = [split.merged() for split in splits]
-    parameters = group.blueprint.parameters
-    return splits[0].like({p.name: function(p, *(x[p.name] for x in merged)) for p in parameters})
+class _Optax(NamedTuple):
+    state: optax.OptState
+    loss: Array  # of the last iterate
+    quiet: Array
 
 
-def _same(a: Split, b: Split) -> Array:
-    return (ravel_pytree(a)[0] == ravel_pytree(b)[0]).all()
+def _is_variance(blueprint: Blueprint) -> dict[str, bool]:
+    return {p.name: p.constraint in ("variance", "covariance") for p in blueprint.parameters}
+
+
+def _values(chart: Chart, frame: Frame, x: Coordinates, size: Array) -> Split:
+    is_variance = _is_variance(chart.group.blueprint)
+    scale = {k: size * s if is_variance[k] else s for k, s in frame.scale.merged().items()}
+    return chart.values(x, frame._replace(scale=frame.scale.like(scale)))
+
+
+def _firm(tree: PyTree) -> PyTree:
+    """The loop needs types that do not change, and optax starts with weak ones."""
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.asarray(x).dtype), tree)
 
 
 @dataclasses.dataclass(frozen=True)
 class Gradient(Rule):
-    """Fit by climbing the exact log-likelihood, with L-BFGS or any optax optimiser.
+    """Fit by climbing the exact log-likelihood, with BFGS or any optax optimiser.
 
     The optimiser sees the mean log-likelihood per observed value, in coordinates that keep
     covariances valid and are scaled by the data. If starting values drawn from the data
     beat the given ones, moving there is the first step.
 
     Args:
-        optimizer: An optax optimiser; None is L-BFGS with a Wolfe line search.
+        optimizer: An optax optimiser. None is BFGS with a Wolfe line search (L-BFGS for many
+            parameters), which tries a few starts and solves for regression coefficients.
         log_prior: A function of one series' model, added to the log-likelihood. When
             series share parameters it is averaged over them, so that it counts once.
 
@@ -89,140 +109,147 @@ class Gradient(Rule):
             return 1e-7
         return 1e-12 if self.optimizer is None else 1e-10
 
-    def init(self, group: Group, start: Split, may_move: Array) -> _State:
-        guess, scale = scales.guess(group, start)
-        given, guessed = (
-            _each(coordinates.to_coordinates, group, values, start, scale)
-            for values in (start, select(may_move, guess, start))
-        )
-        off_zero, guessed = (_each(coordinates.off_zero, group, x) for x in (given, guessed))
+    def solved(self, blueprint: Blueprint) -> frozenset[str]:
+        # A prior may read any parameter, and a user's optimiser expects to see them all.
+        is_plain = self.optimizer is None and self.log_prior is None
+        return slopes.concentrated(blueprint) if is_plain else frozenset()
+
+    def _chart(self, group: Group) -> Chart:
+        return Chart(group, self.solved(group.blueprint))
+
+    def init(self, group: Group, start: Split, may_move: Array, limits: Limits) -> _State:
+        chart, (guess, scale) = self._chart(group), scales.guess(group, start)
+        frame = chart.frame(start, guess, scale)
+        given = chart.locate(start, frame)
+        guessed = jnp.where(may_move, chart.locate(guess, frame), given)
         if self.optimizer is None:
-            optimizer = lbfgs.empty(ravel_pytree(given)[0])
+            starts = guessed[None]
+            if group.size == 1 and (others := scales.further_starts(group, guess)) is not None:
+                starts = jnp.concatenate([starts, jax.vmap(chart.locate, (0, None))(others, frame)])
+            optimizer: PyTree = descent.begin(starts, may_move & (limits.tol > 0))
         else:
-            optimizer = self.optimizer.init(given.merged())
-            # The loop needs types that do not change, and optax starts with weak ones.
-            optimizer = jax.tree.map(lambda x: jnp.asarray(x, jnp.asarray(x).dtype), optimizer)
-        lowest = jnp.array(-jnp.inf, group.blueprint.layout.dtype)
-        kept, zero = _Point(given, lowest, given), jnp.int32(0)
-        look = second_look.Look(lowest, zero)
-        return _State(start, scale, zero, (off_zero, guessed), given, kept, zero, optimizer, look)
+            state = _firm(self.optimizer.init(chart.unflatten(given)))
+            optimizer = _Optax(state, jnp.zeros((), given.dtype), jnp.int32(0))
+        one = jnp.ones((), given.dtype)
+        kept = _Opening(Point(given, one * jnp.inf, given), one, one, jnp.bool(False))
+        return _State(
+            frame, jnp.int32(_GIVEN), (given, guessed), given, one, start, kept, optimizer
+        )
 
     def request(self, state: _State, group: Group) -> Split:
-        parts = {"x": state.trial, "start": state.start, "scale": state.scale}
-        return Split({k: v.own for k, v in parts.items()}, {k: v.common for k, v in parts.items()})
+        return slopes.request(state.values, state.stage != _GIVEN, group)
 
     def evaluate(self, request: Split, group: Group) -> Split:
-        x, start, scale = (
-            Split(request.own[k], request.common[k]) for k in ("x", "start", "scale")
-        )
+        return slopes.evaluate(request, group, self.solved(group.blueprint))
 
-        def objective(x: Split) -> tuple[Array, Array]:
-            values = _each(coordinates.to_value, group, x, start, scale)
-            each = group.log_likelihood(values)
-            return group.total(each), each
-
-        gradient, each = jax.grad(objective, has_aux=True)(x)
-        own = jax.tree.map(group.only_usable, gradient.own)
-        return Split({"log_likelihood": each, "gradient": own}, {"gradient": gradient.common})
-
-    def _point(self, state: _State, x: Split, found: Split, group: Group) -> _Point:
-        objective = group.total(found.own["log_likelihood"])
-        gradient = Split(found.own["gradient"], found.common["gradient"])
-        if (log_prior := self.log_prior) is None:
-            return _Point(x, objective, gradient)
-
-        def prior(x: Split) -> Array:
-            values = _each(coordinates.to_value, group, x, state.start, state.scale)
-            each = group.per_series(lambda model, *_: jnp.sum(log_prior(model)), values)
-            return group.total(each) / jnp.maximum(group.usable.sum(), 1).astype(each.dtype)
-
-        value, slope = jax.value_and_grad(prior)(x)
-        return _Point(x, objective + value, jax.tree.map(jnp.add, gradient, slope))
+    def _read(
+        self, state: _State, found: Slopes, chart: Chart, limits: Limits
+    ) -> tuple[Array, _Opening]:
+        """The objective at the trial, and the loss in the optimiser's terms."""
+        group, gradient = chart.group, found.gradient
+        objective = group.total(found.log_likelihood)
+        if self.log_prior is not None:
+            value, slope = jax.value_and_grad(self._log_prior)(found.values, group)
+            objective, gradient = objective + value, jax.tree.map(jnp.add, gradient, slope)
+        pull = jax.vjp(lambda *x: _values(chart, state.frame, *x), state.trial, state.size)[1]
+        of_x, of_size = pull(gradient)
+        # If all the noise scales together, this is the mean square of the standardised errors.
+        factor = jnp.maximum(1 + 2 * state.size * of_size / limits.degrees, _LEAST_FACTOR)
+        point = Point(state.trial, -objective / limits.observations, -of_x / limits.observations)
+        is_guess = (state.stage == _GUESSED) | ((state.stage == _RESCALED) & state.kept.is_guess)
+        return objective, _Opening(point, state.size, factor, is_guess)
 
     def advance(
         self, state: _State, found: Split, group: Group, limits: Limits
     ) -> tuple[_State, Verdict]:
-        point = self._point(state, state.trial, found, group)
-        values = _each(coordinates.to_value, group, state.trial, state.start, state.scale)
-        values = select(state.stage == _GIVEN, state.start, values)
+        chart, evaluated = self._chart(group), Slopes.unpacked(found, state.values)
+        objective, now = self._read(state, evaluated, chart, limits)
+        doubt = group.total(evaluated.doubt)
+        noise = limits.noise(objective) + doubt
+        noise = jnp.where(jnp.isfinite(noise), noise, limits.noise(limits.observations))
+        accuracy = Accuracy(1 / limits.observations, limits.tol, noise / limits.observations)
 
-        off_zero, guessed = state.openings
-        skip = (state.stage == _GIVEN) & _same(off_zero, state.trial)
-        stage = jnp.minimum(state.stage + 1 + skip, _CLIMBING)
-        finite = jnp.isfinite(point.objective)
-        improves = finite & (point.objective > state.kept.objective)
-        replaces = improves | (finite & (state.stage == _OFF_ZERO))
-        climbing, opening = state.stage == _CLIMBING, state.stage == _GUESSED
-        best = select(climbing | replaces, point, state.kept)
+        stage, climbing = state.stage, state.stage == _CLIMBING
+        improves = now.point.is_finite & (now.point.value < state.kept.point.value)
+        # The start as given has no gradient in coordinates, which leave its edges.
+        kept = select(improves & (stage != _GIVEN) & ~climbing, now, state.kept)
+        is_off = jnp.abs(jnp.log(kept.factor)) > np.log(_WORTH_RESCALING)
+        rescales = is_off & ((stage == _GUESSED) | ((stage == _RESCALED) & improves))
+        stage = jnp.where(stage < _GUESSED, stage + 1, jnp.where(rescales, _RESCALED, _CLIMBING))
+        begins = ~climbing & (stage == _CLIMBING)
 
-        climb = self._lbfgs if self.optimizer is None else self._optax
-        moved, outcome = climb(state, best, opening | (state.look.trials == 1), group, limits)
-        if self.optimizer is None and second_look.applies(group):
-            outcome = select(climbing, outcome, jax.tree.map(jnp.zeros_like, outcome))
-            look, outcome = second_look.advance(state.look, outcome, point.objective, limits)
-            trial = select(look.trials == 1, second_look.smoother(point.x), moved.trial)
-            moved = moved._replace(trial=trial, look=look)
-        waiting = state._replace(trial=select(stage == _OFF_ZERO, off_zero, guessed))
-        following = select(stage == _CLIMBING, moved, waiting)._replace(stage=stage, kept=best)
-        no_start = opening & ~jnp.isfinite(best.objective)
+        point = select(climbing, now.point, kept.point)
+        size = jnp.where(stage == _RESCALED, kept.size * kept.factor, kept.size)
+        climb = self._default if self.optimizer is None else self._optax
+        optimizer, trial, outcome = climb(state._replace(kept=kept), point, begins, chart, accuracy)
+        waiting = jnp.where(stage == _OFF_ZERO, *state.openings)
+        waiting = jnp.where(stage == _RESCALED, kept.point.x, waiting)
+        trial = jnp.where(stage == _CLIMBING, trial, waiting)
+        following = state._replace(
+            stage=stage,
+            trial=trial,
+            size=size,
+            values=_values(chart, state.frame, trial, size),
+            kept=kept,
+            optimizer=select(stage == _CLIMBING, optimizer, state.optimizer),
+        )
+        steepest = jnp.nan_to_num(jnp.abs(point.gradient), nan=jnp.inf).argmax()
         return following, Verdict(
-            values,
-            point.objective,
-            accepted=jnp.where(climbing, outcome.accepted, opening & improves),
+            evaluated.values,
+            objective,
+            accepted=jnp.where(climbing, outcome.accepted, improves),
             converged=climbing & outcome.converged,
-            stalled=(climbing & outcome.stalled) | no_start,
+            stalled=(stage == _CLIMBING) & outcome.stalled,
+            doubt=doubt,
+            culprit=jnp.asarray(chart.owners, jnp.int32)[steepest],
+            is_opening=~climbing,
         )
 
-    def _lbfgs(
-        self, state: _State, point: _Point, opening: Array, group: Group, limits: Limits
-    ) -> tuple[_State, lbfgs.Outcome]:
-        # One series' own parameters carry 1 / size of the objective's curvature.
-        size: int | Array = 1
-        if group.size > 1:
-            size = jnp.maximum(group.usable.sum(), 1).astype(point.objective.dtype)
-
-        def stretch(x: Split, power: float) -> Split:
-            return Split(jax.tree.map(lambda a: a * size**power, x.own), x.common)
-
-        x, unravel = ravel_pytree(stretch(point.x, -0.5))
-        search, outcome = lbfgs.advance(
-            state.optimizer,
-            x,
-            -point.objective / limits.observations,
-            -ravel_pytree(stretch(point.gradient, 0.5))[0] / limits.observations,
-            restart=opening,
-            tol=limits.tol,
-            noise=limits.noise(point.objective) / limits.observations,
+    def _default(
+        self, state: _State, point: Point, begins: Array, chart: Chart, accuracy: Accuracy
+    ) -> tuple[PyTree, Coordinates, Outcome]:
+        variances, roots = chart.flags("variance"), chart.flags("stationary")
+        variances &= variances.sum() <= _MOST_VARIANCES_TRIED and chart.group.size == 1
+        # The first of the other starts is the guess, in case the given one beat it.
+        following = jnp.where(begins, state.kept.is_guess, state.optimizer.following)
+        moved, outcome = descent.advance(
+            state.optimizer._replace(following=following), point, accuracy, variances, roots
         )
-        return state._replace(trial=stretch(unravel(search.trial), 0.5), optimizer=search), outcome
+        return moved, moved.trial, outcome
 
     def _optax(
-        self, state: _State, point: _Point, opening: Array, group: Group, limits: Limits
-    ) -> tuple[_State, lbfgs.Outcome]:
-        def loss(x: dict[str, Array]) -> Array:
-            trial = state._replace(trial=point.x.like(x))
-            found = self.evaluate(self.request(trial, group), group)
-            return -self._point(state, trial.trial, found, group).objective / limits.observations
+        self, state: _State, point: Point, begins: Array, chart: Chart, accuracy: Accuracy
+    ) -> tuple[PyTree, Coordinates, Outcome]:
+        assert self.optimizer is not None
+        group, size, old = chart.group, state.kept.size, state.optimizer
 
-        x = point.x.merged()
-        gradient = jax.tree.map(lambda g: -g / limits.observations, point.gradient.merged())
-        updates, optimizer = optax.with_extra_args_support(self.optimizer).update(
-            gradient,
-            state.optimizer,
-            x,
-            value=-point.objective / limits.observations,
-            grad=gradient,
-            value_fn=loss,
+        def loss(named: dict[str, Array]) -> Array:
+            values = _values(chart, state.frame, chart.flatten(named), size)
+            return -accuracy.unit * self._objective(values, group)
+
+        x = chart.unflatten(point.x)
+        gradient = jax.linear_transpose(chart.flatten, x)(point.gradient)[0]
+        # Some optimisers keep the point at which they start.
+        inner = select(begins, _firm(self.optimizer.init(x)), old.state)
+        updates, inner = optax.with_extra_args_support(self.optimizer).update(
+            gradient, inner, x, value=point.value, grad=gradient, value_fn=loss
         )
-        optimizer = jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), optimizer, state.optimizer)
-        change = jnp.abs(point.objective - state.kept.objective)
-        is_quiet = change <= jnp.maximum(
-            limits.tol * limits.observations, limits.noise(point.objective)
-        )
+        inner = jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), inner, old.state)
+        is_quiet = jnp.abs(point.value - old.loss) <= jnp.maximum(accuracy.tol, accuracy.noise)
         # Tiny steps are quiet too, far from any optimum, so the slope must also be small.
-        is_quiet &= (ravel_pytree(gradient)[0] ** 2).sum() <= 1e4 * limits.tol
-        quiet = jnp.where(is_quiet & ~opening, state.quiet + 1, 0)
-        finite = jnp.isfinite(point.objective)
-        trial = point.x.like(optax.apply_updates(x, updates))  # type: ignore[arg-type]
-        outcome = lbfgs.Outcome(finite, quiet >= _PATIENCE, ~finite)
-        return state._replace(trial=trial, optimizer=optimizer, quiet=quiet), outcome
+        is_quiet &= dot(point.gradient, point.gradient) <= 1e4 * accuracy.tol
+        quiet, finite = jnp.where(is_quiet & ~begins, old.quiet + 1, 0), jnp.isfinite(point.value)
+        trial = chart.flatten(optax.apply_updates(x, updates))  # type: ignore[arg-type]
+        return (
+            _Optax(inner, point.value, quiet),
+            trial,
+            Outcome(finite, quiet >= _PATIENCE, ~finite),
+        )
+
+    def _log_prior(self, values: Split, group: Group) -> Array:
+        log_prior = self.log_prior or (lambda model: jnp.zeros((), group.y.dtype))
+        each = group.per_series(lambda model, *_: jnp.sum(log_prior(model)), values)
+        return group.total(each) / jnp.maximum(group.usable.sum(), 1).astype(each.dtype)
+
+    def _objective(self, values: Split, group: Group) -> Array:
+        return group.total(group.log_likelihood(values)) + self._log_prior(values, group)

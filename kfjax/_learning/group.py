@@ -14,6 +14,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Bool, PyTree
 
+from kfjax._kernels.reduced_form import ReducedForm
 from kfjax._kernels.system import Plan
 from kfjax._model.lowering import lower
 from kfjax._model.problem import Problem
@@ -59,6 +60,15 @@ class Parameter:
         return np.broadcast_to(entries.any(1), rows)
 
 
+class Traits(NamedTuple):
+    """What a kind of model says of its parameters, by their names."""
+
+    linear: frozenset[str] = frozenset()  # those that move only means, and those in proportion
+    damped: tuple[tuple[str, str], ...] = ()  # a variance, and the autoregression that it drives
+    reduced: ReducedForm | None = None  # the route that the fit takes, if not the general one
+    columns: tuple[str, ...] = ()  # whose entries are that form's coefficients
+
+
 @dataclasses.dataclass(frozen=True)
 class Blueprint:
     """All that is static about a fit: how to put a model together from named arrays."""
@@ -70,6 +80,7 @@ class Blueprint:
     layout: Layout  # of one series
     plan: Plan
     is_module: bool
+    traits: Traits
 
     def assemble(self, arrays: dict[str, PyTree]) -> PyTree:
         """The user's model or module, with these arrays as its leaves."""

@@ -15,10 +15,15 @@ from kfjax._learning import scales
 from kfjax._learning.group import Group, Split, select
 from kfjax._learning.restarts import scattered
 from kfjax._learning.rule import Limits, Rule, Verdict
-from kfjax._model.status import Status, first_failure
+from kfjax._model.status import Status, first_failure, has_estimates
 
 RUNNING = -1
 UNSCORED = -2  # out of steps, with a last iterate that `score_last` has yet to evaluate
+DEFERRED = -3  # from the reduced form to the general route
+# Rounding errors of the log-likelihood: for the general route to take over, and to give up at.
+_DOUBTFUL, _MEANINGLESS = 1e-6, 0.5
+# A gain in log-likelihood that shows that a rule had not found a peak.
+_MATERIAL = 1e-3
 
 
 class Record(NamedTuple):
@@ -30,6 +35,8 @@ class Record(NamedTuple):
     steps: Array
     status: Array
     history: Array | None
+    doubt: Array  # of the best iterate
+    culprit: Array
     fault: Array  # per series
     refusal: Array  # per series: the status of one that could not be fitted at all
 
@@ -40,6 +47,7 @@ class Progress(NamedTuple):
     record: Record
     rule: PyTree
     started: Array
+    has_moved: Array
     limits: Limits
     last_step: Array
     ceiling: Array
@@ -61,20 +69,36 @@ def with_usable(group: Group, usable: Array) -> Group:
     )
 
 
+def _model_refusals(rule: Rule, group: Group, start: Split) -> tuple[Array, Array, int]:
+    """Each series' status and fault code, judging by its model; and the diffuse states."""
+    if (reduced := group.blueprint.traits.reduced) is not None:
+        # An invalid model has no likelihood there, so it goes on to the general route.
+        return jnp.zeros(group.size, jnp.int32), jnp.zeros(group.size, jnp.int32), reduced.diffuse
+    problem, fault = group.problem(start), rule.faults(group, start)
+    status = first_failure(
+        (problem.model_status > 0, problem.model_status), (fault > 0, Status.NO_EM_STEP)
+    )
+    diffuse = 0 if problem.system.diffuse is None else problem.system.diffuse.shape[-1]
+    return status, jnp.where(problem.fault > 0, problem.fault, fault), diffuse
+
+
 def begin(
-    rule: Rule, group: Group, start: Split, budget: Budget, history: int, earlier: Record | None
+    rule: Rule,
+    group: Group,
+    start: Split,
+    budget: Budget,
+    history: int,
+    earlier: Record | None,
+    resumes: int | None,
 ) -> Progress:
-    """Set up a fit, or go on from the `earlier` record of another rule."""
+    """Set up a fit, or go on from an `earlier` record: if it `resumes` a status, only from that."""
     y, dtype = group.y, group.blueprint.layout.dtype
     start = start if earlier is None else earlier.best
-    seen, fault = ~jnp.isnan(y), rule.faults(group, start)
-    problem = group.problem(start)
-    model_status, fault = problem.model_status, jnp.where(problem.fault > 0, problem.fault, fault)
-    diffuse = 0 if problem.system.diffuse is None else problem.system.diffuse.shape[-1]
+    model_status, fault, diffuse = _model_refusals(rule, group, start)
+    seen = ~jnp.isnan(y)
     counts = seen.sum(1, dtype=jnp.int32)
     refusal = first_failure(
         (model_status > 0, model_status),
-        (fault > 0, Status.NO_EM_STEP),
         (jnp.isinf(y).any((1, 2)), Status.INFINITE_DATA),
         (counts.sum(1) <= diffuse, Status.TOO_FEW_OBSERVATIONS),
     )
@@ -90,25 +114,39 @@ def begin(
     if budget.attempt is not None:
         may_move = budget.attempt == 0
         start = scattered(group, start, budget.attempt) if earlier is None else start
+    if earlier is not None and resumes is not None:
+        may_move &= ~jnp.isfinite(earlier.objective)
 
-    lowest = jnp.array(-jnp.inf, dtype)
+    status = jnp.where(group.usable.any(), RUNNING, refusal[0])
+    if group.blueprint.traits.reduced is not None:
+        runs = (seen[:, 1:] & ~seen[:, :-1]).sum((1, 2)) + seen[:, 0, 0]
+        status = jnp.where(((runs > 1) & group.usable).any(), DEFERRED, status)
+    zero = jnp.zeros((), dtype)
     record = Record(
         best=start,
-        objective=lowest,
+        objective=zero - jnp.inf,
         log_likelihood=jnp.zeros(group.size, dtype),
-        steps=jnp.int32(0) if earlier is None else earlier.steps,
-        status=jnp.where(group.usable.any(), RUNNING, refusal[0]),
+        steps=jnp.int32(0),
+        status=status,
         history=jnp.zeros(history, dtype) if history else None,
+        doubt=zero,
+        culprit=jnp.int32(-1),
         fault=fault,
         refusal=refusal,
     )
     if earlier is not None:
-        record = record._replace(history=earlier.history)
+        record = record._replace(steps=earlier.steps, history=earlier.history)
+        goes_on = earlier.status != DEFERRED if resumes is None else earlier.status == resumes
+        record = select(goes_on, record, earlier)
+    degrees = counts.sum() - diffuse * group.usable.sum().astype(dtype)
+    tol = jnp.asarray(budget.tol, dtype)
+    limits = Limits(jnp.maximum(counts.sum(), 1), jnp.maximum(degrees, 1), tol, level)
     return Progress(
         record=record,
-        rule=rule.init(group, start, may_move),
+        rule=rule.init(group, start, may_move, limits),
         started=jnp.bool(False),
-        limits=Limits(jnp.maximum(counts.sum(), 1), jnp.asarray(budget.tol, dtype), level),
+        has_moved=jnp.bool(False),
+        limits=limits,
         last_step=jnp.asarray(budget.max_steps, jnp.int32),
         ceiling=ceiling,
         length=jnp.where(seen, t, 0).max(),
@@ -123,10 +161,14 @@ def counted(group: Group, progress: Progress) -> Group:
 def advance(rule: Rule, progress: Progress, found: Split, group: Group) -> Progress:
     """Take in an evaluation. A group that has stopped keeps its record."""
     state, verdict = rule.advance(progress.rule, found, group, progress.limits)
+    # An opening that beats none before it is no step.
+    is_worse = verdict.is_opening & (verdict.objective <= progress.record.objective)
+    verdict = verdict._replace(accepted=verdict.accepted & ~is_worse)
     updated = _recorded(progress, verdict, found.own["log_likelihood"], group)
     record = select(progress.record.status == RUNNING, updated, progress.record)
     state = select(progress.record.status == UNSCORED, progress.rule, state)
-    return progress._replace(record=record, rule=state, started=jnp.bool(True))
+    has_moved = progress.has_moved | (record.steps > progress.record.steps)
+    return progress._replace(record=record, rule=state, started=jnp.bool(True), has_moved=has_moved)
 
 
 def _recorded(progress: Progress, verdict: Verdict, each: Array, group: Group) -> Record:
@@ -135,7 +177,8 @@ def _recorded(progress: Progress, verdict: Verdict, each: Array, group: Group) -
     finite = jnp.isfinite(objective)
     # With tol = 0 a step that finds nothing better still counts.
     idle = ~verdict.accepted & ~may_stop & finite & (verdict.converged | verdict.stalled)
-    steps = record.steps + (~first & (verdict.accepted | idle))
+    is_counted = verdict.is_opening & progress.has_moved
+    steps = record.steps + (~first & ~is_counted & (verdict.accepted | idle))
     is_best = first | (verdict.accepted & ~(objective < record.objective))
 
     history = record.history
@@ -150,12 +193,21 @@ def _recorded(progress: Progress, verdict: Verdict, each: Array, group: Group) -
         (steps >= progress.last_step, Status.MAX_STEPS),
     )
     status = jnp.where(status == 0, RUNNING, status % len(Status))
-    best, objective, each = select(
+    best, objective, each, doubt = select(
         is_best,
-        (verdict.values, objective, each),
-        (record.best, record.objective, record.log_likelihood),
+        (verdict.values, objective, each, verdict.doubt),
+        (record.best, record.objective, record.log_likelihood, record.doubt),
     )
-    return Record(best, objective, each, steps, status, history, record.fault, record.refusal)
+    if group.blueprint.traits.reduced is None:
+        status = jnp.where((status == Status.OK) & (doubt > _MEANINGLESS), Status.STALLED, status)
+    else:
+        is_doubtful = has_estimates(status) & ~(
+            doubt <= _DOUBTFUL + progress.limits.noise(objective)
+        )
+        is_lost = is_doubtful | (status == Status.STALLED) | (first & ~finite)
+        status = jnp.where(is_lost, DEFERRED, status)
+    culprit = jnp.asarray(verdict.culprit, jnp.int32)
+    return Record(best, objective, each, steps, status, history, doubt, culprit, *record[-2:])
 
 
 def defer_last(progress: Progress) -> Progress:
@@ -184,18 +236,22 @@ def score_last(rule: Rule, progress: Progress, group: Group) -> Progress:
     )
 
 
-def iterate(rule: Rule, progress: Progress, group: Group) -> Progress:
-    """One evaluation and what follows from it."""
-    group = counted(group, progress)
-    return advance(rule, progress, rule.evaluate(rule.request(progress.rule, group), group), group)
-
-
 @jax.jit
 def better(first: Record, second: Record) -> Record:
     """Group by group, the record with the higher objective; the first, within rounding."""
     margin = epsilon(first.objective) ** 0.7 * jnp.abs(first.objective)
     bar = jnp.where(jnp.isfinite(first.objective), first.objective + margin, -jnp.inf)
     return either(second.objective > bar, second, first)
+
+
+@jax.jit
+def unless_beaten(earlier: Record, later: Progress) -> Record:
+    """Group by group, the earlier record, unless the check of it gained enough to matter."""
+    limits, gain = later.limits, later.record.objective - earlier.objective
+    least = jnp.maximum(
+        10 * limits.tol * limits.observations, 100 * limits.noise(earlier.objective)
+    )
+    return either(gain > jnp.maximum(least, _MATERIAL), later.record, earlier)
 
 
 def conclude(record: Record) -> Record:

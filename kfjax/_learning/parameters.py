@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,11 +12,13 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from kfjax._batch.threads import Part
-from kfjax._learning.group import Blueprint, Group, Parameter, Split
+from kfjax._learning.group import Blueprint, Group, Parameter, Split, Traits
 from kfjax._model.lowering import flatten_batch
 from kfjax._model.shapes import Term, read_terms
 from kfjax._model.terms import Free, free_leaves, is_free
 from kfjax._verbs.call import Call
+
+_MEAN_TERM = re.compile(r"control|feedthrough|\w+_offset|initial.*\.mean")
 
 
 class Data(NamedTuple):
@@ -67,6 +70,20 @@ class Grouping:
         """The number of series."""
         return math.prod(self.batch)
 
+    @property
+    def general(self) -> "Grouping":
+        """The same, on the route that serves every series."""
+        traits = self.blueprint.traits._replace(reduced=None)
+        return dataclasses.replace(
+            self, blueprint=dataclasses.replace(self.blueprint, traits=traits)
+        )
+
+    @property
+    def work(self) -> int:
+        """Roughly the multiplications in one pass over one series."""
+        layout, reduced = self.blueprint.layout, self.blueprint.traits.reduced
+        return layout.work if reduced is None else layout.length * (6 * reduced.states + 20)
+
     def blank_model(self, arrays: Data) -> PyTree:
         """One series' model, with shapes and dtypes in place of arrays."""
         ranks, blueprint = dict(self.own_ranks), self.blueprint
@@ -107,6 +124,19 @@ class Grouping:
             elif x is not None:
                 data.common[name] = jnp.asarray(x, dtype)
         return Group(data, blueprint), start
+
+
+def _traits(call: Call, names: list[str], parameters: list[Parameter]) -> Traits:
+    source, layout = call.model.source, call.layout
+    if not hasattr(source, "_traits"):
+        # The terms of a `StateSpaceModel`, by which a `ContinuousModel` names its own.
+        is_known = call.model.is_written_out or hasattr(source, "_names_terms")
+        return Traits(frozenset(filter(_MEAN_TERM.fullmatch, names if is_known else ())))
+    traits = source._traits
+    shares_columns = any(p.shared for p in parameters if p.name in traits.columns)
+    is_short = traits.reduced is not None and layout.length <= traits.reduced.diffuse
+    is_ruled_out = shares_columns or is_short or layout.outputs > 1
+    return traits._replace(reduced=None) if is_ruled_out else traits
 
 
 def read_model(call: Call, pool: bool) -> tuple[Grouping, Data]:
@@ -150,6 +180,7 @@ def read_model(call: Call, pool: bool) -> tuple[Grouping, Data]:
         layout=dataclasses.replace(call.layout, batch=()),
         plan=call.plan,
         is_module=not model.is_written_out,
+        traits=_traits(call, names, parameters),
     )
     data = Data(arrays, *jax.device_put((call.y, call.inputs)))
     joint = any(parameter.shared for parameter in parameters)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from kfjax._learning.group import Parameter
@@ -12,7 +13,7 @@ from kfjax._model.builders import batch_shapes
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.protocol import Model
 from kfjax._model.shapes import read_terms
-from kfjax._model.status import HasStatus
+from kfjax._model.status import HasStatus, Status
 from kfjax._model.terms import Free, is_free
 
 
@@ -42,6 +43,18 @@ class FitResult(eqx.Module, HasStatus):
     # What was learned, and the batch axes of each leaf of `model`.
     _learned: tuple[Parameter, ...] = eqx.field(static=True, repr=False)
     _batches: tuple[tuple[int, ...], ...] = eqx.field(static=True, repr=False)
+    # Per series, the place in `_learned` of the parameter at which a fit stalled.
+    _culprit: Int[Array, "..."] | None = eqx.field(default=None, repr=False)
+
+    @property
+    def message(self) -> str | np.ndarray:
+        """The status in words: a string, or an array of them for a batch."""
+        words = super().message
+        if self._culprit is None:
+            return words
+        notes = np.array([*(f" It stalled on {p.name}." for p in self._learned), ""], object)
+        stalled = np.asarray(self.status) == Status.STALLED
+        return words + notes[np.where(stalled, np.asarray(self._culprit), -1)]
 
     @property
     def state_space(self) -> StateSpaceModel:
@@ -86,7 +99,7 @@ def resumed(fit: FitResult) -> PyTree:
 def outcome(fit: FitResult) -> dict[str, PyTree]:
     """The fields from which `fit_result` builds the rest."""
     names = [field.name for field in dataclasses.fields(fit)]
-    return {name: getattr(fit, name) for name in names if name != "model" and name[0] != "_"}
+    return {k: getattr(fit, k) for k in names if k not in ("model", "_learned", "_batches")}
 
 
 @jax.jit

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from kfjax._algebra.rounding import epsilon
 from kfjax._learning.group import Blueprint, Group, Split
@@ -20,12 +20,16 @@ class Verdict(NamedTuple):
     accepted: Bool[Array, ""]  # whether they are the next iterate
     converged: Bool[Array, ""]
     stalled: Bool[Array, ""]
+    doubt: Float[Array, ""] | float = 0.0  # the objective's rounding error, beyond the usual
+    culprit: Int[Array, ""] | int = -1  # if it has stalled, which parameter is at fault
+    is_opening: Bool[Array, ""] | bool = False  # all moves to better starts count as one step
 
 
 class Limits(NamedTuple):
     """What a rule needs in order to judge a gain."""
 
     observations: Float[Array, ""]
+    degrees: Float[Array, ""]  # the observations that the diffuse start does not use up
     tol: Float[Array, ""]  # per observed value; zero means never stop
     level: Float[Array, ""]  # the data's size in units of their changes, summed in quadrature
 
@@ -50,8 +54,12 @@ class Rule(abc.ABC):
         """A fault code for each series that this rule cannot fit, judging by its values."""
         return jnp.zeros(group.size, jnp.int32)
 
+    def solved(self, blueprint: Blueprint) -> frozenset[str]:
+        """The parameters that each evaluation sets by a closed form."""
+        return frozenset()
+
     @abc.abstractmethod
-    def init(self, group: Group, start: Split, may_move: Array) -> PyTree:
+    def init(self, group: Group, start: Split, may_move: Array, limits: Limits) -> PyTree:
         """The rule's state. Its first request is the start; `may_move` allows a better one."""
 
     @abc.abstractmethod

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from kfjax._algebra import loops
+from kfjax._kernels.system import TRANSITION_TERMS
 from kfjax._learning.group import Group, Parameter, Split
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.shapes import read_terms
@@ -33,6 +34,23 @@ def _deviation(x: Array) -> Array:
     return jnp.sqrt(observed_mean((x - observed_mean(x)[None]) ** 2))
 
 
+def _usual_deviation(x: Array) -> Array:
+    """The deviation without any few values that swamp it, such as jumps over long intervals."""
+    whole = deviation = _deviation(x)
+    reach = jnp.clip(0.5 * jnp.sqrt((~jnp.isnan(x)).sum(0).astype(x.dtype)), 2, 5)
+    for _ in range(2):
+        x = jnp.where(jnp.abs(x - observed_mean(x)[None]) > (reach * deviation)[None], jnp.nan, x)
+        deviation = _deviation(x)
+    return jnp.where((deviation > 0) & (deviation < whole / 3), deviation, whole)
+
+
+def typical_size(x: Array) -> Array:
+    """The geometric mean over time, zeros and NaN apart, which one huge entry barely sways."""
+    size = jnp.abs(x)
+    logs = jnp.log(jnp.where((size > 0) & jnp.isfinite(size), size, jnp.nan))
+    return jnp.where(jnp.isnan(logs).all(0), 0, jnp.exp(observed_mean(logs)))
+
+
 def first_positive(*choices: Array) -> Array:
     """Entry by entry, the first choice that is positive and finite, or one."""
     chosen = jnp.ones_like(choices[0])
@@ -48,7 +66,7 @@ def magnitude(y: Float[Array, "steps outputs"]) -> Float[Array, " outputs"]:
 
 def output_scales(y: Float[Array, "steps outputs"]) -> Float[Array, " outputs"]:
     """How much each output moves in a step; adding a constant does not change it."""
-    return first_positive(_deviation(jnp.diff(y, axis=0)), _deviation(y), magnitude(y))
+    return first_positive(_usual_deviation(jnp.diff(y, axis=0)), _deviation(y), magnitude(y))
 
 
 def _state_scales(a: Array, c: Array, outputs: Array, fallback: Array) -> Array:
@@ -72,7 +90,9 @@ def _model_guesses(
     def typical(name: str) -> Array:
         term = terms[name]
         size = jnp.abs(term.in_full(jnp.asarray(term.value, y.dtype)))
-        return observed_mean(size) if term.per_step else size
+        if not term.per_step:
+            return size
+        return typical_size(size[1:] if name in TRANSITION_TERMS and len(size) > 1 else size)
 
     c = typical("observation")
     known_c = c
@@ -83,7 +103,7 @@ def _model_guesses(
     outputs = output_scales(y)
     noise = jnp.sqrt(jnp.diagonal(typical("process_cov")))
     states = _state_scales(typical("transition"), known_c, outputs, noise)
-    drivers = None if inputs is None else magnitude(inputs)
+    drivers = None if inputs is None else magnitude(inputs[min(len(inputs) - 1, 1) :])
 
     guesses = {}
     for name, term in terms.items():
@@ -143,7 +163,8 @@ def _default_guess(parameter: Parameter, start: Array) -> Guess:
         return Guess(start, first_positive(jnp.diagonal(start, axis1=-2, axis2=-1)))
     if parameter.constraint == "variance":
         return Guess(start, first_positive(start))
-    return Guess(start, jnp.ones_like(start))
+    bounds = parameter.constraint if isinstance(parameter.constraint, tuple) else (0, 1)
+    return Guess(start, jnp.full_like(start, bounds[1] - bounds[0]))
 
 
 def guess(group: Group, start: Split) -> tuple[Split, Split]:
@@ -171,3 +192,21 @@ def guess(group: Group, start: Split) -> tuple[Split, Split]:
         values[parameter.name] = jnp.where(free, value, given)
         scales[parameter.name] = first_positive(scale, default.scale)
     return start.like(values), start.like(scales)
+
+
+def further_starts(group: Group, guessed: Split) -> Split | None:
+    """Other starts that the model of a group's one series offers, on a first axis."""
+    found = group.per_series(
+        lambda model, y, _: model._further_starts(y) if hasattr(model, "_further_starts") else {},
+        guessed,
+    )
+    learned = {p.name: p for p in group.blueprint.parameters if p.name in found and not p.shared}
+    if not learned:
+        return None
+    count, starts = max(found[name].shape[1] for name in learned), {}
+    for name, x in guessed.merged().items():
+        starts[name] = jnp.broadcast_to(x, (count, *x.shape))
+        if name in learned:
+            offered = jnp.swapaxes(found[name], 0, 1).astype(x.dtype)
+            starts[name] = starts[name].at[: len(offered)].set(offered)
+    return guessed.like(starts)

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from kfjax._algebra import loops
+from kfjax._algebra.products import SMALL
 from kfjax._batch import threads
 from kfjax._batch.threads import Part, Summed
 from kfjax._learning import loop
@@ -32,6 +33,7 @@ class Task:
     # For a rule whose every request is its next iterate: no step follows the last one, so
     # `score_last` evaluates it at the cost of a likelihood.
     defers_last: bool = False
+    resumes: int | None = None  # the only status that it goes on from, after another task
 
     def each(self, function: Callable[..., PyTree], group: Group, *trees: PyTree) -> PyTree:
         """Apply `function(group, *trees)` to each group among the series."""
@@ -58,7 +60,7 @@ def begin(
         start = jax.tree.map(lambda x: x[:, None], start)
     return task.each(
         lambda group, start, earlier: loop.begin(
-            task.rule, group, start, budget, task.history, earlier
+            task.rule, group, start, budget, task.history, earlier, task.resumes
         ),
         group,
         start,
@@ -70,15 +72,33 @@ def _block_size(task: Task, groups: int) -> int:
     """How many groups advance together: enough to hide the optimiser's overhead."""
     if jax.default_backend() != "cpu":
         return max(groups // 4, min(groups, 4096))
-    work = task.grouping.blueprint.layout.work
-    return min(groups, 128 if work < 2e4 else 32 if work < 3e5 else 16)
+    work, blueprint = task.grouping.work, task.grouping.blueprint
+    if blueprint.traits.reduced is None and blueprint.layout.states > SMALL and work > 3e5:
+        return 1  # as a tile does
+    # Few series make a narrow block, since the slowest will have one to itself.
+    return min(groups, 128 if work < 2e4 and groups >= 1024 else 32 if work < 3e5 else 16)
+
+
+def _iterate(task: Task, progress: Progress, group: Group) -> Progress:
+    """One evaluation of all the series together, and what follows from it for each group."""
+    rule, is_joint = task.rule, task.grouping.joint
+    group = loop.with_usable(group, progress.record.refusal.ravel() == 0)
+    request = task.each(lambda group, p: rule.request(p.rule, group), group, progress)
+    found = rule.evaluate(request if is_joint else jax.tree.map(lambda x: x[:, 0], request), group)
+    found = found if is_joint else jax.tree.map(lambda x: x[:, None], found)
+    return task.each(lambda group, *x: loop.advance(rule, *x, group), group, progress, found)
 
 
 def _round(task: Task, progress: Progress, group: Group) -> Progress:
     def several(progress: Progress, group: Group) -> Progress:
+        if group.size > 1 and not task.grouping.joint:
+            # A tile stops at its last observation, so the finished series cost next to nothing.
+            y = jnp.where(running(progress)[:, None, None], group.y, jnp.nan)
+            common = {name: x for name, x in group.data.common.items() if name != "y"}
+            group = dataclasses.replace(group, data=Split(group.data.own | {"y": y}, common))
+
         def once(carry: tuple[Array, Progress]) -> tuple[Array, Progress]:
-            advance = lambda group, progress: loop.iterate(task.rule, progress, group)  # noqa: E731
-            progress = task.each(advance, group, carry[1])
+            progress = _iterate(task, carry[1], group)
             return carry[0] + 1, loop.defer_last(progress) if task.defers_last else progress
 
         return loops.while_loop(

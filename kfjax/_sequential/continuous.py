@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Array
 
 from kfjax._algebra.exponential import sample
+from kfjax._learning.scales import typical_size
 from kfjax._model.errors import renamed
 from kfjax._model.lowering import flatten_batch
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.shapes import Term, read_terms, working_dtype
-from kfjax._model.starts import Before, LawsLike
+from kfjax._model.starts import Before, LawsLike, reads_first_entry
 from kfjax._model.terms import (
     ArrayLike,
     PerStep,
@@ -93,6 +94,7 @@ class ContinuousModel(eqx.Module):
     feedthrough: Stored
     _leaf_ranks: tuple[int, ...] = eqx.field(static=True, repr=False)
     _learns_unmarked = False
+    _names_terms = True
 
     def __init__(
         self,
@@ -162,7 +164,8 @@ class ContinuousModel(eqx.Module):
     def _guess(self, y: Array) -> dict[str, tuple[Array, Array]]:
         """The size of a change in the drift that matters, so that `fit` ignores time's unit."""
         drift, step = (jax.tree.leaves(x)[0] for x in (self.drift, self.dt))
-        return {"drift": (drift, jnp.where(drift != 0, jnp.abs(drift), 1 / step.mean()))}
+        usual = typical_size(step.ravel()[min(step.size - 1, 1) :])
+        return {"drift": (drift, jnp.where(drift != 0, jnp.abs(drift), 1 / usual))}
 
     def build(self) -> StateSpaceModel:
         """The model at the sampling times."""
@@ -180,7 +183,12 @@ class ContinuousModel(eqx.Module):
         )
         terms = {name: term for name, term in read_terms(rates).items() if name in _SAMPLED}
         dtype = working_dtype(jax.tree.leaves(own))
-        return dataclasses.replace(rates, **_sampled(terms, own.dt, dtype))
+        step = own.dt
+        if isinstance(step, PerStep) and not reads_first_entry(own.initial):
+            # A NaN there would reach the gradients.
+            first = step.value[..., 0]
+            step = PerStep(step.value.at[..., 0].set(jnp.where(jnp.isfinite(first), first, 0)))
+        return dataclasses.replace(rates, **_sampled(terms, step, dtype))
 
 
 def _sampled(terms: dict[str, Term], step: Stored, dtype: np.dtype) -> dict[str, Stored]:

@@ -1,17 +1,19 @@
 """Seasonal ARIMA."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from kfjax._algebra.transitions import ANY, ONE, ZERO, Pattern
+from kfjax._kernels.reduced_form import Shock
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse, Stationary
 from kfjax._model.terms import Stored
 from kfjax._verbs.arguments import positive_count
+from kfjax.components import _arma_search as arma_search
 from kfjax.components import _moments as moments
 from kfjax.components._component import Component, Data, Guesses, as_pattern, model_of
 from kfjax.components._parameters import (
@@ -22,8 +24,10 @@ from kfjax.components._parameters import (
     static_field,
     variance_parameter,
 )
+from kfjax.components._reduction import Differenced, product
 
 Lags = int | tuple[int, ...]  # all lags up to an order, or the chosen ones
+_MOST_STARTS = 4
 
 
 def _chosen_lags(given: Sequence[int], name: str) -> Lags:
@@ -53,11 +57,18 @@ def _listed(lags: Lags, spacing: int = 1) -> tuple[int, ...]:
     return tuple(spacing * i for i in (range(1, lags + 1) if isinstance(lags, int) else lags))
 
 
+def _is_whole(lags: tuple[int, ...], spacing: int) -> bool:
+    return lags == _listed(len(lags), spacing)
+
+
+def _inside_unit_circle(coefficients: Array) -> Array:
+    return coefficients / jnp.maximum(jnp.abs(coefficients).sum() / 0.9, 1)
+
+
 def _coefficients(value: ParameterLike, name: str, order: Lags, constraint: str) -> Any:
     if lags := _listed(order):
         # Partial correlations describe only a polynomial with no lag left out.
-        is_whole = lags == _listed(len(lags), lags[0])
-        kept = constraint if is_whole else None
+        kept = constraint if _is_whole(lags, lags[0]) else None
         return parameter(value, f"ARIMA's {name}", 0.0, (len(lags),), kept)
     if value is not None:
         raise ValueError(f"{name} was given, but its order is zero. Set the order to match.")
@@ -110,6 +121,7 @@ class ARIMA(Component):
     order: tuple[Lags, int, Lags] = static_field()
     seasonal_order: tuple[Lags, int, Lags, int] = static_field()
     name: str = static_field()
+    _linear_fields: ClassVar[tuple[str, ...]] = ("mean",)
 
     def __init__(
         self,
@@ -165,11 +177,31 @@ class ARIMA(Component):
             product = _times(product, getattr(self, field), sign, self._lags[field])
         return product
 
+    @property
+    def _differenced(self) -> Differenced:
+        factors = [(1.0, *[0.0] * (lag - 1), -1.0) for lag in self._difference_lags]
+        shock = Shock((1.0,), *(tuple(self._all_lags(kind)) for kind in ("ar", "ma")))
+        return Differenced(product(*factors), (shock,), self.mean is not None)
+
+    def _shock_arrays(self) -> list[dict[str, Array]]:
+        shock = {"variance": self.variance}
+        for kind in ("ar", "ma"):
+            if len(lags := self._all_lags(kind)) > 1:
+                shock[kind] = self._polynomial(kind)[np.array(lags)]
+        return [shock]
+
+    @property
+    def _damped_fields(self) -> dict[str, str]:  # type: ignore[override]
+        lags = self._all_lags("ar")
+        is_plain = lags == list(range(len(lags))) and len(self._all_lags("ma")) == 1
+        return {"variance": "ar"} if is_plain else {}
+
+    def _shocks(self, field: str, steps: Array, seen: Array) -> Array:
+        return steps + max(self._all_lags("ar")[-1], self._all_lags("ma")[-1] + 1)
+
     def _skeleton(self) -> tuple[np.ndarray, np.ndarray, int]:
         """The transition but for its AR column, the observation row, and the number of lags."""
-        differencing = np.ones(1)
-        for lag in self._difference_lags:
-            differencing = np.pad(differencing, (0, lag)) - np.pad(differencing, (lag, 0))
+        differencing = np.array(self._differenced.differences)
         lags, arma = (
             len(differencing) - 1,
             max(self._all_lags("ar")[-1], self._all_lags("ma")[-1] + 1),
@@ -209,23 +241,41 @@ class ARIMA(Component):
             codes[lags + lag - 1, lags] = ANY
         return as_pattern(codes)
 
-    def starting_values(self, y: Data) -> Guesses:
+    def _stationary_part(self, y: Data) -> Data:
         for lag in self._difference_lags:
             y = moments.difference(y, lag)
+        return y
+
+    def _other_starts(self, y: Data) -> dict[str, Array]:
+        z, found = self._stationary_part(y), {}
+        # Without differences, the mean may be a regression's.
+        z = z if self.mean is None and self._difference_lags else z - moments.mean(z)[None]
+        for prefix in ("", "seasonal_"):
+            ar, ma = self._lags[f"{prefix}ar"], self._lags[f"{prefix}ma"]
+            if ma and len(ar + ma) > 1 and _is_whole(ar, ma[0]) and _is_whole(ma, ma[0]):
+                count = min(len(ar + ma), _MOST_STARTS) if ar else 1
+                starts = arma_search.peaks(z[:, 0], len(ar), len(ma), ma[0], count)
+                found[f"{prefix}ar"], found[f"{prefix}ma"] = starts
+        return found
+
+    def starting_values(self, y: Data) -> Guesses:
+        y = self._stationary_part(y)
         guesses: Guesses = {"mean": (moments.mean(y)[0], jnp.sqrt(moments.variance(y)[0]))}
         rest = y - moments.mean(y)[None]
         for field in ("ar", "seasonal_ar"):
             if lags := self._lags[field]:
                 past = jnp.concatenate([_lagged(rest, lag) for lag in lags], 1)
-                ar = moments.least_squares(past, rest[:, 0])
+                if _is_whole(lags, lags[0]):
+                    ar = moments.yule_walker(rest, len(lags), lags[0])[0][:, 0, 0]
+                else:
+                    ar = _inside_unit_circle(moments.least_squares(past, rest[:, 0]))
                 guesses[field] = (ar, jnp.ones_like(ar))
                 rest = rest - moments.product(past, ar)[:, None]
         size = moments.variance(rest)[0]
         for field in ("ma", "seasonal_ma"):
             if lags := self._lags[field]:
-                # Autocorrelations, to first order; a sum below one keeps them invertible.
-                ma = moments.autocovariances(rest, list(lags))[:, 0, 0] / size
-                ma = ma / jnp.maximum(jnp.abs(ma).sum() / 0.9, 1)
+                # Autocorrelations, to first order.
+                ma = _inside_unit_circle(moments.autocovariances(rest, list(lags))[:, 0, 0] / size)
                 guesses[field] = (ma, jnp.ones_like(ma))
         return guesses | {"variance": (size, size)}
 

@@ -3,18 +3,22 @@
 import abc
 import collections
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import ClassVar
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from kfjax._algebra.transitions import ANY, ZERO, Pattern
+from kfjax._learning.group import Traits
 from kfjax._model.builders import batch_shapes, build_batch, built
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.shapes import read_terms
 from kfjax._model.terms import ArrayLike, Stored
+from kfjax.components._reduction import Differenced, joined
 from kfjax.components._stacking import Piece, in_precision_of, stack
 
 Data = Float[Array, "steps outputs"]
@@ -109,18 +113,94 @@ class Component(eqx.Module):
             return ""
         return " model.with_regressors(x) gives it other rows, such as past and future ones."
 
-    def _guess(self, y: Data) -> Guesses:
-        """The starting values of all parts, by parameter name."""
+    def _shares_of(self, y: Data) -> dict[str, Data]:
+        """The data from which each part draws its starting values."""
         parts = self.parts_by_name
-        found: Guesses = {}
         # Seasonal patterns and regressors would otherwise be taken for noise.
         rest = {}
         for label, part in sorted(parts.items(), key=lambda item: item[1]._explains_first):
             rest[label], y = y, part._unexplained(y)
-        for label, part in parts.items():
-            own = part.starting_values(rest[label] if part._explains_first < 0 else y)
-            found |= {f"{label}.{field}": pair for field, pair in own.items()}
-        return found
+        return {k: rest[k] if part._explains_first < 0 else y for k, part in parts.items()}
+
+    def _of_parts(self, by_field: Callable[[str, "Component"], dict]) -> dict:
+        """What each part says of its fields, by parameter name."""
+        parts = self.parts_by_name.items()
+        return {f"{k}.{field}": x for k, part in parts for field, x in by_field(k, part).items()}
+
+    def _guess(self, y: Data) -> Guesses:
+        shares = self._shares_of(y)
+        return self._of_parts(lambda label, part: part.starting_values(shares[label]))
+
+    def _further_starts(self, y: Data) -> dict[str, Array]:
+        shares = self._shares_of(y)
+        return self._of_parts(lambda label, part: part._other_starts(shares[label]))
+
+    def _other_starts(self, y: Data) -> dict[str, Array]:
+        """By field name, a few more starts on a first axis, for a likelihood with several peaks."""
+        return {}
+
+    def _shock_counts(self, y: Data) -> dict[str, Array]:
+        """For EM, how many shocks each entry of each variance scales; or more than that."""
+        seen = ~jnp.isnan(y)
+        steps = jnp.where(seen.any(1), jnp.arange(len(y)), 0).max()
+        counts = {}
+        for path, _ in jax.tree.leaves_with_path(self):
+            name = self._parameter_name(jax.tree_util.keystr(path).lstrip("."))
+            label, field = name.split(".", 1)
+            counts[name] = self.parts_by_name[label]._shocks(field, steps, seen)
+        return counts
+
+    def _shocks(self, field: str, steps: Array, seen: Array) -> Array:
+        """That count for one field, given the number of transitions and the observed entries."""
+        return self._state_count * (steps + 1) + seen.sum()
+
+    # The fields that move only means; and each variance, with the damping of the state it drives.
+    _linear_fields: ClassVar[tuple[str, ...]] = ()
+    _damped_fields: ClassVar[dict[str, str]] = {}
+
+    @property
+    def _differenced(self) -> Differenced | None:
+        """The part's ARIMA form, if it has one."""
+        return None
+
+    def _shock_arrays(self) -> list[dict[str, Array]]:
+        """For each shock of that form, its "variance" and any "ar" and "ma" polynomials."""
+        return [{"variance": self.variance}]  # type: ignore[attr-defined]
+
+    @property
+    def _traits(self) -> Traits:
+        # A subclass that builds another model knows none of this.
+        parts = {k: x for k, x in self.parts_by_name.items() if _is_ready_made(x)}
+        linear = [
+            f"{label}.{field}"
+            for label, part in parts.items()
+            for field in part._linear_fields
+            if getattr(part, field) is not None
+        ]
+        damped = [
+            (f"{k}.{a}", f"{k}.{b}") for k, x in parts.items() for a, b in x._damped_fields.items()
+        ]
+        forms = [part._differenced for part in parts.values()]
+        has_form = len(parts) == len(self.parts_by_name) and None not in forms
+        columns = sorted(linear, key=lambda name: name.endswith(".mean"))
+        return Traits(
+            frozenset(linear),
+            tuple(damped),
+            joined(tuple(forms)) if has_form else None,
+            tuple(columns),
+        )
+
+    def _reduced_arrays(self) -> dict[str, Array]:
+        """The arrays that `ReducedScore` takes for one series."""
+        parts = self.parts_by_name
+        shocks = [shock for part in parts.values() for shock in part._shock_arrays()]
+        arrays = {f"{k} {i}": x for i, shock in enumerate(shocks) for k, x in shock.items()}
+        fields = [name.rsplit(".", 1) for name in self._traits.columns]
+        if fields:
+            arrays["coefficients"] = jnp.hstack([getattr(parts[k], field) for k, field in fields])
+        if regressors := [parts[k].x for k, field in fields if field != "mean"]:  # type: ignore[attr-defined]
+            arrays["regressors"] = jnp.hstack(regressors)
+        return arrays
 
     # Parts take their fixed pattern out of the data in this order.
     _explains_first: ClassVar[int] = 0
@@ -135,6 +215,10 @@ class Component(eqx.Module):
             return len(pattern)
         model = eqx.filter_eval_shape(lambda part: build_batch(part, batch_shapes(part)), self)
         return read_terms(model)["transition"].shape[0]
+
+
+def _is_ready_made(part: Component) -> bool:
+    return type(part).build.__module__.startswith(f"{__package__}.")
 
 
 def _name_of(part: Component) -> str:

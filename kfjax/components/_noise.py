@@ -2,7 +2,9 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
+from kfjax._kernels.reduced_form import Shock
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.terms import Diagonal, Stored, at_start
 from kfjax.components import _moments as moments
@@ -14,6 +16,7 @@ from kfjax.components._parameters import (
     static_field,
     variance_parameter,
 )
+from kfjax.components._reduction import Differenced
 from kfjax.components._stacking import without_states
 
 
@@ -75,6 +78,13 @@ class Noise(Component):
     @property
     def _state_count(self) -> int:
         return 0
+
+    @property
+    def _differenced(self) -> Differenced | None:
+        return None if self.variance is None else Differenced((1.0,), (Shock((1.0,)),))
+
+    def _shocks(self, field: str, steps: Array, seen: Array) -> Array:
+        return {"variance": seen.sum(), "variances": seen.sum(0), "cov": seen.any(1).sum()}[field]
 
     def starting_values(self, y: Data) -> Guesses:
         sizes = moments.step_variance(y) / 5

@@ -6,9 +6,11 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from kfjax._algebra.transitions import ANY, ONE, Pattern
+from kfjax._kernels.reduced_form import Shock
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse, Stationary
 from kfjax._model.terms import Diagonal, Free, Stored
@@ -23,6 +25,7 @@ from kfjax.components._parameters import (
     static_field,
     variance_parameter,
 )
+from kfjax.components._reduction import Differenced
 
 # How many periods are tried for a cycle's start.
 _TRIAL_PERIODS = 64
@@ -33,10 +36,12 @@ def _rotation(angle: Any) -> Array:
     return jnp.array([[cos, sin], [-sin, cos]])
 
 
-def _waves(steps: int, period: float, harmonics: int) -> np.ndarray:
-    """The cosines, then the sines."""
-    angles = 2 * np.pi * np.outer(np.arange(steps), np.arange(1, harmonics + 1)) / period
-    return np.hstack([np.cos(angles), np.sin(angles)])
+def _waves(like: Array, period: float, harmonics: int) -> Array:
+    """The cosines, then the sines, at each step of `like`."""
+    # Without the barrier, XLA would work them all out while it compiles.
+    steps = lax.optimization_barrier(jnp.arange(len(like), dtype=like.dtype))
+    turns = jnp.outer(steps % period / period, jnp.arange(1, harmonics + 1, dtype=like.dtype))
+    return jnp.hstack([jnp.cos(2 * math.pi * turns), jnp.sin(2 * math.pi * turns)])
 
 
 class Seasonal(Component):
@@ -125,6 +130,15 @@ class Seasonal(Component):
         matrix = self._transition()
         return as_pattern(np.where(matrix == 1, ONE, ANY * (matrix != 0)))
 
+    @property
+    def _differenced(self) -> Differenced | None:
+        # Close harmonics would lose all their digits in autocovariances.
+        is_dummy = self.harmonics is None
+        return Differenced((1.0,) * int(self.period), (Shock((1.0,)),)) if is_dummy else None
+
+    def _shocks(self, field: str, steps: Array, seen: Array) -> Array:
+        return steps * (1 if self.harmonics is None else self._state_count)
+
     def _unexplained(self, y: Data) -> Data:
         changes = moments.difference(y[:, 0])
         if self.harmonics is None:
@@ -133,8 +147,7 @@ class Seasonal(Component):
             steps = moments.mean(table.reshape(-1, period))
             pattern = jnp.resize(jnp.cumsum(steps - steps.mean()), (len(y),))
         else:
-            waves = _waves(len(y), self.period, self.harmonics)
-            x = jnp.asarray(waves[:, : self._state_count], y.dtype)
+            x = _waves(changes, self.period, self.harmonics)[:, : self._state_count]
             pattern = moments.product(x, moments.least_squares(moments.difference(x), changes))
         seen = (~jnp.isnan(changes)).sum()
         # With under two seasons of data the pattern would take the noise with it.
@@ -211,6 +224,13 @@ class Cycle(Component):
     def _state_count(self) -> int:
         return 2
 
+    @property
+    def _damped_fields(self) -> dict[str, str]:  # type: ignore[override]
+        return {} if self.diffuse else {"variance": "damping"}
+
+    def _shocks(self, field: str, steps: Array, seen: Array) -> Array:
+        return 2 * (steps + (not self.diffuse))
+
     def starting_values(self, y: Data) -> Guesses:
         # The peak of the spectrum of the changes, in which a trend does not drown the cycle.
         low, high = self.period_bounds
@@ -223,4 +243,7 @@ class Cycle(Component):
         waves = jnp.cos(2 * math.pi * jnp.asarray(lags, y.dtype)[None] / periods[:, None])
         size = moments.step_variance(y)[0] / 4
         peak = periods[jnp.argmax(moments.product(waves, covs))]
-        return {"period": (peak, 1.0), "variance": (size, size)}
+        return {
+            "period": (peak, jnp.sqrt(peak * (high - low)) * peak / len(y)),
+            "variance": (size, size),
+        }

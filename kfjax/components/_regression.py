@@ -23,6 +23,7 @@ from kfjax.components._parameters import (
     static_field,
     variance_parameter,
 )
+from kfjax.components._reduction import Differenced
 from kfjax.components._stacking import without_states
 
 
@@ -78,6 +79,7 @@ class Regression(Component):
     name: str = static_field()
     outputs: int = eqx.field(default=1, static=True)
     _explains_first: ClassVar[int] = -2
+    _linear_fields: ClassVar[tuple[str, ...]] = ("coefficients",)
 
     def __init__(
         self,
@@ -135,6 +137,20 @@ class Regression(Component):
     def transition_pattern(self) -> Pattern | None:
         return as_pattern(ONE * np.eye(self._state_count)) or None
 
+    @property
+    def _differenced(self) -> Differenced | None:
+        return Differenced((1.0,), ()) if self.variance is None else None
+
+    def _shock_arrays(self) -> list[dict[str, Array]]:
+        return []
+
+    def _shocks(self, field: str, steps: Array, seen: Array) -> Array:
+        return steps
+
+    def _seen_rows(self, y: Data) -> Array:
+        """The regressors, NaN where nothing is observed, since those rows may hold anything."""
+        return jnp.where(jnp.isnan(y).all(1, keepdims=True), jnp.nan, self.x.astype(y.dtype))
+
     def named_states(self) -> dict[str, slice]:
         return {} if self.variance is None else {"coefficients": slice(None)}
 
@@ -144,17 +160,18 @@ class Regression(Component):
         That is a regression in levels for white errors, and in changes beside a trend.
         """
         # Centred, or the origin of a date would take all the digits.
-        x = jnp.concatenate([moments.centred(self.x.astype(y.dtype)), jnp.ones_like(y[:, :1])], 1)
+        x = jnp.concatenate([moments.centred(self._seen_rows(y)), jnp.ones_like(y[:, :1])], 1)
         return jax.vmap(_cochrane_orcutt, (None, 1))(x, y - moments.mean(y)[None])[:, :-1]
 
     def _unexplained(self, y: Data) -> Data:
-        effect = moments.product(
-            moments.centred(self.x.astype(y.dtype)), self._rough_coefficients(y).T
-        )
+        effect = moments.product(moments.centred(self._seen_rows(y)), self._rough_coefficients(y).T)
         return y - effect
 
     def starting_values(self, y: Data) -> Guesses:
-        size = moments.step_variance(self._unexplained(y))[:, None] / magnitude(self.x)[None] ** 2
+        size = (
+            moments.step_variance(self._unexplained(y))[:, None]
+            / magnitude(self._seen_rows(y))[None] ** 2
+        )
         size = size.reshape(self._shape)
         return {
             "coefficients": (self._rough_coefficients(y).reshape(self._shape), jnp.sqrt(size)),

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from kfjax._algebra.transitions import ANY, ONE, Pattern
+from kfjax._learning.scales import typical_size
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse
@@ -36,6 +37,7 @@ class _Kinematic(Component):
     dimensions: int = static_field()
     name: str | None = static_field()
     _derivatives: ClassVar[tuple[str, ...]]
+    _linear_fields: ClassVar[tuple[str, ...]] = ("initial_mean",)
 
     def __init__(
         self,
@@ -91,7 +93,10 @@ class _Kinematic(Component):
         if self.intervals is None:
             terms = self._step(self.dt)
         else:
-            terms = map(PerStep, jax.vmap(self._step)(self.intervals))
+            # The first is never read, but a NaN or an overflow there would reach the gradients.
+            first = self.intervals[0]
+            first = jnp.where(jnp.isfinite(first ** (2 * self._order)), first, 0)
+            terms = map(PerStep, jax.vmap(self._step)(self.intervals.at[0].set(first)))
         transition, noise = terms
         known = self.initial_mean is not None
         return model_of(
@@ -113,16 +118,26 @@ class _Kinematic(Component):
             name: slice(i * size, (i + 1) * size) for i, name in enumerate(self._derivatives, 1)
         }
 
+    def _shocks(self, field: str, steps: Array, seen: Array) -> Array:
+        return steps * self._state_count if field == "intensity" else jnp.ones_like(steps)
+
+    @property
+    def _usual_interval(self) -> Array:
+        return self.dt if self.intervals is None else typical_size(self.intervals[1:])
+
     def _unexplained(self, y: Data) -> Data:
         # The noise shows in the highest differences; in the first, motion would swamp it.
         for _ in self._derivatives:
             y = moments.difference(y)
+            if self.intervals is not None:
+                stretch = (self.intervals / self._usual_interval).astype(y.dtype)
+                y = y / jnp.where(stretch > 0, stretch, jnp.nan)[:, None]
         return y
 
     _explains_first: ClassVar[int] = 1
 
     def starting_values(self, y: Data) -> Guesses:
-        dt = self.dt if self.intervals is None else self.intervals[1:].mean()
+        dt = self._usual_interval
         size = moments.step_variance(y).mean() / dt ** (2 * self._order - 1) / 10
         return {"intensity": (size, size)}
 

@@ -1,8 +1,12 @@
 """The local level and the local linear trend."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from kfjax._algebra.transitions import ANY, ONE, ZERO, Pattern
+from kfjax._kernels.reduced_form import Shock
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse, Stationary
 from kfjax._model.terms import Diagonal, Stored
@@ -15,6 +19,9 @@ from kfjax.components._parameters import (
     static_field,
     variance_parameter,
 )
+from kfjax.components._reduction import Differenced, product
+
+_CHANGE = (1.0, -1.0)
 
 
 class Level(Component):
@@ -45,6 +52,13 @@ class Level(Component):
     def transition_pattern(self) -> Pattern:
         return ((ONE,),)
 
+    @property
+    def _differenced(self) -> Differenced:
+        return Differenced(_CHANGE, (Shock((1.0,)),))
+
+    def _shocks(self, field: str, steps: Array, seen: Array) -> Array:
+        return steps
+
     def starting_values(self, y: Data) -> Guesses:
         size = moments.step_variance(y)[0]
         return {"variance": (size / 4, size / 4)}
@@ -74,6 +88,7 @@ class Trend(Component):
     slope_variance: Stored = array_field(0)
     damping: Stored = array_field(0)
     name: str = static_field()
+    _damped_fields: ClassVar[dict[str, str]] = {"slope_variance": "damping"}
 
     def __init__(
         self,
@@ -106,6 +121,21 @@ class Trend(Component):
     @property
     def transition_pattern(self) -> Pattern:
         return ((ONE, ONE), (ZERO, ONE if self.damping is None else ANY))
+
+    @property
+    def _differenced(self) -> Differenced:
+        if self.damping is None:
+            return Differenced(product(_CHANGE, _CHANGE), (Shock(_CHANGE), Shock((1.0,))))
+        return Differenced(_CHANGE, (Shock((1.0,)), Shock((1.0,), ar_lags=(0, 1))))
+
+    def _shock_arrays(self) -> list[dict[str, Array]]:
+        slope = {"variance": self.slope_variance}
+        if self.damping is not None:
+            slope["ar"] = jnp.stack([jnp.ones_like(self.damping), -self.damping])
+        return [{"variance": self.level_variance}, slope]
+
+    def _shocks(self, field: str, steps: Array, seen: Array) -> Array:
+        return steps + (field == "slope_variance" and self.damping is not None)
 
     def named_states(self) -> dict[str, slice]:
         return {"slope": slice(1, 2)}

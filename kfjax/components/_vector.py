@@ -1,5 +1,7 @@
 """Models of several outputs: vector autoregression and dynamic factors."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -63,6 +65,7 @@ class VAR(Component):
     outputs: int = static_field()
     order: int = static_field()
     name: str = static_field()
+    _linear_fields: ClassVar[tuple[str, ...]] = ("mean",)
 
     def __init__(
         self,
@@ -95,6 +98,9 @@ class VAR(Component):
     def transition_pattern(self) -> Pattern | None:
         codes = _companion_codes(np.full((self.outputs,) * 2, ANY), self.order)
         return as_pattern(codes) if self.order > 1 else None
+
+    def _shocks(self, field: str, steps: Array, seen: Array) -> Array:
+        return steps + self.order
 
     def starting_values(self, y: Data) -> Guesses:
         coefficients, cov = moments.yule_walker(y, self.order)
@@ -163,6 +169,7 @@ class DynamicFactor(Component):
     order: int = static_field()
     noise_order: int = static_field()
     name: str = static_field()
+    _linear_fields: ClassVar[tuple[str, ...]] = ("mean",)
 
     def __init__(
         self,
@@ -229,6 +236,9 @@ class DynamicFactor(Component):
             own = _companion_codes(ANY * np.eye(self.outputs), self.noise_order)
             codes = np.pad(codes, (0, len(own))) + np.pad(own, (len(codes), 0))
         return None if (codes == ANY).all() else as_pattern(codes)
+
+    def _shocks(self, field: str, steps: Array, seen: Array) -> Array:
+        return steps + self.noise_order if self.noise_order else seen.sum(0)
 
     def named_states(self) -> dict[str, slice]:
         return {"factors": slice(self.factors)}

@@ -258,9 +258,8 @@ def test_pairs_that_cannot_work_say_why():
         kf.log_likelihood(nonlinear(diffuse), Y, parallel=True)
     with pytest.raises(TypeError, match=r"kf\.filter takes either kind"):
         kf.extended_filter(components(diffuse), Y)
-    for kind, name in [(components, "model made of components"), (nonlinear, "NonlinearModel")]:
-        with pytest.raises(ValueError, match=f"EM has no M-step for a {name}"):
-            kf.fit(kind(diffuse, kf.Free(0.3)), Y, method=kf.EM())
+    with pytest.raises(ValueError, match="EM has no M-step for a NonlinearModel"):
+        kf.fit(nonlinear(diffuse, kf.Free(0.3)), Y, method=kf.EM())
     for kind, written in [(components, r"model\.build\(\)"), (fitted, r"fit\.state_space")]:
         with pytest.raises(ValueError, match=rf"no law to draw from.*replace\({written},"):
             kf.simulate(kind(diffuse), KEY, 3)

@@ -1,0 +1,107 @@
+"""The one vector in which an optimiser moves a group's parameters."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from kfjax._learning import coordinates
+from kfjax._learning.entries import Entries
+from kfjax._learning.group import Group, Split
+from kfjax._learning.metric import Coordinates
+
+
+class Frame(NamedTuple):
+    """The origin and the units of the coordinates."""
+
+    start: Split
+    scale: Split
+
+
+@dataclasses.dataclass(frozen=True)
+class Chart:
+    """The learned entries of a group, but for the `held` parameters, which stay at their start."""
+
+    group: Group
+    held: frozenset[str] = frozenset()
+
+    @functools.cached_property
+    def layout(self) -> list[Entries]:
+        """The parameters in the vector."""
+        return [Entries(p) for p in self.group.blueprint.parameters if p.name not in self.held]
+
+    def _copies(self, entries: Entries) -> int:
+        return 1 if entries.parameter.shared else self.group.size
+
+    def _stretch(self, entries: Entries) -> Array | int:
+        """One series' own parameters carry 1 / size of the objective's curvature."""
+        if self._copies(entries) == 1:
+            return 1
+        return jnp.sqrt(jnp.maximum(self.group.usable.sum(), 1).astype(self.group.y.dtype))
+
+    @property
+    def owners(self) -> np.ndarray:
+        """Each coordinate's place among the group's parameters. An empty vector has a spare one."""
+        places = [self.group.blueprint.parameters.index(x.parameter) for x in self.layout]
+        counts = [self._copies(x) * x.count for x in self.layout]
+        return np.repeat(places, counts) if places else np.array([-1])
+
+    def flags(self, constraint: str) -> np.ndarray:
+        """Which coordinates have this constraint."""
+        found = [p.constraint == constraint for p in self.group.blueprint.parameters]
+        return np.array([*found, False])[self.owners]
+
+    def flatten(self, named: dict[str, Array]) -> Coordinates:
+        """The vector of coordinates that are in their parameters' shapes."""
+        parts = [x.flatten(named[x.parameter.name]).ravel() / self._stretch(x) for x in self.layout]
+        return jnp.concatenate(parts) if parts else jnp.zeros(1, self.group.y.dtype)
+
+    def unflatten(self, x: Coordinates) -> dict[str, Array]:
+        """The inverse of `flatten`."""
+        named, first = {}, 0
+        for entries in self.layout:
+            own = x[first : (first := first + self._copies(entries) * entries.count)]
+            own = own if entries.parameter.shared else own.reshape(self.group.size, -1)
+            named[entries.parameter.name] = entries.unflatten(own * self._stretch(entries), 0)
+        return named
+
+    def _scales(self, frame: Frame, values: dict[str, Array], power: int = 1) -> dict[str, Array]:
+        """A damped state's shocks are measured by the variance that they add up to.
+
+        That stays finite where the damping tends to one and their own variance to zero.
+        """
+        scales, moving = frame.scale.merged(), {x.parameter.name: x.parameter for x in self.layout}
+        for name, damping in self.group.blueprint.traits.damped:
+            if {name, damping} <= moving.keys() and moving[name].shared <= moving[damping].shared:
+                share = coordinates.innovation_share(moving[damping], values[damping])
+                scales[name] = scales[name] * share**power
+        return scales
+
+    def frame(self, start: Split, guess: Split, scale: Split) -> Frame:
+        """The frame whose units at the `guess` are `scale`."""
+        return Frame(start, scale.like(self._scales(Frame(start, scale), guess.merged(), -1)))
+
+    def values(self, x: Coordinates, frame: Frame) -> Split:
+        """The parameters at `x`."""
+        named, start = self.unflatten(x), frame.start.merged()
+        values = dict(start)
+        for is_variance in (False, True):
+            scales = self._scales(frame, values) if is_variance else frame.scale.merged()
+            for p in (entries.parameter for entries in self.layout):
+                if (p.constraint == "variance") == is_variance:
+                    name = p.name
+                    values[name] = coordinates.to_value(p, named[name], start[name], scales[name])
+        return frame.start.like(values)
+
+    def locate(self, values: Split, frame: Frame) -> Coordinates:
+        """Where to start from these parameters: off any edge that would hold them."""
+        given, start, named = values.merged(), frame.start.merged(), {}
+        scales = self._scales(frame, given)
+        for p in (entries.parameter for entries in self.layout):
+            x = coordinates.to_coordinates(p, given[p.name], start[p.name], scales[p.name])
+            # An entry that is never read may hold anything.
+            named[p.name] = coordinates.off_zero(p, jnp.where(jnp.isfinite(x), x, 0))
+        return self.flatten(named)
