@@ -11,7 +11,7 @@ import pytest
 PACKAGE = pathlib.Path(__file__).parent.parent / "kfjax"
 # From the bottom up; anything not named is in the top layer.
 LAYERS = [
-    {"_algebra"},
+    {"_algebra", "_programs"},
     {"_kernels"},
     {"_batch"},
     {"_model"},

@@ -13,8 +13,8 @@ from kfjax._files.spill import Chunks, open_source
 from kfjax._files.summary import RunSummary
 from kfjax._files.workspace import identity, workspace
 from kfjax._learning.parameters import shares_parameters
-from kfjax._learning.progress_bar import ProgressBar, Show
 from kfjax._model.status import Status
+from kfjax._programs.progress import ProgressBar, Show
 from kfjax._saving.archive import load, save
 from kfjax._saving.atomic import replacing
 from kfjax._tables.columns import STATUS_NAMES

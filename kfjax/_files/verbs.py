@@ -7,8 +7,8 @@ from typing import Any
 
 from kfjax._files.options import READING, ReadOptions
 from kfjax._files.summary import RunSummary
-from kfjax._learning.progress_bar import Show
 from kfjax._optional import require
+from kfjax._programs.progress import Show
 from kfjax._saving.encoding import encode
 from kfjax._tables.fitting import check_for_tables
 from kfjax._tables.laws import checked_levels

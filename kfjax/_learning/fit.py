@@ -20,7 +20,6 @@ from kfjax._learning.em import EM
 from kfjax._learning.gradient import Gradient
 from kfjax._learning.loop import Budget, Record
 from kfjax._learning.parameters import Data, Grouping, read_model
-from kfjax._learning.progress_bar import ProgressBar, Show
 from kfjax._learning.result import FitResult, fit_result, resumed
 from kfjax._learning.rule import Rule
 from kfjax._learning.schedule import Task
@@ -28,6 +27,7 @@ from kfjax._model.faults import raise_if_general
 from kfjax._model.protocol import AnyModel
 from kfjax._model.status import Status
 from kfjax._model.terms import ArrayLike
+from kfjax._programs.progress import ProgressBar, Show
 from kfjax._verbs.arguments import positive_count
 from kfjax._verbs.call import FormName, check
 

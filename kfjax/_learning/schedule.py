@@ -86,7 +86,7 @@ def _iterate(task: Task, progress: Progress, group: Group) -> Progress:
     request = task.each(lambda group, p: rule.request(p.rule, group), group, progress)
     found = rule.evaluate(request if is_joint else jax.tree.map(lambda x: x[:, 0], request), group)
     found = found if is_joint else jax.tree.map(lambda x: x[:, None], found)
-    return task.each(lambda group, *x: loop.advance(rule, *x, group), group, progress, found)
+    return task.each(lambda group, p, x: loop.advance(rule, p, x, group), group, progress, found)
 
 
 def _round(task: Task, progress: Progress, group: Group) -> Progress:

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from kfjax._learning.progress_bar import ProgressBar, Show
 from kfjax._model.protocol import AnyModel
 from kfjax._optional import require
+from kfjax._programs.progress import ProgressBar, Show
 from kfjax._tables.columns import Columns
 from kfjax._tables.fitting import check_for_tables, fit_panel
 from kfjax._tables.laws import checked_levels, forecast_panel, smooth_panel
