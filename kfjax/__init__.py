@@ -8,6 +8,7 @@ from kfjax._analysis.disturbances import DisturbanceResult, disturbances
 from kfjax._analysis.residual_tests import HypothesisTest
 from kfjax._analysis.standard_errors import StandardErrors, standard_errors
 from kfjax._analysis.summary import Summary, summarize
+from kfjax._cache import enable_cache
 from kfjax._learning.em import EM
 from kfjax._learning.fit import fit
 from kfjax._learning.gradient import Gradient
@@ -86,6 +87,7 @@ __all__ = [
     "detect_change",
     "diagnose",
     "disturbances",
+    "enable_cache",
     "extended_filter",
     "extended_smooth",
     "fading_filter",

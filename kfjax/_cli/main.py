@@ -2,7 +2,6 @@
 
 import argparse
 import errno
-import os
 import pathlib
 import re
 import sys
@@ -12,6 +11,7 @@ from typing import Any
 
 import jax
 
+from kfjax._cache import enable_cache
 from kfjax._cli import demo
 from kfjax._cli.arguments import parser
 from kfjax._cli.model_text import parse_model
@@ -41,20 +41,6 @@ def _say(kind: str, message: Any) -> None:
     print(f"kfjax: {kind}: {_with_flags(message)}", file=sys.stderr)
 
 
-def _keep_compiled_code() -> None:
-    import platformdirs
-
-    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR") or platformdirs.user_cache_dir("kfjax")
-    try:
-        # Compiled code is run when it is read back, so no one else may write there.
-        pathlib.Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
-    except OSError as error:
-        _say("note", f"compiled code will not be kept, since {folder}: {error.strerror}.")
-        return
-    jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-
-
 def _saved_models(given: str) -> Any:
     path = pathlib.Path(given)
     path = path / "models.kfjax" if path.is_dir() else path
@@ -72,7 +58,7 @@ def _run(given: argparse.Namespace) -> int:
     if given.no_cache:
         jax.config.update("jax_enable_compilation_cache", False)
     else:
-        _keep_compiled_code()
+        enable_cache()
     names = [*READING, "levels", "plots", "chunk_rows", "restart"]
     options = {name: getattr(given, name) for name in names}
     options["progress"] = False if given.quiet else None
