@@ -19,7 +19,7 @@ test: lint
 	$(PYTEST) $(addprefix --ignore=,$(OPTIMISED) $(SLOW))
 
 test-core: $(VENV)/has-test
-	KFJAX_TEST_OPTIMISED=1 $(PYTEST) $(OPTIMISED)
+	KFJAX_TEST_OPTIMISED=1 KFJAX_ALWAYS_COMPILE=1 $(PYTEST) $(OPTIMISED)
 
 test-slow: $(VENV)/has-test
 	$(PYTEST) $(SLOW)
@@ -36,7 +36,7 @@ bench-quick: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.compare --quick
 
 notebooks: $(VENV)/has-notebooks
-	$(BIN)/jupyter nbconvert --to notebook --execute --inplace \
+	TQDM_DISABLE=1 $(BIN)/jupyter nbconvert --to notebook --execute --inplace \
 		--ExecutePreprocessor.record_timing=False notebooks/*.ipynb
 
 $(BIN)/python:

@@ -19,7 +19,7 @@ from kfjax._batch.devices import SERIES_AXIS, SPLIT, WHOLE
 from kfjax._learning.fit import fit, warn_of_excluded
 from kfjax._learning.group import Parameter
 from kfjax._learning.parameters import shares_parameters
-from kfjax._learning.result import FitResult, fit_result, outcome, resumed
+from kfjax._learning.result import FitResult, divided, fit_result, outcome, resumed
 from kfjax._model.builders import batch_shapes
 from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import as_series
@@ -137,20 +137,14 @@ class _Fitted(eqx.Module):
     learned: tuple[Parameter, ...] = eqx.field(static=True)
 
 
-def _divided(result: FitResult) -> _Fitted:
-    fields, shared = outcome(result), {p.name for p in result._learned if p.shared}
-    is_own: dict[str, PyTree] = {name: np.ndim(value) > 0 for name, value in fields.items()}
-    is_own |= {"history": not shared, "params": {k: k not in shared for k in result.params}}
-    own, common = eqx.partition(fields, is_own)
-    return _Fitted(own, common, result._learned)
-
-
 def _apply(
     verb: Callable, split: _Call, common: _Call, arguments: PyTree, options: PyTree
 ) -> PyTree:
     model, y, inputs = eqx.combine(split, common)
     result = verb(model, y, *arguments, **options, **({} if inputs is None else {"inputs": inputs}))
-    return _divided(result) if verb is fit else result
+    if verb is not fit:
+        return result
+    return _Fitted(*divided(outcome(result), result._learned), result._learned)
 
 
 @eqx.filter_jit

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from kfjax._algebra.factors import decorrelate
-from kfjax._algebra.rounding import long_cancellation
 from kfjax._learning import coordinates
 from kfjax._learning.entries import Entries
 
@@ -83,7 +82,7 @@ def boundary_flags(
         reached = jnp.where(vector < (constraint[0] + constraint[1]) / 2, low, high)
         # A fit goes no nearer, and there a damping's last digits still count.
         gap = jnp.minimum(vector - constraint[0], constraint[1] - vector)
-        reached |= gap < 100 * long_cancellation(gap) * (constraint[1] - constraint[0])
+        reached |= gap < 10 * coordinates.interval_margin(gap) * (constraint[1] - constraint[0])
         idle = low_free & high_free
     elif constraint is not None:
         reached, idle = _polynomial_flags(entries, value, judge)

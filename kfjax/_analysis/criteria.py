@@ -11,6 +11,7 @@ from kfjax._model.lowering import states_of
 from kfjax._model.starts import Diffuse, start_blocks
 from kfjax._model.status import has_estimates
 from kfjax._model.terms import ArrayLike
+from kfjax._programs.program import program
 
 
 class InformationCriteria(eqx.Module):
@@ -50,8 +51,13 @@ def information_criteria(
         sum(Entries(p).count for p in fit._learned if p.shared == kind) for kind in (False, True)
     )
     own += len(states_of(start_blocks(call.description.terms.initial, call.layout.states), Diffuse))
-    usable, value = has_estimates(fit.status), fit.log_likelihood
-    steps = jnp.broadcast_to((~jnp.isnan(call.y)).any(-1).sum(-1), usable.shape)
+    return _criteria(own, shared, fit.status, fit.log_likelihood, call.y)
+
+
+@program(2)
+def _criteria(own: int, shared: int, status: Array, value: Array, y: Array) -> InformationCriteria:
+    usable = has_estimates(status)
+    steps = jnp.broadcast_to((~jnp.isnan(y)).any(-1).sum(-1), usable.shape)
     count = jnp.full(usable.shape, own)
     if shared:
         value = jnp.where(usable, value, 0).sum() if value.ndim else value

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from kfjax._algebra.loops import varying_as
-from kfjax._batch import threads
+from kfjax._batch import padding, threads
 from kfjax._batch.threads import Part
 from kfjax._kernels.residuals import StepDensities
 from kfjax._learning.curvature import (
@@ -23,10 +23,13 @@ from kfjax._learning.curvature import (
 )
 from kfjax._learning.entries import Entries
 from kfjax._learning.gradient import LogPrior
+from kfjax._learning.group import Parameter
+from kfjax._learning.padding import padded, sizes_of
 from kfjax._learning.parameters import Data, Grouping, read_model
 from kfjax._learning.result import FitResult, marked
 from kfjax._model.lowering import flatten_batch
 from kfjax._model.terms import ArrayLike
+from kfjax._programs.program import program
 from kfjax._verbs.call import Call, FormName, check
 
 Kind = Literal["observed", "opg", "robust"]
@@ -51,12 +54,18 @@ def check_fit(fit: object) -> None:
         )
 
 
+@program(1)
+def _first_estimates(learned: tuple[Parameter, ...], params: dict[str, Array]) -> dict[str, Array]:
+    return {p.name: params[p.name].reshape(-1, *p.shape)[0] for p in learned}
+
+
 def refit_call(
     name: str, fit: FitResult, y: ArrayLike, inputs: ArrayLike | None, form: FormName
 ) -> Call:
     """The checked call, for the fit's whole batch, of a model marked as the fitted one was."""
     check_fit(fit)
-    model = marked(fit, lambda p, _: jnp.reshape(fit.params[p.name], (-1, *p.shape))[0], False)
+    first = _first_estimates(fit._learned, fit.params)
+    model = marked(fit, lambda p, _: first[p.name], False)
     call = check(name, model, y, inputs, form)
     batch, given = fit.status.shape, call.layout.batch
     fits = all(a in (1, b) for a, b in zip(given[::-1], batch[::-1], strict=False))
@@ -68,7 +77,7 @@ def refit_call(
     return call._replace(layout=dataclasses.replace(call.layout, batch=batch))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@program(3, lambda grouping, *_: grouping.is_small)
 def _of_part(
     grouping: Grouping,
     log_prior: LogPrior | None,
@@ -107,9 +116,18 @@ def curvature(
     fit: FitResult, call: Call, log_prior: LogPrior | None, weight: Array, kind: Kind
 ) -> Curvature:
     """For the call of `refit_call`. Each series takes `weight` times the prior."""
-    (grouping, data), layout = read_model(call, pool=False), call.layout
+    given, data = read_model(call, pool=False)
+    grouping, data = padded((log_prior, kind), call, given, data)
+    sizes, layout = (sizes_of(given), sizes_of(grouping)), grouping.blueprint.layout
+    params = {
+        p.name: padding.padded(
+            fit.params[p.name], 0 if p.shared else len(given.batch), False, *sizes
+        )
+        for p in fit._learned
+    }
     stored = 4 * MOST_DIRECTIONS * layout.length * (layout.states + layout.outputs) ** 2
     most = min(max(_PART_BYTES // (stored * layout.dtype.itemsize), 1), _MOST_SERIES)
-    of_part = functools.partial(_of_part, grouping, log_prior, kind, data, fit.params, weight)
+    of_part = functools.partial(_of_part, grouping, log_prior, kind, data, params, weight)
     size = threads.part_size(grouping.size, math.inf, most, (data, fit.params))
-    return of_part(None) if size is None else threads.in_parts(of_part, (grouping.size,), size)
+    found = of_part(None) if size is None else threads.in_parts(of_part, (grouping.size,), size)
+    return found if grouping.batch == given.batch else padding.trimmed(found, *sizes)

@@ -3,7 +3,6 @@
 import dataclasses
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -19,6 +18,7 @@ from kfjax._model.protocol import AnyModel
 from kfjax._model.shapes import Layout
 from kfjax._model.status import HasStatus, Status
 from kfjax._model.terms import ArrayLike, Numbers, as_numbers
+from kfjax._programs.program import program
 from kfjax._verbs import inference
 from kfjax._verbs.arguments import positive_count
 from kfjax._verbs.call import FormName, check, execute
@@ -86,7 +86,7 @@ class _Diagnoser:
         )
 
 
-@jax.jit
+@program()
 def _normalised_error(law: Gaussian, truth: Array) -> Array:
     """e' P^+ e, over the directions that are not known exactly."""
     error = law.mean - jnp.broadcast_to(truth, law.mean.shape).astype(law.mean.dtype)
@@ -138,7 +138,7 @@ def diagnose(
     lags = None if lags is None else positive_count(lags, "lags")
     call = check("diagnose", model, y, inputs, form, kept=_size)
     truth = None if states is None else _as_true_states(states, call.layout)
-    found: DiagnoseResult = execute(_Diagnoser(lags), call)
+    found: DiagnoseResult = execute(_Diagnoser(lags), call, timed=("standardized", "nis"))
     if truth is None:
         return found
     filtered = inference.filter(model, y, inputs=inputs, form=form).filtered

@@ -22,6 +22,7 @@ from kfjax._learning.peak import SURELY_CURVED, flat_below
 from kfjax._learning.result import FitResult
 from kfjax._model.status import HasStatus, Status, has_estimates
 from kfjax._model.terms import ArrayLike
+from kfjax._programs.program import program
 from kfjax._verbs.call import FormName
 
 
@@ -117,7 +118,7 @@ def _covariance(
     return sandwich(block, filling) + others, lost
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(2)
 def _errors(
     learned: tuple[Parameter, ...],
     kind: Kind,
@@ -165,10 +166,16 @@ def _errors(
     )
 
 
+@program(2)
+def _prior_weight(is_joint: bool, dtype: np.dtype, status: Array) -> Array:
+    """Each series' share of a prior."""
+    return 1 / jnp.maximum(has_estimates(status).sum() * is_joint, 1).astype(dtype)
+
+
 def _check_same_data(fit: FitResult, found: Array) -> None:
     if isinstance(found, jax.core.Tracer) or not found.is_fully_addressable:
         return
-    usable = np.asarray(has_estimates(fit.status)).ravel()
+    usable = np.ravel(has_estimates(np.asarray(fit.status)))
     now, then = np.asarray(found)[usable], np.asarray(fit.log_likelihood).ravel()
     now, then = (now, then[usable]) if then.size == usable.size else (now.sum(), then)
     differs = np.abs(now - then) > epsilon(found) ** 0.25 * (1 + np.abs(then))
@@ -214,9 +221,8 @@ def standard_errors(
     if kind == "opg" and log_prior is not None:
         raise ValueError('kind="opg" leaves no place for a log_prior. Use "observed" or "robust".')
     call = refit_call("standard_errors", fit, y, inputs, form)
-    weight = jnp.ones((), call.layout.dtype)
-    if any(parameter.shared for parameter in fit._learned):
-        weight /= jnp.maximum(has_estimates(fit.status).sum(), 1).astype(weight.dtype)
+    is_joint = any(parameter.shared for parameter in fit._learned)
+    weight = _prior_weight(is_joint, call.layout.dtype, fit.status)
     found = curvature(fit, call, log_prior, weight, kind)
     _check_same_data(fit, found.log_likelihood)
     return _errors(fit._learned, kind, fit.params, fit.status, found)

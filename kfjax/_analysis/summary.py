@@ -85,7 +85,7 @@ class Summary:
 
     @property
     def _usable(self) -> np.ndarray:
-        return np.asarray(has_estimates(self.fit.status)).ravel()
+        return np.ravel(has_estimates(np.asarray(self.fit.status)))
 
     def _rows(self) -> Iterator[_Row]:
         errors = self.errors
@@ -105,7 +105,8 @@ class Summary:
             test = getattr(self.diagnostics, field)
             outputs = test.statistic.shape[-1]
             statistic, p_value = (
-                np.reshape(x, (-1, outputs))[self._usable] for x in (test.statistic, test.p_value)
+                np.asarray(x).reshape(-1, outputs)[self._usable]
+                for x in (test.statistic, test.p_value)
             )
             for i in range(outputs):
                 yield f"{name}, output {i}" if outputs > 1 else name, statistic[:, i], p_value[:, i]
@@ -163,7 +164,10 @@ class Summary:
             }
             lines += _table(
                 ["", *spread],
-                [[name, *_quantiles(np.ravel(x)[self._usable])] for name, x in fits.items()],
+                [
+                    [name, *_quantiles(np.asarray(x).ravel()[self._usable])]
+                    for name, x in fits.items()
+                ],
             )
         tests = [[name, _share(p[~np.isnan(p)] < 0.05)] for name, _, p in self._tests()]
         return lines + (_table(["innovations", "rejected at 5%"], tests) if tests else [])

@@ -14,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
 from kfjax._algebra import products as la
+from kfjax._programs.program import IS_TESTED_JAX
+from kfjax._programs.translation import EXPANSIONS
 
-IS_TESTED_JAX = jax.__version_info__ < (0, 13)
 _NEED_NO_LIBRARY = frozenset(
     """
     abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type broadcast_in_dim
@@ -68,6 +69,11 @@ _AS_LOOPS: dict[str, Callable[..., Array]] = {
 }
 
 
+def _as_call(step: JaxprEqn, function: Callable[..., PyTree]) -> JaxprEqn:
+    (call,) = jax.make_jaxpr(jax.jit(function))(*(x.aval for x in step.invars)).eqns
+    return step.replace(primitive=call.primitive, params=call.params)
+
+
 def _without_libraries(program: Jaxpr) -> Jaxpr:
     """The same program with `_AS_LOOPS` in place; unchanged if it has none of those."""
 
@@ -85,9 +91,9 @@ def _without_libraries(program: Jaxpr) -> Jaxpr:
     def rewritten(step: JaxprEqn) -> JaxprEqn:
         if (rule := _AS_LOOPS.get(step.primitive.name)) is not None:
             dtype = jnp.result_type(step.outvars[0].aval)
-            loops = jax.jit(lambda *x: rule(*(a.astype(dtype) for a in x), **step.params))
-            (call,) = jax.make_jaxpr(loops)(*(x.aval for x in step.invars)).eqns
-            return step.replace(primitive=call.primitive, params=call.params)
+            return _as_call(step, lambda *x: rule(*(a.astype(dtype) for a in x), **step.params))
+        if (expand := EXPANSIONS.get(step.primitive.name)) is not None:
+            return rewritten(_as_call(step, jaxpr_as_fun(expand(step, False))))
         if step.primitive.name not in _NEED_NO_LIBRARY:
             raise _NeedsLibraryError(step.primitive.name)
         params = {name: inside(value) for name, value in step.params.items()}
@@ -97,6 +103,12 @@ def _without_libraries(program: Jaxpr) -> Jaxpr:
     steps = list(map(rewritten, program.eqns))
     is_same = all(a is b for a, b in zip(steps, program.eqns, strict=True))
     return program if is_same else program.replace(eqns=steps)
+
+
+def zero_reading(tree: PyTree) -> Array:
+    """Zero, from every array, for a function that might not read them all."""
+    corners = [x[(0,) * x.ndim] for x in jax.tree.leaves(tree) if x.size]
+    return jnp.minimum(sum((x > 0).astype(jnp.int32) for x in corners), 0)
 
 
 def as_one_function(function: Callable[[PyTree], PyTree], argument: PyTree) -> PyTree:

@@ -20,6 +20,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from kfjax._kernels.system import static
+from kfjax._programs.program import is_traced
 
 _Result = TypeVar("_Result")
 # Below this many multiplications, starting threads costs more than it saves.
@@ -60,13 +61,6 @@ def core_count() -> int:
             raise ValueError(f"KFJAX_THREADS must be a positive whole number; got {chosen!r}.")
         return int(chosen)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def is_traced(arguments: PyTree) -> bool:
-    """Whether this call is inside a JAX transform, even one that only closes over it."""
-    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(arguments)):
-        return True
-    return isinstance(jax.lax.stop_gradient(jax.lax.iota(np.int32, 1)), jax.core.Tracer)
 
 
 def _on_one_cpu(arguments: PyTree) -> bool:

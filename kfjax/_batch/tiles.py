@@ -1,7 +1,5 @@
 """Moves the series to the last axis: all at once on a GPU, a tile at a time on a CPU."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -9,7 +7,7 @@ from jaxtyping import Array, PyTree
 
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Index
-from kfjax._batch.native import as_one_function
+from kfjax._batch.native import as_one_function, zero_reading
 from kfjax._kernels.kernel import Kernel
 from kfjax._kernels.sweeps import Window
 from kfjax._kernels.system import Plan, System
@@ -54,15 +52,8 @@ def _tile(system: System, first: Index, width: int) -> System:
     return system.replace(**{name: cut(name, x) for name, x in system.arrays().items()})
 
 
-def _zero_reading(system: System) -> Array:
-    """Zero, from every array: XLA aborts on a one-function call with an unused argument."""
-    corners = [x[(0,) * x.ndim] for x in jax.tree.leaves(system) if x.size]
-    return jnp.minimum(sum((x > 0).astype(jnp.int32) for x in corners), 0)
-
-
 def run_tiles(kernel: Kernel, system: System, plan: Plan) -> PyTree:
     """Run a kernel tile by tile. The last tile overlaps its neighbour, so nothing is padded."""
-    plan = dataclasses.replace(plan, early_exit=True)
     size, width = system.batch_size, tile_width(kernel, system)
 
     def all_tiles(system: System) -> PyTree:
@@ -80,7 +71,7 @@ def run_tiles(kernel: Kernel, system: System, plan: Plan) -> PyTree:
 
         shapes = one.eval_shape(jnp.int32(0))
         empty = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
-        return lax.fori_loop(_zero_reading(system), jnp.int32(-(-size // width)), fill, empty)
+        return lax.fori_loop(zero_reading(system), jnp.int32(-(-size // width)), fill, empty)
 
     if _matrix_size(system) > _LARGEST_IN_ONE_FUNCTION:
         return all_tiles(system)

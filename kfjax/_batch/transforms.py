@@ -6,15 +6,17 @@ second, linear call, which transposes to that pass; any other is autodiff of the
 The layout is chosen last, when the platform and the devices are known.
 """
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import NamedTuple, cast
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, Primitive
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 from jax.tree_util import PyTreeDef
@@ -23,16 +25,20 @@ from jaxtyping import Array, Bool, PyTree
 from kfjax._algebra.loops import varying_as
 from kfjax._batch.devices import on_each_device, series_devices
 from kfjax._batch.memory import require_memory
-from kfjax._batch.native import IS_TESTED_JAX
 from kfjax._batch.tiles import run_tiles, run_whole
 from kfjax._kernels.kernel import Answer, Kernel, Launch, Outcome
 from kfjax._kernels.likelihood import LogLikelihood
 from kfjax._kernels.parallel import Parallel
-from kfjax._kernels.pullbacks import by_autodiff, has_pullback, is_pullback, may_cancel, pullback
+from kfjax._kernels.pullbacks import by_autodiff, has_pullback, may_cancel, pullback
 from kfjax._kernels.score import Score
 from kfjax._kernels.system import Plan, System
+from kfjax._programs import progress
+from kfjax._programs.program import IS_TESTED_JAX, Account, is_for_numpy
+from kfjax._programs.translation import EXPANSIONS
 
 _Arrays = dict[str, Array]
+_Layout = Literal["tiles", "whole", "numpy"]  # NumPy takes the batch whole, but may exit early
+_CALLS_IN_A_LOOP = 50  # about as many as a fit makes
 _TANGENT = "tangent of "
 
 
@@ -82,9 +88,10 @@ class _Tangent(Kernel):
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2, 3))
-def _laid_out(kernel: Kernel, system: System, plan: Plan, tiled: bool) -> Answer:
+def _laid_out(kernel: Kernel, system: System, plan: Plan, layout: _Layout) -> Answer:
     def launch(kernel: Kernel, system: System = system) -> Answer:
-        return (run_tiles if tiled else run_whole)(kernel, system, plan)
+        own = dataclasses.replace(plan, early_exit=layout != "whole")
+        return (run_tiles if layout == "tiles" else run_whole)(kernel, system, own)
 
     if isinstance(kernel, _Tangent):
         return kernel.for_autodiff(system, _plain(plan))
@@ -105,6 +112,23 @@ def _laid_out(kernel: Kernel, system: System, plan: Plan, tiled: bool) -> Answer
     else:
         return launch(kernel)
     return lax.cond(trusted.all(), lambda: quick, lambda: either(trusted, quick, launch(kernel)))
+
+
+def _precision(kernel: Kernel, on_cpu: bool) -> contextlib.AbstractContextManager:
+    """The setting under which to trace `_precisely`."""
+    return jax.enable_x64(True) if on_cpu and kernel.needs_float64 else contextlib.nullcontext()
+
+
+def _precisely(kernel: Kernel, system: System, plan: Plan, layout: _Layout, on_cpu: bool) -> Answer:
+    """The answer, worked out in float64 if the kernel needs that and the platform has it."""
+    if not (on_cpu and kernel.needs_float64) or system.y.dtype == jnp.float64:
+        return _laid_out(kernel, system, plan, layout)
+
+    def cast_all(tree: PyTree, old: type, new: type) -> PyTree:
+        return jax.tree.map(lambda x: x.astype(new) if x.dtype == old else x, tree)
+
+    answer = _laid_out(kernel, cast_all(system, jnp.float32, jnp.float64), plan, layout)
+    return cast_all(answer, jnp.float64, jnp.float32)
 
 
 class _Job(NamedTuple):
@@ -149,14 +173,23 @@ def run(kernel: Kernel, system: System, plan: Plan) -> Answer:
     if (devices := series_devices()) > 1 and system.batch_size % devices == 0:
         return on_each_device(lambda own: run(kernel, own, plan), system)
     blank = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), system)
-    # The likely layout, so that lowering finds it traced already.
-    like = _laid_out.eval_shape(kernel, blank, plan, jax.default_backend() == "cpu")
+    if isinstance(kernel, LogLikelihood) and system.approximation is None:
+        # Known without a trace, which would be wasted if only the gradient is wanted.
+        return _bind(
+            kernel, system, plan, (None, Outcome(jax.ShapeDtypeStruct((1,), blank.y.dtype)))
+        )
+    # The likely layout, so that it is found traced already when it is run.
+    on_cpu = jax.default_backend() == "cpu"
+    layout: _Layout = "numpy" if is_for_numpy() else "tiles" if on_cpu else "whole"
+    with _precision(kernel, on_cpu):
+        like = jax.eval_shape(lambda x: _precisely(kernel, x, plan, layout, on_cpu), blank)
     return _bind(kernel, system, plan, like)
 
 
 @_call.def_impl
 @functools.partial(jax.jit, static_argnames="job")
 def _eagerly(*arrays: Array, job: _Job) -> list[Array]:
+    progress.note_compiling()
     return _call.bind(*arrays, job=job)
 
 
@@ -184,10 +217,11 @@ def _lower(on_cpu: bool, context: mlir.LoweringRuleContext, *values: object, job
     def answer(*arrays: Array) -> list[Array]:
         system = jax.tree.unflatten(job.system, arrays)
         tiled = on_cpu and is_own
-        is_derivative = isinstance(job.kernel, _Tangent) or is_pullback(job.kernel)
-        if not (job.unused and tiled) or job.plan.parallel or is_derivative:
-            return jax.tree.leaves(_laid_out(job.kernel, system, job.plan, tiled))
-        used = iter(_laid_out(_Sparing(job.kernel, job.unused), system, job.plan, tiled)[0])
+        is_special = isinstance(job.kernel, _Tangent) or job.kernel.needs_float64
+        if not (job.unused and tiled) or job.plan.parallel or is_special:
+            layout: _Layout = "tiles" if tiled else "whole"
+            return jax.tree.leaves(_precisely(job.kernel, system, job.plan, layout, on_cpu))
+        used = iter(_laid_out(_Sparing(job.kernel, job.unused), system, job.plan, "tiles")[0])
         return [
             jnp.zeros((system.batch_size, *x.shape), x.dtype) if i in job.unused else next(used)
             for i, x in enumerate(job.shapes)
@@ -197,19 +231,46 @@ def _lower(on_cpu: bool, context: mlir.LoweringRuleContext, *values: object, job
     typed = cast(Sequence[jax.core.ShapedArray], context.avals_in)
     plain = [jax.core.ShapedArray(x.shape, x.dtype) for x in typed]
     context = context.replace(avals_in=plain)
-    if not (on_cpu and job.kernel.needs_float64) or plain[0].dtype == jnp.float64:
+    with _precision(job.kernel, on_cpu):
         return mlir.lower_fun(answer)(context, *values)
-
-    def in_float64(*arrays: Array) -> list[Array]:
-        results = answer(*(x.astype(jnp.float64) if x.dtype == jnp.float32 else x for x in arrays))
-        return [x.astype(like.dtype) for x, like in zip(results, job.shapes, strict=True)]
-
-    with jax.enable_x64(True):
-        return mlir.lower_fun(in_float64)(context, *values)
 
 
 mlir.register_lowering(_call, functools.partial(_lower, False))
 mlir.register_lowering(_call, functools.partial(_lower, True), platform="cpu")
+
+
+@functools.lru_cache(maxsize=256)
+def _in_numpy(
+    job: _Job, shapes: tuple[jax.ShapeDtypeStruct, ...], is_repeated: bool, x64: bool
+) -> ClosedJaxpr | Callable[..., Sequence[np.ndarray]]:
+    """The call's jaxpr; or, for a loop that repeats it, a function that may be compiled alone."""
+
+    def answer(*arrays: Array) -> list[Array]:
+        system = jax.tree.unflatten(job.system, arrays)
+        return jax.tree.leaves(_precisely(job.kernel, system, job.plan, "numpy", True))
+
+    with _precision(job.kernel, True):
+        program = jax.make_jaxpr(answer)(*shapes)
+    if not is_repeated:
+        return program
+    account = Account(program, _CALLS_IN_A_LOOP)
+
+    def call(*arrays: np.ndarray) -> Sequence[np.ndarray]:
+        if (results := account.run(arrays)) is not None:
+            return results
+        with progress.showing_compiling():
+            return list(map(np.asarray, _eagerly(*arrays, job=job)))
+
+    return call
+
+
+def _expanded(step: JaxprEqn, is_repeated: bool) -> ClosedJaxpr | Callable:
+    typed = cast(list[jax.core.ShapedArray], [x.aval for x in step.invars])
+    shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in typed)
+    return _in_numpy(step.params["job"], shapes, is_repeated, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+
+
+EXPANSIONS[_call.name] = _expanded
 
 
 def _note_unused(used: list[bool], *others: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:

@@ -123,7 +123,7 @@ class Forecast(Kernel):
     """The `Laws` of the `steps` after the data.
 
     They are the predict step's alone (Durbin and Koopman 2012, section 4.11). Per-step terms
-    have that many more entries than `y`.
+    have that many more entries than `y`. An extra, "rows", counts those that are not padding.
     """
 
     steps: int
@@ -132,10 +132,9 @@ class Forecast(Kernel):
 
     def __call__(self, system: System, plan: Plan) -> Answer:
         past = system.during(slice(system.length))
-        # A series with no data stands at its first step.
-        lengths = (
-            jnp.maximum(sweeps.observed_lengths(past, plan), 1) if self.last_observed else None
-        )
+        lengths = system.extras.get("rows")
+        if self.last_observed:  # a series with no data stands at its first step
+            lengths = jnp.maximum(sweeps.observed_lengths(past, plan), 1)
         done = forward_pass(Stepper(past, plan), lengths=lengths)
 
         no_data = jnp.zeros((self.steps, system.y.shape[1], system.lanes), system.mean.dtype)

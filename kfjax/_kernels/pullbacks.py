@@ -18,11 +18,6 @@ def has_pullback(kernel: Kernel) -> bool:
     return kernel == Filter() or isinstance(kernel, Forecast | Smoother)
 
 
-def is_pullback(kernel: Kernel) -> bool:
-    """Whether `pullback` gives this kernel."""
-    return isinstance(kernel, FilterPullback | SmootherPullback)
-
-
 def may_cancel(kernel: Kernel, system: System) -> bool:
     """Whether this is a pass from smoothed covariances, which a wide prior can defeat."""
     return isinstance(kernel, SmootherPullback) and bool(system.extras.keys() - {"means"})

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from kfjax._algebra.factors import decorrelate
-from kfjax._algebra.rounding import epsilon, inverse_where, long_cancellation, root
+from kfjax._algebra.rounding import epsilon, inverse_where, root
 from kfjax._learning.group import Parameter
 
 # Where sinh turns from linear to exponential, as a share of the scale's square root.
@@ -71,10 +71,15 @@ def _to_partial_correlations(coefficients: Array) -> Array:
     return jnp.concatenate(partial, -1)
 
 
+def interval_margin(like: Array) -> float:
+    """The share of an interval that a fit keeps from its ends, so a damping stays stationary."""
+    return max(epsilon(like) ** 0.75, 64 * epsilon(like))
+
+
 def _interval(bounds: tuple[float, float], scale: Array) -> tuple[float, float, Array]:
-    """The lowest value, the range, and the angle of a unit. A model may not exist at the ends."""
+    """The lowest value, the range, and the angle of a unit."""
     width = bounds[1] - bounds[0]
-    margin = long_cancellation(scale) * width
+    margin = interval_margin(scale) * width
     return bounds[0] + margin, width - 2 * margin, jnp.minimum(scale / width, 1) / 2
 
 

@@ -48,9 +48,10 @@ def with_jacobian(
     passes = math.ceil(count / MOST_DIRECTIONS)
     directions = jnp.eye(passes * math.ceil(count / passes), count, dtype=zero.dtype)
     together = jax.vmap(along, out_axes=(None, 0, None))
-    value, columns, other = lax.map(together, directions.reshape(passes, -1, count))
-    value, other = jax.tree.map(lambda x: x[0], (value, other))
-    jacobian = jax.tree.map(
-        lambda x: jnp.moveaxis(x.reshape(-1, *x.shape[2:])[:count], 0, -1), columns
-    )
-    return value, jacobian, other
+    if passes == 1:
+        value, columns, other = together(directions)
+    else:
+        value, columns, other = lax.map(together, directions.reshape(passes, -1, count))
+        value, other = jax.tree.map(lambda x: x[0], (value, other))
+        columns = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], columns)
+    return value, jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), columns), other

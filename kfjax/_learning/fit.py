@@ -5,6 +5,7 @@ import functools
 import time
 import warnings
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,21 +13,22 @@ from jaxtyping import Array, PyTree
 
 from kfjax._batch import threads
 from kfjax._batch.devices import without_typed_sharding
+from kfjax._batch.padding import trimmed
 from kfjax._batch.threads import Part
-from kfjax._batch.transforms import either
-from kfjax._learning import implicit, loop, schedule
+from kfjax._learning import implicit, loop, padding, schedule
 from kfjax._learning.component_em import ComponentEM
 from kfjax._learning.em import EM
 from kfjax._learning.gradient import Gradient
 from kfjax._learning.loop import Budget, Record
 from kfjax._learning.parameters import Data, Grouping, read_model
-from kfjax._learning.result import FitResult, fit_result, resumed
+from kfjax._learning.result import FitResult, divided, fit_result, resumed
 from kfjax._learning.rule import Rule
 from kfjax._learning.schedule import Task
 from kfjax._model.faults import raise_if_general
 from kfjax._model.protocol import AnyModel
 from kfjax._model.status import Status
 from kfjax._model.terms import ArrayLike
+from kfjax._programs.program import is_traced, program
 from kfjax._programs.progress import ProgressBar, Show
 from kfjax._verbs.arguments import positive_count
 from kfjax._verbs.call import FormName, check
@@ -128,7 +130,7 @@ def _attempt(
     assert record is not None
     if settled is None:
         return record
-    return either(settled.status == loop.DEFERRED, record, settled)
+    return loop.where_deferred(settled, record)
 
 
 def _on_all_cores(stages: _Stages, starts: int, data: Data, bar: ProgressBar) -> Record:
@@ -150,7 +152,7 @@ def _on_all_cores(stages: _Stages, starts: int, data: Data, bar: ProgressBar) ->
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(2)
 def _concluded(grouping: Grouping, pool: bool, record: Record) -> tuple[dict[str, PyTree], Array]:
     """The result's fields, but for the model, and the fault codes."""
     batch = grouping.batch
@@ -274,12 +276,16 @@ def fit(
         still = dataclasses.replace(last_rule, log_prior=functools.partial(log_prior))
         method = dataclasses.replace(method, finish=still) if isinstance(method, EM) else still
 
+    job = method, kept_steps, starts, pool, isinstance(tol, float) and tol == 0
+    whole, data = (
+        (grouping, data)
+        if is_traced((log_prior, tol))
+        else padding.padded(job, call, grouping, data)
+    )
     # A fit that is sure to use all its steps gains most from a cheaper last one.
     defers_last = method == EM() and isinstance(tol, float) and tol == 0
-    stages = _stages(
-        method, Budget(tol, max_steps), Task(method, grouping, kept_steps, defers_last)
-    )
-    if threads.is_traced((data, log_prior, tol)):
+    stages = _stages(method, Budget(tol, max_steps), Task(method, whole, kept_steps, defers_last))
+    if is_traced((data, log_prior, tol)):
 
         def traced(data: Data) -> tuple[dict[str, PyTree], Array]:
             return _concluded(grouping, pool, _run(stages, starts, data, None, None, None))
@@ -291,7 +297,12 @@ def fit(
         by_steps = grouping.joint or grouping.size == 1
         total, unit = (max_steps, "steps") if by_steps else (grouping.size, "series")
         with ProgressBar(total, unit, progress) as bar:
-            fields, fault = _concluded(grouping, pool, _on_all_cores(stages, starts, data, bar))
+            bar.spare = 0 if by_steps else whole.size - grouping.size
+            fields, fault = _concluded(whole, pool, _on_all_cores(stages, starts, data, bar))
+        if whole.batch != grouping.batch:
+            own, common = divided(fields, grouping.blueprint.parameters)
+            own, fault = trimmed((own, fault), padding.sizes_of(grouping), padding.sizes_of(whole))
+            fields = eqx.combine(own, common)
 
     with call.model.explaining():
         raise_if_general(fault)

@@ -16,6 +16,7 @@ from kfjax._learning.group import Group, Split, select
 from kfjax._learning.restarts import scattered
 from kfjax._learning.rule import Limits, Rule, Verdict
 from kfjax._model.status import Status, first_failure, has_estimates
+from kfjax._programs.program import program
 
 RUNNING = -1
 UNSCORED = -2  # out of steps, with a last iterate that `score_last` has yet to evaluate
@@ -236,7 +237,7 @@ def score_last(rule: Rule, progress: Progress, group: Group) -> Progress:
     )
 
 
-@jax.jit
+@program()
 def better(first: Record, second: Record) -> Record:
     """Group by group, the record with the higher objective; the first, within rounding."""
     margin = epsilon(first.objective) ** 0.7 * jnp.abs(first.objective)
@@ -244,7 +245,7 @@ def better(first: Record, second: Record) -> Record:
     return either(second.objective > bar, second, first)
 
 
-@jax.jit
+@program()
 def unless_beaten(earlier: Record, later: Progress) -> Record:
     """Group by group, the earlier record, unless the check of it gained enough to matter."""
     limits, gain = later.limits, later.record.objective - earlier.objective
@@ -252,6 +253,12 @@ def unless_beaten(earlier: Record, later: Progress) -> Record:
         10 * limits.tol * limits.observations, 100 * limits.noise(earlier.objective)
     )
     return either(gain > jnp.maximum(least, _MATERIAL), later.record, earlier)
+
+
+@program()
+def where_deferred(earlier: Record, later: Record) -> Record:
+    """The later record of the groups that the earlier one handed over."""
+    return either(earlier.status == DEFERRED, later, earlier)
 
 
 def conclude(record: Record) -> Record:

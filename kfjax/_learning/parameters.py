@@ -71,6 +71,11 @@ class Grouping:
         return math.prod(self.batch)
 
     @property
+    def is_small(self) -> bool:
+        """As for a `Layout`."""
+        return dataclasses.replace(self.blueprint.layout, batch=self.batch).is_small
+
+    @property
     def general(self) -> "Grouping":
         """The same, on the route that serves every series."""
         traits = self.blueprint.traits._replace(reduced=None)
@@ -182,6 +187,10 @@ def read_model(call: Call, pool: bool) -> tuple[Grouping, Data]:
         is_module=not model.is_written_out,
         traits=_traits(call, names, parameters),
     )
-    data = Data(arrays, *jax.device_put((call.y, call.inputs)))
+    given = call.y, call.inputs
+    given = [
+        x.astype(call.layout.dtype, copy=False) if isinstance(x, np.ndarray) else x for x in given
+    ]  # type: ignore[assignment]
+    data = Data(arrays, *jax.device_put(given))
     joint = any(parameter.shared for parameter in parameters)
     return Grouping(blueprint, call.layout.batch, tuple(ranks), joint), data

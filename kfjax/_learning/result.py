@@ -15,6 +15,7 @@ from kfjax._model.protocol import Model
 from kfjax._model.shapes import read_terms
 from kfjax._model.status import HasStatus, Status
 from kfjax._model.terms import Free, is_free
+from kfjax._programs.program import program
 
 
 class FitResult(eqx.Module, HasStatus):
@@ -102,7 +103,15 @@ def outcome(fit: FitResult) -> dict[str, PyTree]:
     return {k: getattr(fit, k) for k in names if k not in ("model", "_learned", "_batches")}
 
 
-@jax.jit
+def divided(fields: dict[str, PyTree], learned: tuple[Parameter, ...]) -> tuple[PyTree, PyTree]:
+    """The parts of an `outcome` that have an entry for each series, and the rest."""
+    shared = {p.name for p in learned if p.shared}
+    is_own: dict[str, PyTree] = {k: getattr(x, "ndim", 0) > 0 for k, x in fields.items()}
+    is_own |= {"history": not shared, "params": {k: k not in shared for k in fields["params"]}}
+    return eqx.partition(fields, is_own)
+
+
+@program()
 def _written_out(model: StateSpaceModel, params: dict[str, Array]) -> dict[str, Array]:
     terms = read_terms(model)
     return {name: terms[name].written_out(value) for name, value in params.items()}

@@ -18,9 +18,13 @@ from kfjax._learning.group import Group, Split
 from kfjax._learning.loop import RUNNING, Budget, Progress, Record
 from kfjax._learning.parameters import Data, Grouping
 from kfjax._learning.rule import Rule
+from kfjax._programs.program import program
 
 # Evaluations between two regroupings of the unfinished series.
 _ROUND = 3
+
+
+_program = program(1, lambda task: task.grouping.is_small)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +54,7 @@ def _with_own(group: Group, own: dict[str, PyTree]) -> Group:
     return dataclasses.replace(group, data=group.data._replace(own=own))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@_program
 def begin(
     task: Task, data: Data, part: Part | None, budget: Budget, earlier: Record | None
 ) -> Progress:
@@ -136,7 +140,7 @@ def running(progress: Progress) -> Array:
     return progress.record.status == RUNNING
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@_program
 def run_rounds(
     task: Task, data: Data, part: Part | None, progress: Progress, rounds: Array
 ) -> Progress:
@@ -150,14 +154,14 @@ def run_rounds(
     )[1]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@_program
 def score_last(task: Task, data: Data, part: Part | None, progress: Progress) -> Progress:
     """Finish the groups whose last evaluation was put off."""
     group, _ = task.grouping.lay_out(data, part)
     return task.each(lambda group, p: loop.score_last(task.rule, p, group), group, progress)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@_program
 def _evaluate_part(task: Task, data: Data, progress: Progress, part: Part) -> tuple[dict, Summed]:
     group = loop.counted(task.grouping.lay_out(data)[0], progress)
     request = task.rule.request(progress.rule, group)
@@ -169,7 +173,7 @@ def _evaluate_part(task: Task, data: Data, progress: Progress, part: Part) -> tu
     return found.own, Summed(found.common)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@_program
 def _advance(task: Task, data: Data, progress: Progress, found: Split) -> Progress:
     group = loop.counted(task.grouping.lay_out(data)[0], progress)
     return loop.advance(task.rule, progress, found, group)

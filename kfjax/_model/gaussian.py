@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from kfjax._algebra.rounding import root
 from kfjax._model.terms import Diagonal, Stored, TermLike, as_term, at_start
+from kfjax._programs.program import program
 
 
 class Gaussian(eqx.Module):
@@ -37,12 +38,7 @@ class Gaussian(eqx.Module):
     @property
     def std(self) -> Float[Array, "..."]:
         """The standard deviation of each entry, shape (..., n)."""
-        mean, cov = at_start((self.mean, self.cov))
-        if isinstance(cov, Diagonal):
-            cov = cov.value
-        elif cov.ndim >= 2:
-            cov = jnp.diagonal(cov, axis1=-2, axis2=-1)
-        return jnp.broadcast_to(root(cov), jnp.broadcast_shapes(mean.shape, cov.shape))
+        return _std(self)
 
     def interval(
         self, level: float | Array = 0.95
@@ -50,7 +46,22 @@ class Gaussian(eqx.Module):
         """The (lower, upper) ends of each entry's central interval of probability `level`."""
         if not isinstance(level, jax.core.Tracer) and not 0 < level < 1:
             raise ValueError(f"level is a probability between 0 and 1, such as 0.95; got {level}.")
-        std = self.std
-        mean = jnp.broadcast_to(at_start(self.mean), std.shape)
-        half_width = -ndtri((1 - level) / 2).astype(std.dtype) * std
-        return mean - half_width, mean + half_width
+        return _interval(self, level)
+
+
+@program()
+def _std(law: Gaussian) -> Array:
+    mean, cov = at_start((law.mean, law.cov))
+    if isinstance(cov, Diagonal):
+        cov = cov.value
+    elif cov.ndim >= 2:
+        cov = jnp.diagonal(cov, axis1=-2, axis2=-1)
+    return jnp.broadcast_to(root(cov), jnp.broadcast_shapes(mean.shape, cov.shape))
+
+
+@program()
+def _interval(law: Gaussian, level: float | Array) -> tuple[Array, Array]:
+    std = law.std
+    mean = jnp.broadcast_to(at_start(law.mean), std.shape)
+    half_width = -ndtri((1 - level) / 2).astype(std.dtype) * std
+    return mean - half_width, mean + half_width

@@ -13,7 +13,7 @@ from kfjax._batch.threads import Part
 from kfjax._kernels.noise_states import as_matrix, joint_cov, noise_in_state
 from kfjax._kernels.start_scale import with_diffuse
 from kfjax._kernels.system import TRANSITION_TERMS, Plan, System
-from kfjax._model import faults, starts
+from kfjax._model import faults
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.problem import Problem
 from kfjax._model.protocol import Description
@@ -90,7 +90,7 @@ def lower(
     terms, n, dtype = read_terms(model), layout.states, layout.dtype
     blocks, before = start_blocks(model.initial, n), isinstance(model.initial, Before)
     stationary, diffuse = states_of(blocks, Stationary), states_of(blocks, Diffuse)
-    reads_first_entry = starts.reads_first_entry(model.initial)
+    reads_first_entry = before or len(stationary) > 0
     diagonal = terms["observation_cov"].is_diagonal
     varying = {"y", "inputs", *(name for name, term in terms.items() if term.per_step)}
 

@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from kfjax._algebra.transitions import Pattern
@@ -20,6 +21,7 @@ from kfjax._model.errors import TermError
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.shapes import read_terms
 from kfjax._model.terms import at_start, is_free
+from kfjax._programs.program import program
 
 BOTH: tuple[Equation, ...] = ("transition", "observation")
 
@@ -63,7 +65,29 @@ class Fitted(Protocol):
 
 AnyModel = StateSpaceModel | Builder | Nonlinear | Fitted
 
-_build = eqx.filter_jit(build_batch)
+
+@program(3)
+def _built(
+    structure: PyTreeDef, constants: tuple, batches: Batches | None, arrays: list
+) -> StateSpaceModel:
+    return build_batch(with_arrays(structure, constants, arrays), batches)
+
+
+def with_arrays(structure: PyTreeDef, constants: tuple, arrays: list) -> PyTree:
+    """The inverse of `split_arrays`."""
+    leaves = [constant if x is None else x for x, constant in zip(arrays, constants, strict=True)]
+    return jax.tree.unflatten(structure, leaves)
+
+
+def split_arrays(tree: PyTree) -> tuple[PyTreeDef, tuple, list]:
+    """A tree's structure, its leaves that are not arrays, and those that are; None fills each."""
+    leaves, structure = jax.tree.flatten(tree)
+    arrays = [x if isinstance(x, jax.Array | np.ndarray | np.generic) else None for x in leaves]
+    return (
+        structure,
+        tuple(None if a is x else x for a, x in zip(arrays, leaves, strict=True)),
+        arrays,
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,7 +160,10 @@ class Model:
             return Description(source)
         if isinstance(source, Nonlinear):
             return source._describe(self.batches, outputs, equations)
-        return Description(_build(source, self.known_batches), None, self.pattern)
+        structure, constants, arrays = split_arrays(source)
+        return Description(
+            _built(structure, constants, self.known_batches, arrays), None, self.pattern
+        )
 
     def linear_terms(self, verb: str) -> StateSpaceModel:
         """The terms, for a verb that cannot take a nonlinear model."""

@@ -106,9 +106,3 @@ def law_size(law: _Simple) -> int:
     if not isinstance(law, Gaussian):
         return law.size or 1
     return max(leaf.shape[-1] if leaf.ndim else 1 for leaf in jax.tree.leaves(law))
-
-
-def reads_first_entry(initial: LawsLike | Before) -> bool:
-    """Whether this start uses entry 0 of the per-step transition terms."""
-    laws = initial if isinstance(initial, list | tuple) else [initial]
-    return any(isinstance(law, Before | Stationary) for law in laws)

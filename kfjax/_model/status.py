@@ -1,10 +1,13 @@
 """What became of each series."""
 
 import enum
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
+
+_Codes = TypeVar("_Codes", Array, np.ndarray)
 
 
 class Status(enum.IntEnum):
@@ -109,6 +112,6 @@ class HasStatus:
         return table[np.asarray(self.status)]  # type: ignore[attr-defined]
 
 
-def has_estimates(status: Array) -> Array:
+def has_estimates(status: _Codes) -> _Codes:
     """Which series ended at a point worth describing."""
     return (status == Status.OK) | (status == Status.MAX_STEPS) | (status == Status.STALLED)

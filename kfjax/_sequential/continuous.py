@@ -15,7 +15,7 @@ from kfjax._model.errors import renamed
 from kfjax._model.lowering import flatten_batch
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.shapes import Term, read_terms, working_dtype
-from kfjax._model.starts import Before, LawsLike, reads_first_entry
+from kfjax._model.starts import Before, LawsLike
 from kfjax._model.terms import (
     ArrayLike,
     PerStep,
@@ -183,12 +183,7 @@ class ContinuousModel(eqx.Module):
         )
         terms = {name: term for name, term in read_terms(rates).items() if name in _SAMPLED}
         dtype = working_dtype(jax.tree.leaves(own))
-        step = own.dt
-        if isinstance(step, PerStep) and not reads_first_entry(own.initial):
-            # A NaN there would reach the gradients.
-            first = step.value[..., 0]
-            step = PerStep(step.value.at[..., 0].set(jnp.where(jnp.isfinite(first), first, 0)))
-        return dataclasses.replace(rates, **_sampled(terms, step, dtype))
+        return dataclasses.replace(rates, **_sampled(terms, own.dt, dtype))
 
 
 def _sampled(terms: dict[str, Term], step: Stored, dtype: np.dtype) -> dict[str, Stored]:

@@ -1,12 +1,12 @@
 """Raising an alarm when an estimate or a model's probability crosses a threshold."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from kfjax._model.terms import ArrayLike, as_array
+from kfjax._programs.program import program
 from kfjax._verbs.arguments import positive_count
 
 
@@ -22,7 +22,7 @@ class ChangeResult(eqx.Module):
     first: Int[Array, "..."]
 
 
-@jax.jit
+@program()
 def _detect(signal: Array, above: Array, below: Array, persistence: int) -> ChangeResult:
     signal, above, below = jnp.broadcast_arrays(signal, above, below)
     beyond, axis = (signal > above) | (signal < below), signal.ndim - 1

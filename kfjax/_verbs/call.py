@@ -9,15 +9,16 @@ from typing import Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import PyTreeDef
+from jax.tree_util import KeyPath, PyTreeDef
 from jaxtyping import Array, PyTree
 
 from kfjax._algebra.products import IfWanted
-from kfjax._batch import threads
+from kfjax._batch import padding, threads
 from kfjax._batch.devices import without_typed_sharding
 from kfjax._batch.memory import require_memory
 from kfjax._batch.threads import Part
 from kfjax._kernels.system import Plan, static
+from kfjax._model.builders import term_name
 from kfjax._model.faults import raise_if_general
 from kfjax._model.lowering import flatten_batch, lower
 from kfjax._model.protocol import AnyModel, Description, Model
@@ -32,6 +33,7 @@ from kfjax._model.shapes import (
     working_dtype,
 )
 from kfjax._model.terms import ArrayLike, Numbers, as_numbers
+from kfjax._programs.program import program
 from kfjax._verbs.arguments import warn_if_cast_loses_variation
 
 FormName = Literal["auto", "joseph", "sqrt"]
@@ -63,6 +65,7 @@ class Call(NamedTuple):
     layout: Layout
     plan: Plan
     kept: int
+    future: int
 
 
 @functools.lru_cache(maxsize=256)
@@ -166,10 +169,10 @@ def check(
     warn_if_cast_loses_variation(data, layout.dtype)
     use_factors = form == "sqrt" or (form == "auto" and dtype != np.float64)
     plan = Plan("sqrt" if use_factors else "joseph", parallel=bool(parallel))
-    return Call(model, description, data, inputs, layout, plan, kept(layout))
+    return Call(model, description, data, inputs, layout, plan, kept(layout), future)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@program(3, lambda verb, layout, plan: layout.is_small)
 def _compiled(
     verb: Verb,
     layout: Layout,
@@ -197,15 +200,74 @@ def _compiled(
     return jax.tree.map(unflat, (results, [problem.fault for problem in problems]))
 
 
+def _padded(verb: Verb, call: Call) -> Call:
+    """The call at the sizes of an earlier one, if that was only a little larger."""
+    layout, terms = call.layout, read_terms(call.description.terms)
+    given = layout.batch, layout.length - call.future
+    forms = tuple(
+        (name, len(term.batch), term.per_step, term.given) for name, term in terms.items()
+    )
+    job = verb, call.plan, layout.dtype, call.future, call.description.pattern, forms
+    sizes = padding.sizes_for(job, given, True)
+
+    def pad(path: KeyPath, x: Array) -> Numbers:
+        term = terms[term_name(path)]
+        return padding.padded(x, len(term.batch), term.per_step, given, sizes)
+
+    def pad_data(x: IfWanted, gaps: bool) -> IfWanted:
+        x = (
+            np.asarray(x, layout.dtype)
+            if isinstance(x, np.ndarray) or (x is not None and sizes != given)
+            else x
+        )
+        return None if x is None else padding.padded(x, x.ndim - 2, True, given, sizes, gaps)
+
+    description = call.description
+    if any(term.batch or term.per_step for term in terms.values()):
+        description = dataclasses.replace(
+            description, terms=jax.tree.map_with_path(pad, description.terms)
+        )
+    return call._replace(
+        description=description,
+        y=pad_data(call.y, True),
+        inputs=pad_data(call.inputs, False),
+        layout=dataclasses.replace(layout, batch=sizes[0], length=sizes[1] + call.future),
+    )
+
+
 def execute(
-    verb: Verb, *calls: Call, extras: dict[str, Batched] | None = None, passes: float = 1
+    verb: Verb,
+    *calls: Call,
+    extras: dict[str, Batched] | None = None,
+    passes: float = 1,
+    timed: tuple[str, ...] | None = None,
 ) -> PyTree:
     """Run `verb(problem, **extras)`, with a problem for each call; they share the first's data.
 
-    `passes` is its cost in full passes of the filter.
+    `passes` is its cost in full passes of the filter. A verb that trailing gaps do not affect may
+    name the fields of its result that are `timed`, with an entry for each row, and so be padded.
     """
-    _, _, y, _, layout, plan, kept = calls[0]
-    extras = extras or {}
+    call, layout = calls[0], calls[0].layout
+    numbers = layout.size * (call.kept + layout.length * layout.outputs)
+    arrays = call.description, call.y, call.inputs
+    if timed is None or not call.model.is_linear or not padding.may_pad(arrays, numbers):
+        return _executed(verb, calls, extras or {}, passes)
+    whole = _padded(verb, call)
+    results = _executed(verb, (whole,), extras or {}, passes)
+    given, sizes = ((x.batch, x.length) for x in (layout, whole.layout))
+    if given == sizes:
+        return results
+
+    def trim(path: KeyPath, x: Array) -> Array:
+        return padding.trimmed(x, given, sizes, bool(path) and path[0].name in timed)
+
+    return jax.tree.map_with_path(trim, results)
+
+
+def _executed(
+    verb: Verb, calls: tuple[Call, ...], extras: dict[str, Batched], passes: float
+) -> PyTree:
+    _, _, y, _, layout, plan, kept, _ = calls[0]
     models = [(call.description, call.inputs) for call in calls]
 
     def parts() -> Callable[[Part], PyTree]:
@@ -246,9 +308,10 @@ def run(
     form: str = "auto",
     *,
     extras: dict[str, Batched] | None = None,
+    timed: tuple[str, ...] | None = None,
     **options: object,
 ) -> PyTree:
     """`check` a call, with these options, and `execute` it."""
     batches = {key: x.batch for key, x in (extras or {}).items()}
     call = check(name, model, y, inputs, form, batches=batches, **options)  # type: ignore[arg-type]
-    return execute(verb, call, extras=extras)
+    return execute(verb, call, extras=extras, timed=timed)

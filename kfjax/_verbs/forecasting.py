@@ -4,6 +4,7 @@ import dataclasses
 from typing import Literal
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Int
 
 from kfjax._kernels.forward import Forecast
@@ -13,8 +14,9 @@ from kfjax._model.protocol import AnyModel
 from kfjax._model.shapes import Layout
 from kfjax._model.status import HasStatus
 from kfjax._model.terms import ArrayLike, as_numbers
+from kfjax._programs.program import is_traced
 from kfjax._verbs.arguments import positive_count
-from kfjax._verbs.call import FormName, run
+from kfjax._verbs.call import Batched, FormName, check, execute
 
 
 class ForecastResult(eqx.Module, HasStatus):
@@ -36,8 +38,11 @@ class _Forecaster:
     steps: int
     last_observed: bool
 
-    def __call__(self, problem: Problem) -> ForecastResult:
-        (state, _, outputs), _, status = problem.solve(Forecast(self.steps, self.last_observed))
+    def __call__(self, problem: Problem, rows: Array | None = None) -> ForecastResult:
+        system = problem.system.replace(rows=rows)
+        (state, _, outputs), _, status = problem.solve(
+            Forecast(self.steps, self.last_observed), system
+        )
         return ForecastResult(Gaussian(*state), Gaussian(*outputs), status)
 
 
@@ -77,4 +82,7 @@ def forecast(
         return steps * sum(size * (size + 1) for size in (layout.states, layout.outputs))
 
     verb = _Forecaster(steps, origin == "last_observed")
-    return run("forecast", verb, model, as_numbers(y, "y"), inputs, form, future=steps, kept=kept)
+    call = check("forecast", model, as_numbers(y, "y"), inputs, form, future=steps, kept=kept)
+    # A direct call may be padded with more rows.
+    extras = {} if is_traced() else {"rows": Batched(np.int32(call.layout.length - steps))}
+    return execute(verb, call, extras=extras, timed=())

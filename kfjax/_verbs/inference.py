@@ -95,7 +95,7 @@ def log_likelihood(
     call = check("log_likelihood", model, y, inputs, form, parallel=parallel)
     # Under one model the series may share their covariances, which are most of the work.
     shares = call.layout.one_model and call.model.is_linear
-    value = execute(problem_log_likelihood, call, passes=0.05 if shares else 1)
+    value = execute(problem_log_likelihood, call, passes=0.05 if shares else 1, timed=())
     is_readable = not isinstance(value, jax.core.Tracer) and value.is_fully_addressable
     if is_readable and (failed := np.count_nonzero(~np.isfinite(np.asarray(value)))):
         warnings.warn(
@@ -150,7 +150,10 @@ def filter(
         >>> kf.filter(model, [1.0, 2.0, 6.0]).filtered.mean[:, 0].round(3).tolist()
         [1.0, 1.5, 3.0]
     """
-    return run("filter", _filter, model, y, inputs, form, parallel=parallel, kept=filter_size)
+    timed = "predicted", "filtered", "innovation"
+    return run(
+        "filter", _filter, model, y, inputs, form, parallel=parallel, kept=filter_size, timed=timed
+    )
 
 
 def _smooth(problem: Problem) -> SmoothResult:
@@ -183,4 +186,15 @@ def smooth(
         >>> kf.smooth(model, [1.0, np.nan, 5.0]).smoothed.mean[:, 0].round(3).tolist()
         [1.0, 3.0, 5.0]
     """
-    return run("smooth", _smooth, model, y, inputs, form, parallel=parallel, kept=smoother_size)
+    timed = "smoothed", "lag_one_cov"
+    return run(
+        "smooth",
+        _smooth,
+        model,
+        y,
+        inputs,
+        form,
+        parallel=parallel,
+        kept=smoother_size,
+        timed=timed,
+    )

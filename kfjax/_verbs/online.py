@@ -23,6 +23,7 @@ from kfjax._model.shapes import Term, read_terms
 from kfjax._model.starts import Before, Stationary, start_blocks
 from kfjax._model.terms import ArrayLike, Diagonal, Numbers, PerStep, Stored, TermLike, as_numbers
 from kfjax._verbs.call import Batched, FormName, check, execute
+from kfjax._verbs.stream import Stream
 
 
 class _GivenStart(NamedTuple):
@@ -184,6 +185,9 @@ def _advance(
     return advanced if isinstance(belief, Belief) else advanced.law
 
 
+_step = Stream(_advance)
+
+
 def _known_so_far(model: StateSpaceModel, terms: dict[str, Term]) -> StateSpaceModel:
     """The model with zero for the later entries that a stream has yet to fill in."""
     changes: dict[str, Stored] = {}
@@ -264,7 +268,7 @@ def predict(
         >>> kf.predict(model, kf.Gaussian(2.0, 4.0)).cov.round(3).tolist()
         [[2.0]]
     """
-    return _advance(model, belief, None, inputs, step, form)
+    return _step(model, belief, None, inputs, step, form)
 
 
 def update(
@@ -289,4 +293,4 @@ def update(
         >>> kf.update(model, kf.Gaussian(0.0, 1.0), 3.0).mean.tolist()
         [1.5]
     """
-    return _advance(model, belief, as_numbers(y, "y"), inputs, step, form)
+    return _step(model, belief, as_numbers(y, "y"), inputs, step, form)

@@ -38,9 +38,9 @@ def _spectrum(z: Float[Array, " steps"], spacing: int, angles: np.ndarray) -> Ar
     covs = jnp.fft.irfft(jnp.abs(jnp.fft.rfft(z, 2 * len(z))) ** 2)[: len(z) : spacing]
     lags = np.arange(min(len(covs), _LAGS))
     # Bartlett's window keeps a shortened sequence positive.
-    weights = np.where(lags, 2, 1) * (1 - lags / _LAGS * (len(covs) > _LAGS))
-    waves = jnp.asarray(np.cos(np.outer(angles, lags)) * weights, z.dtype)
-    return moments.product(waves, covs[: len(lags)])
+    window = jnp.where(seen.sum() > spacing * _LAGS, jnp.asarray(1 - lags / _LAGS, z.dtype), 1)
+    waves = jnp.asarray(np.cos(np.outer(angles, lags)) * np.where(lags, 2, 1), z.dtype)
+    return moments.product(waves, window * covs[: len(lags)])
 
 
 def _levinson(covs: Float[Array, "lags points"]) -> tuple[Array, Array]:

@@ -190,6 +190,13 @@ class Component(eqx.Module):
             tuple(columns),
         )
 
+    @property
+    def _per_step_names(self) -> frozenset[str] | None:
+        """The leaves that have an entry for each row, if that is known."""
+        parts = self.parts_by_name
+        names = frozenset(f"{label}.{field}" for label in parts for field in ("x", "intervals"))
+        return names if all(map(_is_ready_made, parts.values())) else None
+
     def _reduced_arrays(self) -> dict[str, Array]:
         """The arrays that `ReducedScore` takes for one series."""
         parts = self.parts_by_name

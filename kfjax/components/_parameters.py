@@ -26,6 +26,8 @@ def array_field(ndim: int | Callable[[Any], int]) -> Any:
 
 def filled(shape: tuple[int, ...], value: ArrayLike | None) -> Array:
     """An array that takes the precision of the data, as a Python number does."""
+    if not shape and isinstance(value, int | float):
+        return as_array(value, "value")
     zeros = jnp.full(shape, 0.0)
     return zeros.at[...].set(jnp.asarray(value, zeros.dtype))
 

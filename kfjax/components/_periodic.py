@@ -234,16 +234,19 @@ class Cycle(Component):
     def starting_values(self, y: Data) -> Guesses:
         # The peak of the spectrum of the changes, in which a trend does not drown the cycle.
         low, high = self.period_bounds
-        longest = min(high, max(len(y) / 2, 2 * low))
-        periods = jnp.asarray(np.geomspace(low, longest, _TRIAL_PERIODS + 2)[1:-1], y.dtype)
-        lags = np.arange(1, max(min(len(y) // 2, 2 * int(longest)), 2))
+        rows = jnp.where(jnp.isnan(y[:, 0]), 0, jnp.arange(1, len(y) + 1)).max().astype(y.dtype)
+        longest = jnp.clip(rows / 2, 2 * low, high)
+        shares = jnp.arange(1, _TRIAL_PERIODS + 1, dtype=y.dtype) / (_TRIAL_PERIODS + 1)
+        periods = low * (longest / low) ** shares
+        lags = np.arange(1, max(min(len(y) // 2, 2 * math.ceil(high)), 2))
+        window = jnp.maximum(1 - lags.astype(y.dtype) / jnp.minimum(rows // 2, 2 * longest), 0)
         changes = moments.centred(moments.difference(y[:, 0]))
         power = jnp.abs(jnp.fft.rfft(changes, 2 * len(y))) ** 2
-        covs = jnp.fft.irfft(power)[lags] * jnp.asarray(1 - lags / (lags[-1] + 1), y.dtype)
-        waves = jnp.cos(2 * math.pi * jnp.asarray(lags, y.dtype)[None] / periods[:, None])
+        covs = jnp.fft.irfft(power)[lags] * window
+        waves = jnp.cos(2 * math.pi * lags.astype(y.dtype)[None] / periods[:, None])
         size = moments.step_variance(y)[0] / 4
         peak = periods[jnp.argmax(moments.product(waves, covs))]
         return {
-            "period": (peak, jnp.sqrt(peak * (high - low)) * peak / len(y)),
+            "period": (peak, jnp.sqrt(peak * (high - low)) * peak / rows),
             "variance": (size, size),
         }
