@@ -20,8 +20,9 @@ _padded_calls: collections.Counter = collections.Counter()
 
 def may_pad(arguments: PyTree, numbers: int) -> bool:
     """Whether a call of this size is direct, and has no arrays that are tied to a device."""
-    placed = any(getattr(x, "committed", False) for x in jax.tree.leaves(arguments))
-    return numbers <= _MOST_NUMBERS and not placed and not is_traced(arguments)
+    if numbers > _MOST_NUMBERS or is_traced(arguments):
+        return False
+    return not any(getattr(x, "committed", False) for x in jax.tree.leaves(arguments))
 
 
 def sizes_for(job: Hashable, given: Sizes, pads_rows: bool) -> Sizes:
