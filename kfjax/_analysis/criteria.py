@@ -58,7 +58,7 @@ def information_criteria(
 def _criteria(own: int, shared: int, status: Array, value: Array, y: Array) -> InformationCriteria:
     usable = has_estimates(status)
     steps = jnp.broadcast_to((~jnp.isnan(y)).any(-1).sum(-1), usable.shape)
-    count = jnp.full(usable.shape, own)
+    count = jnp.full(usable.shape, own, steps.dtype)
     if shared:
         value = jnp.where(usable, value, 0).sum() if value.ndim else value
         steps, count = jnp.where(usable, steps, 0).sum(), shared + own * usable.sum()

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from kfjax._algebra import products as la
+from kfjax._algebra.factors import triangularize
 from kfjax._algebra.products import Matrix, Vector
 from kfjax._algebra.regression import lengths, project_out
 from kfjax._algebra.rounding import cancellation, inverse_where, root
@@ -28,7 +29,7 @@ class Regressed(NamedTuple):
     """Each later column regressed on the series' `own`. The last is the data's."""
 
     coefficients: Matrix
-    residuals: Matrix | None  # (later columns, T m), if some column is shared
+    residuals: Matrix | None  # a factor of their Gram matrix, if some column is shared
     sizes: Vector  # of the terms that were summed into each parameter's column
 
 
@@ -83,5 +84,5 @@ class LeastSquares(DirectKernel):
         coefficients = jnp.zeros((0, *columns[:, 0].shape), sizes.dtype)
         if len(negligible):
             coefficients, columns = project_out(columns, negligible)
-        shared = columns if len(columns) > 1 else None
+        shared = triangularize(columns)[0] if len(columns) > 1 else None
         return Regressed(coefficients[diffuse:], shared, sizes), Outcome()

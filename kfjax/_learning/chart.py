@@ -74,10 +74,17 @@ class Chart:
         That stays finite where the damping tends to one and their own variance to zero.
         """
         scales, moving = frame.scale.merged(), {x.parameter.name: x.parameter for x in self.layout}
+        own, common = self.group.leaves(frame.start.like(values))
         for name, damping in self.group.blueprint.traits.damped:
-            if {name, damping} <= moving.keys() and moving[name].shared <= moving[damping].shared:
-                share = coordinates.innovation_share(moving[damping], values[damping])
-                scales[name] = scales[name] * share**power
+            if (
+                name in moving
+                and damping in (own | common)
+                and not (moving[name].shared and damping in own)
+            ):
+                value = (own | common)[damping]
+                is_polynomial = value.ndim > (damping in own)
+                share = coordinates.innovation_share(value if is_polynomial else value[..., None])
+                scales[name] = scales[name] * share.astype(scales[name].dtype) ** power
         return scales
 
     def frame(self, start: Split, guess: Split, scale: Split) -> Frame:

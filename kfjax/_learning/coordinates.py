@@ -76,6 +76,11 @@ def interval_margin(like: Array) -> float:
     return max(epsilon(like) ** 0.75, 64 * epsilon(like))
 
 
+def _largest_partial(lag: Array) -> Array:
+    """An autoregression's scale is its last lag: a root is that much nearer the circle."""
+    return 1 - jnp.minimum(interval_margin(lag) * jnp.maximum(lag, 1), 0.01)
+
+
 def _interval(bounds: tuple[float, float], scale: Array) -> tuple[float, float, Array]:
     """The lowest value, the range, and the angle of a unit."""
     width = bounds[1] - bounds[0]
@@ -83,10 +88,10 @@ def _interval(bounds: tuple[float, float], scale: Array) -> tuple[float, float, 
     return bounds[0] + margin, width - 2 * margin, jnp.minimum(scale / width, 1) / 2
 
 
-def innovation_share(parameter: Parameter, value: Array) -> Array:
-    """The variance of an autoregression's shocks over its own, for a damping or a polynomial."""
-    partial = _to_partial_correlations(value) if parameter.shape else value[..., None]
-    return jnp.maximum(((1 - partial) * (1 + partial)).prod(-1), epsilon(value))
+def innovation_share(coefficients: Array) -> Array:
+    """The variance of an autoregression's shocks over its own."""
+    partial = _to_partial_correlations(coefficients) if coefficients.shape[-1] > 1 else coefficients
+    return jnp.maximum(((1 - partial) * (1 + partial)).prod(-1), epsilon(partial))
 
 
 def other_variance(x: Array) -> Array:
@@ -107,7 +112,9 @@ def to_value(parameter: Parameter, x: Array, start: Array, scale: Array) -> Arra
         value = _pairs(scale) * (x + jnp.swapaxes(x, -1, -2)) / 2
     elif _is_polynomial(parameter):
         # A root on the circle is often the optimum of an MA polynomial, and sin reaches it.
-        partial = jnp.tanh(x) if constraint == "stationary" else jnp.sin(x)
+        partial = (
+            _largest_partial(scale) * jnp.tanh(x) if constraint == "stationary" else jnp.sin(x)
+        )
         shape = x.shape if parameter.shape else (*x.shape, 1)
         value = _from_partial_correlations(partial.reshape(shape)).reshape(x.shape)
         value = value if constraint == "stationary" else -value
@@ -131,8 +138,11 @@ def to_coordinates(parameter: Parameter, value: Array, start: Array, scale: Arra
         return value / _pairs(scale)
     if _is_polynomial(parameter):
         shape = value.shape if parameter.shape else (*value.shape, 1)
-        sign, inverse = (1, jnp.arctanh) if constraint == "stationary" else (-1, jnp.arcsin)
-        return inverse(_to_partial_correlations(sign * value.reshape(shape))).reshape(value.shape)
+        if constraint == "invertible":
+            return jnp.arcsin(_to_partial_correlations(-value.reshape(shape))).reshape(value.shape)
+        partial = _to_partial_correlations(value.reshape(shape)).reshape(value.shape)
+        edge = 1 - 4 * epsilon(value)
+        return jnp.arctanh(jnp.clip(partial / _largest_partial(scale), -edge, edge))
     if isinstance(constraint, tuple):
         low, width, unit = _interval(constraint, scale)
         return jnp.arcsin(root(jnp.minimum((value - low) / width, 1))) / unit

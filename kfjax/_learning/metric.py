@@ -4,7 +4,6 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PyTree
 
-from kfjax._algebra import products as la
 from kfjax._algebra.rounding import inverse_where
 
 Coordinates = Float[Array, " k"]
@@ -14,12 +13,12 @@ _limited = optax.scale_by_lbfgs(memory_size=20)
 
 def dot(a: Coordinates, b: Coordinates) -> Float[Array, ""]:
     """a' b."""
-    return la.total(a * b)
+    return (a * b).sum()
 
 
 def longest(x: Coordinates) -> Float[Array, ""]:
     """The largest entry in size."""
-    return la.largest(jnp.abs(x))
+    return jnp.abs(x).max()
 
 
 def empty(x: Coordinates) -> PyTree:
@@ -34,10 +33,10 @@ def newton_step(
     if gradient.size > _LARGEST_DENSE:
         metric = metric._replace(params=-move, updates=gradient - change)
         return _limited.update(gradient, metric, jnp.zeros_like(move))  # type: ignore[return-value]
-    curvature, predicted = dot(move, change), la.total(metric * change[None], 1)
+    curvature, predicted = dot(move, change), (metric * change[None]).sum(1)
     weight, expected = inverse_where(curvature > 0, curvature), dot(change, predicted)
     # BFGS soon corrects steps that are too long, but not ones too short (Al-Baali 1998).
     growth = jnp.clip(curvature * inverse_where(expected > 0, expected), 1, 4)
     mixed = jnp.outer(move, growth * predicted - 0.5 * (1 + growth * expected * weight) * move)
     metric = growth * metric - weight * (mixed + mixed.T)
-    return la.total(metric * gradient[None], 1), metric
+    return (metric * gradient[None]).sum(1), metric

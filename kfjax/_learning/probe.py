@@ -66,7 +66,7 @@ def _measured(probe: Probe, centre: Point, point: Point, noise: Array) -> Probe:
     directions = jnp.where(slot, p[None], probe.directions)
     duals = jnp.where(slot, image[None] * inverse_where(is_curved, curvature), probe.duals)
     raw = (jnp.arange(k) == count).astype(p.dtype) if k == most else image
-    following = raw - la.total(directions * la.total(duals * raw[None], 1)[:, None])
+    following = raw - (directions * (duals * raw[None]).sum(1, keepdims=True)).sum(0)
     return Probe(
         count,
         following * inverse_where(longest(following) > 0, longest(following)),

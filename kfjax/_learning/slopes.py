@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
+from kfjax._algebra.loops import varying_as
 from kfjax._algebra.regression import project_out
 from kfjax._algebra.rounding import cancellation, epsilon
 from kfjax._batch import transforms
@@ -89,7 +90,8 @@ def _least_squares(group: Group, values: Split, names: frozenset[str]) -> tuple[
     coefficients, residuals, sizes = found
     shift = coefficients[:, :, -1]
     if residuals is not None:
-        rows = jnp.moveaxis(group.only_usable(residuals), 0, 1).reshape(residuals.shape[1], -1, 1)
+        stacked = group.only_usable(residuals).mT.reshape(-1, residuals.shape[1])
+        rows = jnp.linalg.qr(stacked, mode="r").T[..., None]
         negligible = cancellation(sizes) * jnp.sqrt(group.total(sizes[:, own:] ** 2))
         common = project_out(rows, negligible[:, None])[0][None, :, 0, 0]
         shift = shift - (coefficients[:, :, :-1] * common[None]).sum(2)
@@ -133,6 +135,7 @@ def _reduced(group: Group, values: Split, names: frozenset[str], solves: Array) 
     def arrays(values: Split) -> tuple[dict[str, Array], Array | None]:
         found = group.per_series(lambda model, *_: model._reduced_arrays(), values)
         found = jax.tree.map(lambda x: x.astype(dtype), found)
+        found = varying_as(found, group)
         return found, found.pop("regressors", None)
 
     extras, pull, regressors = jax.vjp(arrays, values.like(given), has_aux=True)

@@ -192,9 +192,11 @@ class ARIMA(Component):
 
     @property
     def _damped_fields(self) -> dict[str, str]:  # type: ignore[override]
-        lags = self._all_lags("ar")
-        is_plain = lags == list(range(len(lags))) and len(self._all_lags("ma")) == 1
-        return {"variance": "ar"} if is_plain else {}
+        present = [field for field, lags in self._lags.items() if lags]
+        if present not in (["ar"], ["seasonal_ar"]):
+            return {}
+        lags = self._lags[present[0]]
+        return {"variance": present[0]} if _is_whole(lags, lags[0]) else {}
 
     def _shocks(self, field: str, steps: Array, seen: Array) -> Array:
         return steps + max(self._all_lags("ar")[-1], self._all_lags("ma")[-1] + 1)
@@ -269,7 +271,10 @@ class ARIMA(Component):
                     ar = moments.yule_walker(rest, len(lags), lags[0])[0][:, 0, 0]
                 else:
                     ar = _inside_unit_circle(moments.least_squares(past, rest[:, 0]))
-                guesses[field] = (ar, jnp.ones_like(ar))
+                guesses[field] = (
+                    ar,
+                    jnp.full_like(ar, lags[-1] if _is_whole(lags, lags[0]) else 1),
+                )
                 rest = rest - moments.product(past, ar)[:, None]
         size = moments.variance(rest)[0]
         for field in ("ma", "seasonal_ma"):

@@ -143,4 +143,8 @@ class Trend(Component):
     def starting_values(self, y: Data) -> Guesses:
         size = moments.step_variance(y)[0]
         # The slope starts large: from a small value a fit misses the peak at a smooth trend.
-        return {"level_variance": (size / 10, size / 10), "slope_variance": (size / 50, size / 50)}
+        slope = size / 50
+        if self.damping is not None:  # a slope that barely decays must not start with a vast law
+            own = size / 10 + moments.mean(moments.difference(y))[0] ** 2
+            slope = jnp.minimum(slope, own * (1 - self.damping) * (1 + self.damping))
+        return {"level_variance": (size / 10, size / 10), "slope_variance": (slope, slope)}

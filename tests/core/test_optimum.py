@@ -140,8 +140,8 @@ def test_a_cycle_that_never_fades_is_converged_and_flagged():
 
 def test_a_stalled_fit_names_the_parameter(tmp_path):
     # A constant output makes its variance collapse.
-    model = model_of(q=Free(1.0), c=np.ones((2, 1)), r=kf.Diagonal(Free(np.ones(2))))
-    fit = kf.fit(model, np.stack([np.c_[WALK, np.ones(120)], np.c_[WALK, WALK + X]]))
+    model = model_of(q=Free(1.0), c=[[1.0], [0.0]], r=kf.Diagonal(Free(np.ones(2))))
+    fit = kf.fit(model, np.stack([np.c_[WALK, np.zeros(120)], np.c_[WALK, X]]))
     assert fit.status.tolist() == [kf.Status.STALLED, kf.Status.OK]
     assert fit.message[0].endswith("It stalled on observation_cov.") and fit.message[1] == "OK."
     # Float32 cannot hold this regressor's effect beside the noise.

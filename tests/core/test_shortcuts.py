@@ -19,11 +19,11 @@ from kfjax._kernels.system import Plan
 from kfjax._model.lowering import lower
 from kfjax._verbs.call import check
 
-whole = jax.jit(tiles.run_whole, static_argnums=(0, 2))  # also the path that a GPU takes
+whole = jax.jit(tiles.run_whole, static_argnums=(0, 2))
 
 
 def system_of(model, y, inputs=None):
-    _, description, y, inputs, layout, plan, _ = check("test", model, y, inputs)
+    _, description, y, inputs, layout, plan, *_ = check("test", model, y, inputs)
     return jax.jit(lambda *call: lower(*call, layout, plan).system)(description, y, inputs)
 
 
