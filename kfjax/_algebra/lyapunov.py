@@ -25,7 +25,7 @@ def _doubling(a: Matrix, add: Callable[[Matrix, _Sum], _Sum], summed: _Sum) -> t
         count, power, _ = carry
         # Further squarings would let rounding pull a unit root inside the circle.
         pending = ~vanished(power) & jnp.isfinite(power).all((0, 1))
-        return (count < jnp.finfo(a.dtype).nmant) & pending.any()
+        return (count < jnp.finfo(a.dtype).nmant) & (pending.any() | ~loops.on_cpu())
 
     def double(carry: tuple[Array, Matrix, _Sum]) -> tuple[Array, Matrix, _Sum]:
         count, power, summed = carry

@@ -16,6 +16,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Num, PyTree, Shaped
 
+from kfjax._algebra import loops
+
 Lanes = Float[Array, " _lanes"]
 Flags = Bool[Array, " _lanes"]
 Vector = Float[Array, "_rows _lanes"]
@@ -30,6 +32,7 @@ SMALL = 16
 # terms XLA rewrites it into a form that does not vectorise.
 _LONGEST_REDUCTION = 16
 _MOST_UNROLLED = 8
+_MOST_FUSED = 4  # a GPU fuses a sum with its neighbours more readily when it is written out
 
 _library_allowed = contextvars.ContextVar("library_allowed", default=True)
 
@@ -81,6 +84,8 @@ def largest(x: Shaped[Array, "_rows *rest"]) -> Shaped[Array, "*rest"]:
 
 def dot(a: Vector, b: Vector) -> Lanes:
     """a' b."""
+    if loops.is_unrolling() and 0 < len(a) == len(b) <= _MOST_FUSED:
+        return functools.reduce(jnp.add, a * b)
     return total(a * b, 0)
 
 

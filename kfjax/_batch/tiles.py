@@ -1,10 +1,15 @@
 """Moves the series to the last axis: all at once on a GPU, a tile at a time on a CPU."""
 
+import dataclasses
+import functools
+from typing import Literal
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from kfjax._algebra import loops
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Index
 from kfjax._batch.native import as_one_function, zero_reading
@@ -13,7 +18,7 @@ from kfjax._kernels.sweeps import Window
 from kfjax._kernels.system import Plan, System
 
 # A tile's stored steps stay below this, so long series get narrower tiles.
-_TILE_BYTES = 2**26
+_TILE_BYTES, _GPU_TILE_BYTES = 2**26, 2**30
 # Beyond this size a matrix library is worth its calls, which one function cannot make.
 _LARGEST_IN_ONE_FUNCTION = 32
 
@@ -52,27 +57,54 @@ def _tile(system: System, first: Index, width: int) -> System:
     return system.replace(**{name: cut(name, x) for name, x in system.arrays().items()})
 
 
-def run_tiles(kernel: Kernel, system: System, plan: Plan) -> PyTree:
-    """Run a kernel tile by tile. The last tile overlaps its neighbour, so nothing is padded."""
-    size, width = system.batch_size, tile_width(kernel, system)
+def _tile_by_tile(kernel: Kernel, plan: Plan, width: int, system: System) -> PyTree:
+    """The last tile overlaps its neighbour, so nothing is padded."""
+    size, plan = system.batch_size, dataclasses.replace(plan, early_exit=True)
+    one = jax.jit(
+        lambda first: batch_first(kernel(_tile(system, first, width), plan), width), inline=True
+    )
 
-    def all_tiles(system: System) -> PyTree:
-        one = jax.jit(
-            lambda first: batch_first(kernel(_tile(system, first, width), plan), width), inline=True
+    def fill(index: Array, results: PyTree) -> PyTree:
+        first = jnp.minimum(index * width, size - width).astype(jnp.int32)
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0),
+            results,
+            one(first),
         )
 
-        def fill(index: Array, results: PyTree) -> PyTree:
-            first = jnp.minimum(index * width, size - width).astype(jnp.int32)
-            return jax.tree.map(
-                lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0),
-                results,
-                one(first),
-            )
+    shapes = one.eval_shape(jnp.int32(0))
+    empty = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
+    return lax.fori_loop(zero_reading(system), jnp.int32(-(-size // width)), fill, empty)
 
-        shapes = one.eval_shape(jnp.int32(0))
-        empty = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
-        return lax.fori_loop(zero_reading(system), jnp.int32(-(-size // width)), fill, empty)
 
+def run_tiles(kernel: Kernel, system: System, plan: Plan) -> PyTree:
+    """Run a kernel on a CPU, tile by tile."""
+    all_tiles = functools.partial(_tile_by_tile, kernel, plan, tile_width(kernel, system))
     if _matrix_size(system) > _LARGEST_IN_ONE_FUNCTION:
         return all_tiles(system)
     return as_one_function(all_tiles, system)
+
+
+def _run_exiting(kernel: Kernel, system: System, plan: Plan) -> PyTree:
+    return run_whole(kernel, system, dataclasses.replace(plan, early_exit=True))
+
+
+def run_on_gpu(kernel: Kernel, system: System, plan: Plan) -> PyTree:
+    """Run the whole batch in loops of fixed length with no branch, so that the host never waits.
+
+    If that does not suit some series, run it again as a CPU would, but in very wide tiles.
+    """
+    is_hopeful = kernel.has_hopes(system, plan)
+    with loops.unrolling():
+        answer = run_whole(kernel, system, dataclasses.replace(plan, hopeful=is_hopeful))
+    if not is_hopeful:
+        return answer
+    stored = max(kernel.stored(system) * system.y.dtype.itemsize, 1)
+    width = min(max(_GPU_TILE_BYTES // stored, 1), system.batch_size)
+    again = functools.partial(_tile_by_tile, kernel, plan, width, system)
+    return lax.cond(kernel.failed(answer).any(), again, lambda: answer)
+
+
+# By where the batch runs: NumPy takes it whole, and so must XLA if it is to share it among devices.
+Arrangement = Literal["tiles", "numpy", "gpu", "whole"]
+ARRANGEMENTS = {"tiles": run_tiles, "numpy": _run_exiting, "gpu": run_on_gpu, "whole": run_whole}

@@ -10,7 +10,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ from jaxtyping import Array, Bool, PyTree
 from kfjax._algebra.loops import varying_as
 from kfjax._batch.devices import on_each_device, series_devices
 from kfjax._batch.memory import require_memory
-from kfjax._batch.tiles import run_tiles, run_whole
+from kfjax._batch.tiles import ARRANGEMENTS, Arrangement, run_whole
 from kfjax._kernels.kernel import Answer, Kernel, Launch, Outcome
 from kfjax._kernels.likelihood import LogLikelihood
 from kfjax._kernels.parallel import Parallel
@@ -37,7 +37,6 @@ from kfjax._programs.program import IS_TESTED_JAX, Account, is_for_numpy
 from kfjax._programs.translation import EXPANSIONS
 
 _Arrays = dict[str, Array]
-_Layout = Literal["tiles", "whole", "numpy"]  # NumPy takes the batch whole, but may exit early
 _CALLS_IN_A_LOOP = 50  # about as many as a fit makes
 _TANGENT = "tangent of "
 
@@ -88,10 +87,9 @@ class _Tangent(Kernel):
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2, 3))
-def _laid_out(kernel: Kernel, system: System, plan: Plan, layout: _Layout) -> Answer:
+def _laid_out(kernel: Kernel, system: System, plan: Plan, layout: Arrangement) -> Answer:
     def launch(kernel: Kernel, system: System = system) -> Answer:
-        own = dataclasses.replace(plan, early_exit=layout != "whole")
-        return (run_tiles if layout == "tiles" else run_whole)(kernel, system, own)
+        return ARRANGEMENTS[layout](kernel, system, plan)
 
     if isinstance(kernel, _Tangent):
         return kernel.for_autodiff(system, _plain(plan))
@@ -107,21 +105,25 @@ def _laid_out(kernel: Kernel, system: System, plan: Plan, layout: _Layout) -> An
     if plan.parallel and system.y.shape[1] > 1:
         (results, trusted), outcome = run_whole(Parallel(kernel), system, plan)
         quick = results, outcome
-    elif (found := kernel.shortcut(system, launch)) is not None:
+    elif layout != "gpu" and (found := kernel.shortcut(system, launch)) is not None:
         quick, trusted = found
     else:
         return launch(kernel)
     return lax.cond(trusted.all(), lambda: quick, lambda: either(trusted, quick, launch(kernel)))
 
 
-def _precision(kernel: Kernel, on_cpu: bool) -> contextlib.AbstractContextManager:
+def _precision(kernel: Kernel, has_float64: bool) -> contextlib.AbstractContextManager:
     """The setting under which to trace `_precisely`."""
-    return jax.enable_x64(True) if on_cpu and kernel.needs_float64 else contextlib.nullcontext()
+    return (
+        jax.enable_x64(True) if has_float64 and kernel.needs_float64 else contextlib.nullcontext()
+    )
 
 
-def _precisely(kernel: Kernel, system: System, plan: Plan, layout: _Layout, on_cpu: bool) -> Answer:
+def _precisely(
+    kernel: Kernel, system: System, plan: Plan, layout: Arrangement, has_float64: bool
+) -> Answer:
     """The answer, worked out in float64 if the kernel needs that and the platform has it."""
-    if not (on_cpu and kernel.needs_float64) or system.y.dtype == jnp.float64:
+    if not (has_float64 and kernel.needs_float64) or system.y.dtype == jnp.float64:
         return _laid_out(kernel, system, plan, layout)
 
     def cast_all(tree: PyTree, old: type, new: type) -> PyTree:
@@ -180,9 +182,9 @@ def run(kernel: Kernel, system: System, plan: Plan) -> Answer:
         )
     # The likely layout, so that it is found traced already when it is run.
     on_cpu = jax.default_backend() == "cpu"
-    layout: _Layout = "numpy" if is_for_numpy() else "tiles" if on_cpu else "whole"
-    with _precision(kernel, on_cpu):
-        like = jax.eval_shape(lambda x: _precisely(kernel, x, plan, layout, on_cpu), blank)
+    layout: Arrangement = "numpy" if is_for_numpy() else "tiles" if on_cpu else "gpu"
+    with _precision(kernel, True):
+        like = jax.eval_shape(lambda x: _precisely(kernel, x, plan, layout, True), blank)
     return _bind(kernel, system, plan, like)
 
 
@@ -206,7 +208,10 @@ def _shapes(*arrays: jax.core.ShapedArray, job: _Job) -> list[jax.core.ShapedArr
     return [_alike(arrays[0], (size, *x.shape), x.dtype) for x in job.shapes]
 
 
-def _lower(on_cpu: bool, context: mlir.LoweringRuleContext, *values: object, job: _Job) -> Sequence:
+def _lower(
+    platform: str | None, context: mlir.LoweringRuleContext, *values: object, job: _Job
+) -> Sequence:
+    on_cpu, has_float64 = platform == "cpu", platform != "tpu"
     # XLA cannot partition a tile's loop among devices, so they each need their own series.
     devices = context.module_context.axis_context
     if isinstance(devices, mlir.SPMDAxisContext):
@@ -219,8 +224,8 @@ def _lower(on_cpu: bool, context: mlir.LoweringRuleContext, *values: object, job
         tiled = on_cpu and is_own
         is_special = isinstance(job.kernel, _Tangent) or job.kernel.needs_float64
         if not (job.unused and tiled) or job.plan.parallel or is_special:
-            layout: _Layout = "tiles" if tiled else "whole"
-            return jax.tree.leaves(_precisely(job.kernel, system, job.plan, layout, on_cpu))
+            layout: Arrangement = "tiles" if tiled else "gpu" if is_own else "whole"
+            return jax.tree.leaves(_precisely(job.kernel, system, job.plan, layout, has_float64))
         used = iter(_laid_out(_Sparing(job.kernel, job.unused), system, job.plan, "tiles")[0])
         return [
             jnp.zeros((system.batch_size, *x.shape), x.dtype) if i in job.unused else next(used)
@@ -231,12 +236,12 @@ def _lower(on_cpu: bool, context: mlir.LoweringRuleContext, *values: object, job
     typed = cast(Sequence[jax.core.ShapedArray], context.avals_in)
     plain = [jax.core.ShapedArray(x.shape, x.dtype) for x in typed]
     context = context.replace(avals_in=plain)
-    with _precision(job.kernel, on_cpu):
+    with _precision(job.kernel, has_float64):
         return mlir.lower_fun(answer)(context, *values)
 
 
-mlir.register_lowering(_call, functools.partial(_lower, False))
-mlir.register_lowering(_call, functools.partial(_lower, True), platform="cpu")
+for _platform in (None, "cpu", "tpu"):
+    mlir.register_lowering(_call, functools.partial(_lower, _platform), platform=_platform)
 
 
 @functools.lru_cache(maxsize=256)

@@ -124,8 +124,15 @@ def undo_predict(
         crossing = by_adjoint()
     elif stepper.plan.differentiable:
         crossing = by_gain()  # JAX cannot reverse a vmapped cond, and G = 0 gives the other
+    elif stepper.plan.hopeful:
+        crossing, is_needed = by_adjoint(), rts.needed(stepper, previous, now, adjoint.cov)
+        earlier = earlier._replace(
+            r=la.select(is_needed, jnp.full_like(earlier.r, jnp.nan), earlier.r)
+        )
+        crossing = crossing._replace(shift=la.select(is_needed, earlier.r, crossing.shift))
     else:
-        crossing = lax.cond(rts.needed(stepper, previous, now, adjoint.cov), by_gain, by_adjoint)
+        is_needed = rts.needed(stepper, previous, now, adjoint.cov)
+        crossing = lax.cond(is_needed.any(), by_gain, by_adjoint)
     return earlier._replace(
         z=crossing.z, means=previous.means + crossing.shift, cov=crossing.cov
     ), crossing

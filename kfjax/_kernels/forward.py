@@ -112,6 +112,9 @@ class Filter(Kernel):
 
     stepper: type[Stepper] = Stepper
 
+    def has_hopes(self, system: System, plan: Plan) -> bool:
+        return system.diffuse is not None
+
     def __call__(self, system: System, plan: Plan) -> Answer:
         stepper = self.stepper(system, plan, running=True)
         done = forward_pass(stepper, lambda step: Laws.of(stepper, step))
@@ -129,6 +132,9 @@ class Forecast(Kernel):
     steps: int
     last_observed: bool  # whether each series starts from its own last observation
     stores_steps = False
+
+    def has_hopes(self, system: System, plan: Plan) -> bool:
+        return system.diffuse is not None
 
     def __call__(self, system: System, plan: Plan) -> Answer:
         past = system.during(slice(system.length))

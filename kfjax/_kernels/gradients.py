@@ -1,6 +1,7 @@
 """What the kernels that give gradients share: the sums over time, and the way to their terms."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -51,6 +52,14 @@ class GradientKernel(Kernel):
     """A kernel whose results are `Gradients` in the `wanted` arrays."""
 
     wanted: frozenset[str]
+
+    def has_hopes(self, system: System, plan: Plan) -> bool:
+        takes_rts_steps = plan.form == "sqrt" and bool(self.wanted & {"transition", "observation"})
+        return system.diffuse is not None or takes_rts_steps
+
+    def failed(self, answer: Answer) -> Flags:
+        found = [jnp.isnan(x).reshape(len(x), -1).any(1) for x in jax.tree.leaves(answer[0])]
+        return functools.reduce(jnp.logical_or, found, super().failed(answer))
 
     def no_sums(self, system: System) -> Arrays:
         """The gradients in the constant terms, before any step."""

@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from kfjax._algebra.products import Flags, IfWanted
@@ -29,7 +30,9 @@ class Kernel(abc.ABC):
     """A hashable function of a system whose series are on the last axis, as are its results."""
 
     stores_steps: ClassVar[bool] = True
-    needs_float64: ClassVar[bool] = False  # which a CPU then uses whatever the data's precision
+    needs_float64: ClassVar[bool] = (
+        False  # which is then used whatever the data's precision, but on a TPU
+    )
 
     @abc.abstractmethod
     def __call__(self, system: System, plan: Plan) -> Answer:
@@ -43,6 +46,14 @@ class Kernel(abc.ABC):
     def shortcut(self, system: System, launch: Launch) -> tuple[Answer, Flags] | None:
         """The answer for a batch-first system by a faster way, if any, and where it holds."""
         return None
+
+    def has_hopes(self, system: System, plan: Plan) -> bool:
+        """Whether a hopeful plan helps, and `failed` tells when it was wrong."""
+        return False
+
+    def failed(self, answer: Answer) -> Flags:
+        """The series of a batch-first answer that a hopeful plan made NaN."""
+        return jnp.isnan(answer[1].log_likelihood)
 
     def for_autodiff(self, system: System, launch: Launch) -> Answer:
         """`launch(self, system)`, batch first, by a route that autodiff gets right.

@@ -11,11 +11,11 @@ Source of the gain: Rauch, Tung and Striebel (1965).
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from kfjax._algebra import loops
 from kfjax._algebra import products as la
-from kfjax._algebra.products import Matrix
+from kfjax._algebra.products import Flags, Matrix
 from kfjax._algebra.rounding import epsilon
 from kfjax._algebra.transitions import Transition
 from kfjax._kernels import steps
@@ -38,12 +38,12 @@ def pinned_down(predicted: Array, smoothed: Array) -> Array:
     return predicted > epsilon(predicted) ** -0.15 * smoothed
 
 
-def needed(stepper: Stepper, previous: State, now: System, next_cov: Matrix) -> Bool[Array, ""]:
-    """Whether any lane may need the gain, given the next state's smoothed covariance."""
+def needed(stepper: Stepper, previous: State, now: System, next_cov: Matrix) -> Flags:
+    """Which lanes may need the gain, given the next state's smoothed covariance."""
     # Only the variance that the transition carries over can cancel, not fresh noise.
     squared = stepper.transition(now).map(jnp.square)
     carried = squared.times_vector(stepper.form.variances(previous.cov))
-    return pinned_down(carried, la.diagonal(next_cov)).any()
+    return pinned_down(carried, la.diagonal(next_cov)).any(0)
 
 
 def regress(stepper: Stepper, previous: State, now: System, next_cov: Matrix) -> Regression:

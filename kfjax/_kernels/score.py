@@ -69,6 +69,9 @@ class Score(GradientKernel):
 
     moments: bool = False
 
+    def has_hopes(self, system: System, plan: Plan) -> bool:
+        return self.moments or super().has_hopes(system, plan)
+
     def __call__(self, system: System, plan: Plan) -> Answer:
         stepper, lengths = Stepper(system, plan), sweeps.observed_lengths(system, plan)
         wanted, states = self.wanted, self.moments or bool(self.wanted & _MATRICES)

@@ -40,6 +40,12 @@ class Smoother(Kernel):
 
     split: bool = False
 
+    def has_hopes(self, system: System, plan: Plan) -> bool:
+        return system.diffuse is not None or plan.form == "joseph"
+
+    def failed(self, answer: Answer) -> Flags:
+        return super().failed(answer) | jnp.isnan(answer[0].law.mean[:, 0]).any(1)
+
     def __call__(self, system: System, plan: Plan) -> Answer:
         stepper = Stepper(system, plan)
         if plan.form == "sqrt" and not plan.differentiable:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from kfjax._algebra import loops
 from kfjax._algebra import products as la
 from kfjax._algebra.factors import decorrelate
 from kfjax._algebra.products import Flags, Index, Lanes, Matrix, Vector
@@ -103,7 +104,11 @@ class Stepper:
             self._noise = self.form.from_matrix(system.process_cov)
         if system.diagonal and system.is_constant("process_cov", "observation"):
             self._shocked = _is_shocked(system.observation, system.process_cov)
-        if not system.diagonal and system.is_constant("observation_cov"):
+        if (
+            not system.diagonal
+            and system.is_constant("observation_cov")
+            and not loops.is_unrolling()
+        ):
             self._complete = self._decorrelate(system.observation_cov)
 
     def start(self) -> State:

@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
@@ -13,12 +14,14 @@ from kfjax._algebra import loops
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Flags, Index, Matrix
 from kfjax._kernels import diffuse
+from kfjax._kernels.packing import Packed
 from kfjax._kernels.state import State, collapsed, may_collapse
 from kfjax._kernels.stepper import Lengths, Stepper, observed_entries
 from kfjax._kernels.system import Plan, System
 
 Carry = TypeVar("Carry")
 Sums = TypeVar("Sums")
+_SPARE_STEPS = 4  # in a hopeful plan, beyond two for each diffuse state
 Body = Callable[[Carry, Array, System, PyTree], tuple[Carry, PyTree]]
 
 
@@ -72,12 +75,12 @@ def scan(
 ) -> tuple[Carry, PyTree, Index]:
     """Run `body(carry, t, now, records[t]) -> (carry, output)`; also gives the t it stopped at.
 
-    It is one `lax.scan`, unless the plan allows an early exit. Then it covers only the steps in
-    `span`, and those only while `proceed(carry, t)`. The outputs are written `into` what that
-    function makes of fresh arrays of zeros.
+    It is one `lax.scan`, unless the plan allows an early exit, or is for a GPU. Then it covers only
+    the steps in `span`, and those only while `proceed(carry, t)`. The outputs are written `into`
+    what that function makes of fresh arrays of zeros.
     """
     length = system.length
-    if not plan.early_exit:
+    if not (plan.early_exit or loops.is_unrolling()):
 
         def scanned(counted: tuple[Array, Carry], items: PyTree) -> tuple[tuple, PyTree]:
             t, carry = counted
@@ -88,12 +91,13 @@ def scan(
         loop = jax.checkpoint(scanned, prevent_cse=False) if plan.differentiable else scanned
         start = (jnp.int32(length - 1 if reverse else 0), carry)
         (_, carry), outputs = loops.scan(
-            loop, start, (system.streams(), records), system, reverse=reverse
+            loop, start, (system.streams(), records), system, reverse=reverse, unroll=1
         )
         return carry, outputs, 0 if reverse else length
 
     def at(carry: Carry, t: Array, y: Array) -> tuple[Carry, PyTree]:
         record = jax.tree.map(lambda x: la.row(x, t), records)
+        record = record.unpacked() if isinstance(record, Packed) else record
         return body(carry, t, at_step(system, t).replace(y=y), record)
 
     def row(t: Array) -> Array:
@@ -119,11 +123,22 @@ def scan(
         within = loop[1] >= first if reverse else loop[1] < stop
         return within if proceed is None else within & proceed(*loop[:2])
 
-    first, stop = span or (0, length)
+    first, stop = span if span and (plan.early_exit or isinstance(span[1], int)) else (0, length)
     t = jnp.asarray(stop - 1 if reverse else first, jnp.int32)
     traced = jax.jit(at, inline=True)  # so that asking for the shapes does not trace it twice
     shapes = traced.eval_shape(carry, t, row(t))[1]
     outputs = into(jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes))
+    if not plan.early_exit:
+
+        def counted(i: Array, loop: tuple) -> tuple:
+            t = jnp.int32(stop - 1 - i if reverse else first + i)
+            carry, _, _, outputs = advance((loop[0], t, _entry(system.y, t), loop[1]))
+            return carry, outputs
+
+        carry, outputs = lax.fori_loop(
+            np.int32(0), np.int32(stop - first), counted, (carry, outputs)
+        )
+        return carry, outputs, first if reverse else stop
     carry, t, _, outputs = lax.while_loop(goes_on, advance, (carry, t, row(t), outputs))
     return carry, outputs, t
 
@@ -156,6 +171,16 @@ class Tape(NamedTuple):
     factor: Matrix | None = None  # see `state.collapsed`
 
 
+def _voided(state: State, is_sound: Flags) -> State:
+    """The state, with a log-likelihood of NaN in the other lanes."""
+    assert state.information is not None
+    estimate = state.information.estimate
+    value = jnp.where(is_sound, estimate.log_likelihood, jnp.nan)
+    return state._replace(
+        information=state.information._replace(estimate=estimate._replace(log_likelihood=value))
+    )
+
+
 def forward(
     step: Callable[[State, Sums, Array, System], tuple[State, Sums, PyTree, PyTree]],
     state: State,
@@ -184,7 +209,8 @@ def forward(
 
     def body(carry: tuple[State, Sums], t: Array, now: System, _: None) -> tuple[tuple, tuple]:
         state, sums, result, record = step(*carry, t, now)
-        return (state, sums), (result, record)
+        is_packed = loops.is_unrolling() and len(jax.tree.leaves(record)) > 1
+        return (state, sums), (result, Packed.of(record) if is_packed else record)
 
     def ordinary(state: State, sums: Sums, first: Index, into: Callable) -> tuple:
         if finish is not None:
@@ -200,7 +226,9 @@ def forward(
     if state.information is None:
         state, sums, results, late = ordinary(state, sums, 0, lambda fresh: fresh)
         return state, sums, results, Tape(None, late, 0, stop)
-    if not (plan.early_exit and collapse):
+    hoped = 2 * len(state.information.rows) + _SPARE_STEPS
+    is_hopeful = plan.hopeful and 2 * hoped <= system.length
+    if not ((plan.early_exit or is_hopeful) and collapse):
         (state, sums), (results, early), _ = scan(body, (state, sums), system, plan, span=(0, stop))
         return estimated(state), sums, results, Tape(early, None, stop, stop)
 
@@ -215,8 +243,8 @@ def forward(
             return current.information.estimate, may_collapse(form, current), steps + 1 + t // 4
 
         # A test costs several steps. It waits for the last pivot, unless that may never come.
-        is_hopeful = information.filled.all() | (steps > 2 * len(information.rows) + 8)
-        is_due = (is_hopeful & (steps >= next_test)) | (steps == stop)
+        may_pass = information.filled.all() | (steps > 2 * len(information.rows) + 8)
+        is_due = (may_pass & (steps >= next_test)) | (steps == stop)
         estimate, ready, next_test = lax.cond(
             is_due, test, lambda: (information.estimate, *carry[2:4])
         )
@@ -225,11 +253,30 @@ def forward(
         is_over = is_due & (ready if lengths is None else ready | (lengths <= steps)).all()
         return (state, sums, ready, next_test, is_over), outputs
 
-    start = (state, sums, jnp.zeros(state.means.shape[-1], bool), jnp.int32(0), jnp.bool(False))
-    (state, sums, ready, *_), (results, early), switch = scan(
-        augmented, start, system, plan, span=(0, stop), proceed=lambda carry, _: ~carry[-1]
-    )
-    ready = ready & (switch < stop)
+    switch: Index
+    if is_hopeful:
+
+        def short_tape(fresh: tuple) -> tuple:
+            return fresh[0], jax.tree.map(lambda x: x[:hoped], fresh[1])
+
+        (state, sums), (results, early), _ = scan(
+            body, (state, sums), system, plan, span=(0, hoped), into=short_tape
+        )
+        state, switch = estimated(state), hoped
+        ready = may_collapse(form, state)
+        state = _voided(state, ready if lengths is None else ready | (lengths <= hoped))
+    else:
+        start: tuple = (
+            state,
+            sums,
+            jnp.zeros(state.means.shape[-1], bool),
+            jnp.int32(0),
+            jnp.bool(False),
+        )
+        (state, sums, ready, *_), (results, early), switch = scan(
+            augmented, start, system, plan, span=(0, stop), proceed=lambda carry, _: ~carry[-1]
+        )
+        ready = ready & (switch < stop)
 
     def narrowed(state: State) -> State:
         state = collapsed(form, state, ready)[0]

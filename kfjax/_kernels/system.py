@@ -125,7 +125,10 @@ class Plan:
 
     form: Literal["joseph", "sqrt"]
     # Collapse the diffuse start, and leave the loop, as soon as the data allow. JAX cannot
-    # reverse such loops, and a GPU would wait on each test, so otherwise one scan does it all.
+    # reverse such loops, and a GPU would wait on each test, so otherwise all lengths are fixed.
     early_exit: bool = False
+    # Or collapse it after a fixed number of steps, and leave out the rare branches of a step. A
+    # lane for which that is wrong is made NaN, and the batch is then run again with `early_exit`.
+    hopeful: bool = False
     differentiable: bool = False
     parallel: bool = False  # try an associative scan over time
