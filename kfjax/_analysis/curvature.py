@@ -7,11 +7,12 @@ from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from kfjax._algebra.loops import varying_as
-from kfjax._batch import padding, threads
+from kfjax._batch import memory, padding, threads
 from kfjax._batch.threads import Part
 from kfjax._kernels.residuals import StepDensities
 from kfjax._learning.curvature import (
@@ -29,7 +30,7 @@ from kfjax._learning.parameters import Data, Grouping, read_model
 from kfjax._learning.result import FitResult, marked
 from kfjax._model.lowering import flatten_batch
 from kfjax._model.terms import ArrayLike
-from kfjax._programs.program import program
+from kfjax._programs.program import is_traced, jitted, program
 from kfjax._verbs.call import Call, FormName, check
 
 Kind = Literal["observed", "opg", "robust"]
@@ -128,6 +129,12 @@ def curvature(
     stored = 4 * MOST_DIRECTIONS * layout.length * (layout.states + layout.outputs) ** 2
     most = min(max(_PART_BYTES // (stored * layout.dtype.itemsize), 1), _MOST_SERIES)
     of_part = functools.partial(_of_part, grouping, log_prior, kind, data, params, weight)
-    size = threads.part_size(grouping.size, math.inf, most, (data, fit.params))
+
+    def need(size: int | None) -> int:
+        part = None if size is None else Part(np.int32(0), np.int32(0), size)
+        return memory.bytes_needed(jitted(_of_part).lower(*of_part.args, part).compile())
+
+    size = None if is_traced((data, params)) else memory.piece_size(grouping.size, stored, need)
+    size = size or threads.part_size(grouping.size, math.inf, most, (data, fit.params))
     found = of_part(None) if size is None else threads.in_parts(of_part, (grouping.size,), size)
     return found if grouping.batch == given.batch else padding.trimmed(found, *sizes)

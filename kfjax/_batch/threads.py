@@ -1,7 +1,7 @@
 """Uses every core of a CPU by running parts of a batch from host threads.
 
 XLA runs a loop over small tiles on one core. This applies only to direct calls on a
-single CPU device; traced calls and other platforms take the batch whole.
+single CPU device. Traced calls take the batch whole, as does a GPU unless it lacks the memory.
 """
 
 import contextlib
@@ -19,6 +19,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
+from kfjax._batch import memory
 from kfjax._kernels.system import static
 from kfjax._programs.program import is_traced
 
@@ -99,8 +100,8 @@ def _map_threads(function: Callable[[int], _Result], items: Iterable[int]) -> It
                 stack.enter_context(enter(value))
             return function(item)
 
-    # A worker that waited on the pool could wait on itself.
-    if threading.current_thread().name.startswith("kfjax"):
+    # A worker that waited on the pool could wait on itself, and a GPU has room for one part.
+    if threading.current_thread().name.startswith("kfjax") or memory.device_capacity() is not None:
         return map(work, items)
     return _pool(core_count(), os.getpid()).map(work, items)
 
@@ -132,6 +133,8 @@ def in_parts(call: Callable[[Part], PyTree], batch: tuple[int, ...], size: int) 
 
     structures, sums, devices = zip(*_map_threads(fill, range(0, total, size)), strict=True)
     shaped = [whole.reshape(batch + whole.shape[1:]) for whole in wholes]
-    placed = iter(jax.device_put(shaped, devices[0], may_alias=True))
+    fits = 2 * sum(x.nbytes for x in shaped) <= (memory.device_capacity() or math.inf)
+    device = devices[0] if fits else jax.local_devices(backend="cpu")[0]
+    placed = iter(jax.device_put(shaped, device, may_alias=True))
     totals = jax.tree.map(lambda *terms: sum(terms), *sums)
     return jax.tree.unflatten(structures[0], [next(placed) if x is None else x for x in totals])

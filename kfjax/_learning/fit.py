@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from kfjax._batch import threads
+from kfjax._batch import memory, threads
 from kfjax._batch.devices import without_typed_sharding
 from kfjax._batch.padding import trimmed
 from kfjax._batch.threads import Part
@@ -137,15 +137,22 @@ def _on_all_cores(stages: _Stages, starts: int, data: Data, bar: ProgressBar) ->
     """Threads take whole fits of some series or, in a joint fit, their share of each evaluation."""
     task = stages[0][0]
     total, work, blueprint = task.grouping.size, task.grouping.work, task.grouping.blueprint
+    piece = memory.piece_size(
+        total,
+        blueprint.layout.stored,
+        lambda size: max(
+            schedule.bytes_needed(task, data, budget, size) for task, budget in stages
+        ),
+    )
     if task.grouping.joint:
         # Least squares for a shared coefficient needs all the series at once.
         solved = {name for task, _ in stages for name in task.rule.solved(blueprint)}
         is_whole = any(p.shared and p.name in solved for p in blueprint.parameters)
-        size = None if is_whole else threads.part_size(total, work, total, data)
+        size = None if is_whole else piece or threads.part_size(total, work, total, data)
         return _run(stages, starts, data, None, bar, size)
     each = data.y.nbytes // total + 8 * task.history + 1
     largest = max(min(_LARGEST_PART, _PART_BYTES // each), 1)
-    if (size := threads.part_size(total, _TYPICAL_PASSES * work, largest, data)) is None:
+    if (size := piece or threads.part_size(total, _TYPICAL_PASSES * work, largest, data)) is None:
         return _run(stages, starts, data, None, bar, None)
     return threads.in_parts(
         lambda part: _run(stages, starts, data, part, bar, None), (total,), size
@@ -282,10 +289,13 @@ def fit(
         if is_traced((log_prior, tol))
         else padding.padded(job, call, grouping, data)
     )
+    on_cpu = None if is_traced((data, log_prior, tol)) else memory.device_capacity() is None
     # A fit that is sure to use all its steps gains most from a cheaper last one.
     defers_last = method == EM() and isinstance(tol, float) and tol == 0
-    stages = _stages(method, Budget(tol, max_steps), Task(method, whole, kept_steps, defers_last))
-    if is_traced((data, log_prior, tol)):
+    stages = _stages(
+        method, Budget(tol, max_steps), Task(method, whole, kept_steps, defers_last, on_cpu)
+    )
+    if on_cpu is None:
 
         def traced(data: Data) -> tuple[dict[str, PyTree], Array]:
             return _concluded(grouping, pool, _run(stages, starts, data, None, None, None))

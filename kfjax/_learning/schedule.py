@@ -6,22 +6,25 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
 from kfjax._algebra import loops
 from kfjax._algebra.products import SMALL
-from kfjax._batch import threads
+from kfjax._batch import memory, threads
 from kfjax._batch.threads import Part, Summed
 from kfjax._learning import loop
 from kfjax._learning.group import Group, Split
 from kfjax._learning.loop import RUNNING, Budget, Progress, Record
 from kfjax._learning.parameters import Data, Grouping
 from kfjax._learning.rule import Rule
-from kfjax._programs.program import program
+from kfjax._programs.program import jitted, program
 
 # Evaluations between two regroupings of the unfinished series.
 _ROUND = 3
+# Evaluations between two looks at whether any is unfinished, each of which makes a GPU wait.
+_DEVICE_ROUND = 8
 
 
 _program = program(1, lambda task: task.grouping.is_small)
@@ -37,6 +40,7 @@ class Task:
     # For a rule whose every request is its next iterate: no step follows the last one, so
     # `score_last` evaluates it at the cost of a likelihood.
     defers_last: bool = False
+    on_cpu: bool | None = None  # None if that is not known until it is compiled
     resumes: int | None = None  # the only status that it goes on from, after another task
 
     def each(self, function: Callable[..., PyTree], group: Group, *trees: PyTree) -> PyTree:
@@ -74,8 +78,6 @@ def begin(
 
 def _block_size(task: Task, groups: int) -> int:
     """How many groups advance together: enough to hide the optimiser's overhead."""
-    if jax.default_backend() != "cpu":
-        return max(groups // 4, min(groups, 4096))
     work, blueprint = task.grouping.work, task.grouping.blueprint
     if blueprint.traits.reduced is None and blueprint.layout.states > SMALL and work > 3e5:
         return 1  # as a tile does
@@ -90,10 +92,27 @@ def _iterate(task: Task, progress: Progress, group: Group) -> Progress:
     request = task.each(lambda group, p: rule.request(p.rule, group), group, progress)
     found = rule.evaluate(request if is_joint else jax.tree.map(lambda x: x[:, 0], request), group)
     found = found if is_joint else jax.tree.map(lambda x: x[:, None], found)
-    return task.each(lambda group, p, x: loop.advance(rule, p, x, group), group, progress, found)
+    progress = task.each(
+        lambda group, p, x: loop.advance(rule, p, x, group), group, progress, found
+    )
+    return loop.defer_last(progress) if task.defers_last else progress
 
 
 def _round(task: Task, progress: Progress, group: Group) -> Progress:
+    def on_device() -> Progress:
+        # The host would wait on any test, so all the series take a fixed number of steps.
+        step = lambda progress, _: (_iterate(task, progress, group), None)  # noqa: E731
+        return loops.scan(
+            step, progress, None, group, length=1 if task.defers_last else _DEVICE_ROUND
+        )[0]
+
+    on_cpu = functools.partial(_round_in_blocks, task, progress, group)
+    if task.on_cpu is None:
+        return lax.platform_dependent(cpu=on_cpu, default=on_device)
+    return on_cpu() if task.on_cpu else on_device()
+
+
+def _round_in_blocks(task: Task, progress: Progress, group: Group) -> Progress:
     def several(progress: Progress, group: Group) -> Progress:
         if group.size > 1 and not task.grouping.joint:
             # A tile stops at its last observation, so the finished series cost next to nothing.
@@ -102,8 +121,7 @@ def _round(task: Task, progress: Progress, group: Group) -> Progress:
             group = dataclasses.replace(group, data=Split(group.data.own | {"y": y}, common))
 
         def once(carry: tuple[Array, Progress]) -> tuple[Array, Progress]:
-            progress = _iterate(task, carry[1], group)
-            return carry[0] + 1, loop.defer_last(progress) if task.defers_last else progress
+            return carry[0] + 1, _iterate(task, carry[1], group)
 
         return loops.while_loop(
             lambda carry: (carry[0] < _ROUND) & running(carry[1]).any(),
@@ -177,6 +195,20 @@ def _evaluate_part(task: Task, data: Data, progress: Progress, part: Part) -> tu
 def _advance(task: Task, data: Data, progress: Progress, found: Split) -> Progress:
     group = loop.counted(task.grouping.lay_out(data)[0], progress)
     return loop.advance(task.rule, progress, found, group)
+
+
+def bytes_needed(task: Task, data: Data, budget: Budget, size: int | None) -> int:
+    """By the costliest program of a fit that takes that many series at a time, or all."""
+    part = None if size is None else Part(np.int32(0), np.int32(0), size)
+    own = None if task.grouping.joint else part
+    progress = jitted(begin).eval_shape(task, data, own, budget, None)
+    if part is not own:
+        return memory.bytes_needed(
+            jitted(_evaluate_part).lower(task, data, progress, part).compile()
+        )
+    return memory.bytes_needed(
+        jitted(run_rounds).lower(task, data, part, progress, np.int32(1)).compile()
+    )
 
 
 def iterate_in_parts(task: Task, data: Data, progress: Progress, size: int) -> Progress:

@@ -176,6 +176,11 @@ class Layout:
         return math.prod(self.batch)
 
     @property
+    def stored(self) -> int:
+        """Roughly the bytes that one series' steps take."""
+        return self.length * (self.states + self.outputs) ** 2 * self.dtype.itemsize
+
+    @property
     def is_small(self) -> bool:
         """Whether NumPy would finish sooner than the compiler."""
         return self.size * self.length * self.outputs <= 4096 and self.length <= 2048

@@ -10,7 +10,7 @@ import dataclasses
 import functools
 import os
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -174,3 +174,8 @@ def program(
 ) -> Callable[[Callable[..., _Result]], Callable[..., _Result]]:
     """Makes a function a `Program`."""
     return lambda function: functools.wraps(function)(Program(function, static, is_small))
+
+
+def jitted(function: Callable) -> Any:
+    """The `jax.jit` of a function that `program` has wrapped."""
+    return cast(Program, function).jitted

@@ -13,9 +13,8 @@ from jax.tree_util import KeyPath, PyTreeDef
 from jaxtyping import Array, PyTree
 
 from kfjax._algebra.products import IfWanted
-from kfjax._batch import padding, threads
+from kfjax._batch import memory, padding, threads
 from kfjax._batch.devices import without_typed_sharding
-from kfjax._batch.memory import require_memory
 from kfjax._batch.threads import Part
 from kfjax._kernels.system import Plan, static
 from kfjax._model.builders import term_name
@@ -33,7 +32,7 @@ from kfjax._model.shapes import (
     working_dtype,
 )
 from kfjax._model.terms import ArrayLike, Numbers, as_numbers
-from kfjax._programs.program import program
+from kfjax._programs.program import is_traced, jitted, program
 from kfjax._verbs.arguments import warn_if_cast_loses_variation
 
 FormName = Literal["auto", "joseph", "sqrt"]
@@ -165,7 +164,7 @@ def check(
     numbers = kept(layout) + (
         math.prod(data.shape[-2:]) if data is not None and data.ndim > 2 else 0
     )
-    require_memory(f"kf.{name}", layout.size, numbers * layout.dtype.itemsize)
+    memory.require_memory(f"kf.{name}", layout.size, numbers * layout.dtype.itemsize)
     warn_if_cast_loses_variation(data, layout.dtype)
     use_factors = form == "sqrt" or (form == "auto" and dtype != np.float64)
     plan = Plan("sqrt" if use_factors else "joseph", parallel=bool(parallel))
@@ -270,7 +269,7 @@ def _executed(
     _, _, y, _, layout, plan, kept, _ = calls[0]
     models = [(call.description, call.inputs) for call in calls]
 
-    def parts() -> Callable[[Part], PyTree]:
+    def parts(run: Callable[..., PyTree]) -> Callable[[Part], PyTree]:
         # A NumPy view hands a part its rows without a copy, but would forget a chosen device.
         placed, rows = jax.tree.map(jnp.asarray, (models, extras)), None
         if y is not None and y.shape[:-2] == layout.batch and not getattr(y, "committed", False):
@@ -280,19 +279,30 @@ def _executed(
         def on_part(part: Part) -> PyTree:
             own = whole if rows is None else rows[part.first : part.first + part.size]
             part = dataclasses.replace(part, has_own_y=rows is not None)
-            return _compiled(verb, layout, plan, part, placed[0], own, placed[1])
+            return run(verb, layout, plan, part, placed[0], own, placed[1])
 
         return on_part
 
+    def need(size: int | None) -> int:
+        lower = jitted(_compiled).lower
+        if size is None:
+            return memory.bytes_needed(lower(verb, layout, plan, None, models, y, extras).compile())
+        return memory.bytes_needed(parts(lower)(Part(np.int32(0), np.int32(0), size)).compile())
+
     each = (kept + layout.length * layout.outputs) * layout.dtype.itemsize
-    size = threads.part_size(
+    piece = (
+        None
+        if is_traced((models, y, extras))
+        else memory.piece_size(layout.size, layout.stored, need)
+    )
+    size = piece or threads.part_size(
         layout.size, passes * layout.work, max(_PART_BYTES // each, 32), (models, y, extras)
     )
     if size is None:
         whole = functools.partial(_compiled, verb, layout, plan, None)
         results, faults = without_typed_sharding(whole, layout.batch, models, y, extras)
     else:
-        results, faults = threads.in_parts(parts(), layout.batch, size)
+        results, faults = threads.in_parts(parts(_compiled), layout.batch, size)
     for call, fault in zip(calls, faults, strict=True):
         with call.model.explaining():
             raise_if_general(fault)
