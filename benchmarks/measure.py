@@ -53,18 +53,23 @@ def _measure_here(workload, library, folder):
         return {"outcome": "not offered"}
     run, answer = prepared
     first, result = seconds(run)
+    transfers = {}
+    if tasks := sys.modules.get("benchmarks.libraries.jax_tasks"):
+        tasks.time_return(result)
+        transfers = tasks.TRANSFERS
     np.save(folder / "answer.npy", np.asarray(answer(result)).ravel())
     del result
     once = first > _ONCE_SECONDS and "jax" not in sys.modules
     steady = first if once else steady_seconds(run)
     workers = multiprocessing.active_children()
     memory = max([peak_megabytes(), *(peak_megabytes(worker.pid) for worker in workers)])
-    return {"outcome": "ok", "first": first, "steady": steady, "megabytes": memory}
+    return {"outcome": "ok", "first": first, "steady": steady, "megabytes": memory} | transfers
 
 
 def measure(workload, library, limit):
     """The timings and the answer; a process that outlives `limit` seconds is a hang."""
-    environment = dict(os.environ)
+    # Each library has a process, and none should claim most of a GPU's memory when it starts.
+    environment = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"} | dict(os.environ)
     if library == "statsmodels":
         environment["OPENBLAS_NUM_THREADS"] = "1"  # its pool already fills the cores
     with tempfile.TemporaryDirectory() as name:

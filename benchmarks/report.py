@@ -71,6 +71,17 @@ def ratio_table(runs):
     return table(header, rows)
 
 
+def _transfers(run):
+    ways = ("to_device", "from_device")
+    rows = [
+        [WORKLOADS[name].title, *(f"{1e3 * row['kfjax'][way]:.1f}" for way in ways)]
+        for name, row in run["rows"].items()
+        if set(ways) <= row["kfjax"].keys()
+    ]
+    header = ["Transfers, which the times leave out", "Data to the device, ms", "Results back, ms"]
+    return "\n\n" + table(header, rows)
+
+
 def _detail(run):
     machine = run["machine"]
     versions = ", ".join(f"{name} {machine['versions'][name]}" for name in PEERS)
@@ -79,6 +90,7 @@ def _detail(run):
         f"### {_label(run)}, Python {machine['python']}\n\n"
         f"{machine['cores']} cores of {machine['processor']}; {versions}.\n\n"
         + table(["Work", *MODULES], rows)
+        + ("" if machine["device"] == "cpu" else _transfers(run))
     )
 
 

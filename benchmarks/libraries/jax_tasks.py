@@ -1,13 +1,29 @@
 """What the JAX libraries share: a function of one series, under jit and vmap."""
 
+import time
+
 import jax
+
+# In seconds. They are kept apart from the timed calls, whose data and results stay on the device.
+TRANSFERS = {}
 
 
 def on_device(work, data):
     """The model's terms as a dict, and the data."""
     jax.config.update("jax_enable_x64", work.dtype == "float64")
     terms = {name: x[0] if work.shared else x for name, x in vars(data).items() if name != "y"}
-    return jax.device_put((terms, data.y))
+    jax.devices()  # starting the device is no transfer
+    began = time.perf_counter()
+    placed = jax.block_until_ready(jax.device_put((terms, data.y)))
+    TRANSFERS["to_device"] = time.perf_counter() - began
+    return placed
+
+
+def time_return(result):
+    """Note how long a result takes to reach the host."""
+    began = time.perf_counter()
+    jax.device_get(result)
+    TRANSFERS["from_device"] = time.perf_counter() - began
 
 
 def vmapped(one, work, data, answer=lambda result: result):
