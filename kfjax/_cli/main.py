@@ -14,7 +14,7 @@ import jax
 from kfjax._cache import enable_cache
 from kfjax._cli import demo
 from kfjax._cli.arguments import parser
-from kfjax._cli.model_text import parse_model
+from kfjax._tables.model_text import parse_model
 from kfjax._files.options import READING
 from kfjax._files.verbs import fit_file, forecast_file
 from kfjax._learning.result import FitResult
