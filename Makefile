@@ -2,6 +2,7 @@
 # `make test PYTHON=python3.13 VENV=.venv313`.
 PYTHON ?= python3
 VENV ?= .venv
+GPU_VENV ?= $(VENV)-gpu
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -n auto --dist loadfile -q
 core = $(addprefix tests/core/test_,$(addsuffix .py,$(1)))
@@ -10,7 +11,7 @@ OPTIMISED = $(call core,numerics diffuse_start properties reverse_passes shortcu
 SLOW = $(call core,every_verb one_engine derivatives fit_derivatives embedding) \
 	tests/test_docs.py tests/test_notebooks.py
 
-.PHONY: demo test test-core test-slow lint bench bench-quick notebooks
+.PHONY: demo test test-core test-slow test-gpu lint bench bench-quick notebooks
 
 demo: $(VENV)/has-base
 	$(BIN)/python -m kfjax demo
@@ -23,6 +24,10 @@ test-core: $(VENV)/has-test
 
 test-slow: $(VENV)/has-test
 	$(PYTEST) $(SLOW)
+
+test-gpu:
+	$(MAKE) VENV=$(GPU_VENV) $(GPU_VENV)/has-test-gpu
+	JAX_PLATFORMS=cpu $(GPU_VENV)/bin/python -m pytest -n auto -q --noconftest tests/gpu
 
 lint: $(VENV)/has-test
 	$(BIN)/ruff check .

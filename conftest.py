@@ -25,7 +25,8 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # source lines only slow lowering down
 gc.set_threshold(50_000)  # tracing makes many objects, and few of them garbage
 
-collect_ignore = ["tests/core/on_two_devices.py"]  # a program, which a test runs
+# A program, which a test runs; and what `make test-gpu` runs, in an environment of its own.
+collect_ignore = ["tests/core/on_two_devices.py", "tests/gpu"]
 
 
 @pytest.fixture(autouse=True)

@@ -224,7 +224,7 @@ def test_progress_bar_only_on_request_or_on_a_terminal(monkeypatch, capsys):
             return True
 
     monkeypatch.setattr("sys.stderr", terminal := Terminal())
-    monkeypatch.setattr("kfjax._learning.progress_bar._DELAY", 0.0)
+    monkeypatch.setattr("kfjax._programs.progress._DELAY", 0.0)
     fit = kf.fit(free_level(), NILE, **options)
     assert f"{fit.steps}/2,000 steps" in terminal.getvalue()
 

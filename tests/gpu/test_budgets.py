@@ -1,0 +1,64 @@
+"""Programs compiled for an A100 keep to their budgets. `make test-gpu` runs this."""
+
+import pytest
+
+from benchmarks.gpu_counts import JOBS, counts
+
+# Launches and bytes for one series in a step, in float64 and then in float32. They are the counts
+# of JAX 0.10.2 and about a tenth more, but for the dense likelihood in float64.
+BUDGETS = {
+    "dense": {
+        "likelihood": (14, 4400, 25, 5400),
+        "filter": (25, 6400, 36, 6400),
+        "smoother": (35, 12200, 55, 15700),
+        "gradient": (30, 12500, 46, 10200),
+        "filter_gradient": (52, 17500, 74, 24800),
+        "smoother_gradient": (72, 21800, 103, 34100),
+        "em_step": (52, 19100, 73, 16300),
+        "fit": (30, 12500, 46, 10200),
+    },
+    "arima": {
+        "likelihood": (10, 1900, 16, 1900),
+        "filter": (18, 2700, 22, 2300),
+        "smoother": (28, 5600, 43, 6800),
+        "gradient": (20, 4600, 28, 3700),
+        "filter_gradient": (33, 6900, 47, 8700),
+        "smoother_gradient": (75, 15200, 116, 23000),
+        "em_step": (36, 5400, 43, 4500),
+        "fit": (36, 5400, 43, 4500),
+    },
+    "quarterly": {
+        "likelihood": (9, 3400, 20, 5300),
+        "filter": (17, 5500, 30, 6600),
+        "smoother": (28, 13300, 57, 21700),
+        "gradient": (19, 6900, 30, 7100),
+        "filter_gradient": (32, 12300, 60, 23000),
+        "smoother_gradient": (102, 52400, 168, 85000),
+        "em_step": (35, 8700, 46, 9000),
+        "fit": (35, 8700, 46, 9000),
+    },
+    "full_r": {"likelihood": (19, 5000, 29, 5700), "smoother": (40, 13000, 59, 16100)},
+}
+CASES = [
+    (model, job, dtype, *jobs[job][first : first + 2])
+    for model, jobs in BUDGETS.items()
+    for job in JOBS
+    if job in jobs
+    for first, dtype in ((0, "float64"), (2, "float32"))
+]
+
+
+@pytest.mark.parametrize(
+    ("model", "job", "dtype", "launches", "moved"),
+    [("monthly", "smoother", "float64", 37, 77200), *CASES],
+)
+def test_a_step_keeps_to_its_budget(model, job, dtype, launches, moved):
+    found = counts(model, job, dtype)
+    assert 0 < found.per_step <= launches and 0 < found.bytes_per_step <= moved, found
+    assert found.program.waits() <= 4, found
+    for loop in found.time_loops:
+        assert not loop.inner and not loop.branches
+
+
+def test_the_seasonal_gradient_is_small():
+    assert counts("monthly", "gradient", "float64").temporaries < 2
