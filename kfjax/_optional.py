@@ -5,6 +5,8 @@ import importlib.util
 _EXTRAS = {
     "plot": ("matplotlib",),
     "tables": ("narwhals", "dateutil"),
+    "holidays": ("holidays",),
+    "excel": ("openpyxl",),
     "files": ("pyarrow", "dateutil", "charset_normalizer", "filelock", "platformdirs"),
 }
 _PACKAGES = {"dateutil": "python-dateutil", "charset_normalizer": "charset-normalizer"}
