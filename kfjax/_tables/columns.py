@@ -10,7 +10,8 @@ from kfjax._tables.frequency import Ticks
 # The status of an id that a fit does not hold. It indexes the last of the names.
 NOT_FITTED = -1
 STATUS_NAMES = [*(status.name for status in Status), "NOT_FITTED"]
-Columns = tuple[str | None, str | None, str | None]  # id, time and value, where they were named
+# The id or ids, the time and the value, where they were named.
+Columns = tuple[str | tuple[str, ...] | None, str | None, str | None]
 DEFAULT_COLUMNS = ("unique_id", "ds", "y")
 
 
@@ -20,4 +21,15 @@ class Long(NamedTuple):
     series: Ticks
     ticks: Ticks
     columns: dict[str, np.ndarray]
-    status: Ticks  # per series
+    status: Ticks  # per series, unless `by_row`
+    by_row: bool = False
+
+    @property
+    def row_status(self) -> Ticks:
+        """The status of each row."""
+        return self.status if self.by_row else self.status[self.series]
+
+
+def percent(level: float) -> str:
+    """An interval's probability, as the names of columns have it."""
+    return f"{100 * level:.12g}"

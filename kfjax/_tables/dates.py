@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import functools
 import re
 import warnings
 from collections.abc import Callable, Sequence
@@ -16,6 +17,7 @@ _EPOCH, _MICROSECOND = datetime.datetime(1970, 1, 1), datetime.timedelta(microse
 _SERIAL_OF_EPOCH = 25_569
 _WHOLE = re.compile(r"[+-]?\d{1,18}(?:[.,]0*)?")
 _THREE_NUMBERS = re.compile(r"(\d{1,4})([-/. ]) ?(\d\d?)\2 ?(\d{1,4})\.?(?:(?:T|,? +)(\d.*))?")
+_CLOCK = re.compile(r"(\d\d?):([0-5]\d)(?::([0-5]\d))?")
 _YEAR = r"(?P<year>\d{4})"
 _PERIODS = [
     re.compile(pattern, re.IGNORECASE)
@@ -43,10 +45,16 @@ def zoned(clock: Ticks, instants: Ticks) -> Times:
     return Times(instants, True, True) if np.ptp(clock % DAY) else Times(clock, True)
 
 
-def instants_in(zone: datetime.tzinfo, clock: Ticks) -> Ticks:
-    """When a zone's clock shows these times; one that it skips moves on with the clock."""
+def instants_in(zone: datetime.tzinfo, clock: Ticks, fold: int = 0) -> Ticks:
+    """When a zone's clock shows these times; one that it skips moves on with the clock.
+
+    With a `fold` of one, it is the second time that the clock shows them, if it goes back.
+    """
     distinct, index = np.unique(clock, return_inverse=True)
-    offsets = [zone.utcoffset(_EPOCH + tick * _MICROSECOND) for tick in distinct.tolist()]
+    offsets = [
+        zone.utcoffset((_EPOCH + tick * _MICROSECOND).replace(fold=fold))
+        for tick in distinct.tolist()
+    ]
     return clock - np.array(offsets, "m8[us]").astype(np.int64)[index]
 
 
@@ -124,19 +132,44 @@ def _period(parts: dict[str, Any]) -> datetime.datetime:
     return datetime.datetime(year, month, 1)
 
 
+@functools.lru_cache(maxsize=2**16)
+def _day(first: str, second: str, third: str, order: str) -> datetime.datetime:
+    parts = dict(zip("ymd" if len(first) == 4 else order, (first, second, third), strict=True))
+    if len(parts["y"]) not in (2, 4):
+        raise ValueError(parts["y"])
+    return datetime.datetime(_year(parts["y"]), int(parts["m"]), int(parts["d"]))
+
+
+@functools.lru_cache(maxsize=2**17)
+def _clock(text: str) -> tuple[datetime.timedelta, datetime.tzinfo | None]:
+    """The time since midnight, and any zone."""
+    if found := _CLOCK.fullmatch(text):
+        since = datetime.timedelta(
+            0, 3600 * int(found[1]) + 60 * int(found[2]) + int(found[3] or 0)
+        )
+        if since > datetime.timedelta(1):
+            raise ValueError(text)
+        return since, None
+    if not re.match(r"\d\d?(:\d\d| ?[ap]m)", text, re.IGNORECASE):
+        raise ValueError(text)
+    is_next_day = bool(re.match(r"24:00(?!:(?!00))", text))
+    moment = _in_words("00" + text[2:] if is_next_day else text, _EPOCH)
+    return moment.replace(tzinfo=None) - _EPOCH + datetime.timedelta(is_next_day), moment.tzinfo
+
+
 def _moment(text: str, order: str) -> datetime.datetime:
     if found := _THREE_NUMBERS.fullmatch(text):
         first, _, second, third, clock = found.groups()
         if len(first) == 4:
             with contextlib.suppress(ValueError):
                 return datetime.datetime.fromisoformat(text)
-        parts = dict(zip("ymd" if len(first) == 4 else order, (first, second, third), strict=True))
-        if len(parts["y"]) not in (2, 4):
-            raise ValueError(text)
-        day = datetime.datetime(_year(parts["y"]), int(parts["m"]), int(parts["d"]))
-        if clock and not re.match(r"\d\d?(:\d\d| ?[ap]m)", clock, re.IGNORECASE):
-            raise ValueError(text)
-        return _in_words(clock, day) if clock else day
+        day = _day(first, second, third, order)
+        if not clock:
+            return day
+        since, zone = _clock(clock)
+        return day + since if zone is None else (day + since).replace(tzinfo=zone)
+    if found := re.fullmatch(r"(.*\d,?) 24:00(:00)?", text):
+        return _moment(found[1].rstrip(","), order) + datetime.timedelta(1)
     for pattern in _PERIODS:
         if found := pattern.fullmatch(text):
             return _period(found.groupdict())
@@ -165,7 +198,11 @@ def is_time(text: str) -> bool:
 
 
 def _likely_orders(texts: list[str]) -> tuple[str, ...]:
-    dates = [x for x in map(_THREE_NUMBERS.fullmatch, texts) if x and len(x[1]) < 4]
+    # Far fewer days differ than times do.
+    days = dict.fromkeys(text[:11] if text[10:11] == " " else text for text in texts)
+    dates = [
+        x for x in (_THREE_NUMBERS.fullmatch(day.strip()) for day in days) if x and len(x[1]) < 4
+    ]
     if not dates:
         return ("ymd",)
     # A short year rarely comes first, unless with dashes or where that number changes least.

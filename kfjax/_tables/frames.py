@@ -13,6 +13,7 @@ from kfjax._tables.columns import DEFAULT_COLUMNS, STATUS_NAMES, Columns, Long
 from kfjax._tables.dates import Times
 from kfjax._tables.frequency import Ticks
 from kfjax._tables.panel import Rows
+from kfjax._tables.regressors import Column, Regressors, as_names
 
 _LAST_NANOSECOND_TICK = (2**63 - 1) // 1000
 
@@ -24,7 +25,9 @@ def _frame(columns: list[tuple[str, Any]], library: Any) -> Any:
     made = []
     for name, values in columns:
         if isinstance(values, np.ndarray):
-            values = nw.new_series(name, values, backend=library)
+            values = nw.new_series(
+                name, values.tolist() if values.dtype.kind == "U" else values, backend=library
+            )
             values = values.fill_nan(None) if values.dtype.is_float() else values
         made.append(nw.maybe_reset_index(values.alias(name)))
     # nw.from_dict would drop the time zone of a pandas column.
@@ -35,12 +38,19 @@ def _status_column(codes: Ticks, library: Any) -> Any:
     return nw.new_series("status", STATUS_NAMES, backend=library)[codes % len(STATUS_NAMES)]
 
 
-def parameter_frame(ids: list[Any], columns: dict[str, Any], id_col: str, library: Any) -> Any:
+def parameter_frame(ids: list[Any], columns: dict[str, Any], id_col: Any, library: Any) -> Any:
     """The table of `TableFit.parameters`."""
-    columns = columns | {"status": _status_column(columns["status"], library)}
-    return _frame(
-        [(id_col, nw.new_series(id_col, ids, backend=library)), *columns.items()], library
-    )
+    if "status" in columns:
+        columns = columns | {"status": _status_column(columns["status"], library)}
+    parts = list(zip(*ids, strict=True)) if isinstance(ids[0], tuple) else [ids]
+    names = as_names(id_col)
+    if len(names) != len(parts):
+        names = tuple(f"{names[0]}_{i + 1}" for i in range(len(parts)))
+    made = [
+        (name, nw.new_series(name, list(x), backend=library))
+        for name, x in zip(names, parts, strict=True)
+    ]
+    return _frame([*made, *columns.items()], library)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,9 +58,10 @@ class Table:
     """A frame's rows, and what it takes to answer in the same types."""
 
     rows: Rows
-    columns: tuple[str, str, str]
+    columns: tuple[tuple[str, ...], str, str]
     library: Any
-    ids: Any  # a column with each series' id
+    ids: list[Any]  # for each id column, that of each series
+    is_wide: bool
     time_type: Any
     utc: bool
     period: Any  # the frequency of pandas periods
@@ -77,16 +88,24 @@ class Table:
         )
         return times.cast(kind) if fits and times.dtype != kind else times
 
-    def answer(self, found: Long, data: np.ndarray | None = None) -> Any:
+    def by_series(self, series: Ticks, columns: list[tuple[str, Any]]) -> Any:
+        """A frame of this one's library, with the ids of these series before the columns."""
+        ids = [(name, x[series]) for name, x in zip(self.columns[0], self.ids, strict=True)]
+        return _frame([*ids, *columns], self.library)
+
+    def answer(
+        self, found: Long, data: np.ndarray | None = None, cutoffs: Ticks | None = None
+    ) -> Any:
         """The results as a frame of this one's library."""
-        id_col, time_col, value_col = self.columns
-        columns = [(id_col, self.ids[found.series]), (time_col, self._time_column(found.ticks))]
+        _, time_col, value_col = self.columns
+        columns = [(time_col, self._time_column(found.ticks))]
+        columns += [] if cutoffs is None else [("cutoff", self._time_column(cutoffs))]
         columns += [] if data is None else [(value_col, data)]
-        status = _status_column(found.status[found.series], self.library)
-        return _frame([*columns, *found.columns.items(), ("status", status)], self.library)
+        status = _status_column(found.row_status, self.library)
+        return self.by_series(found.series, [*columns, *found.columns.items(), ("status", status)])
 
 
-def _from_pandas(table: Any, columns: tuple[str, str, str], time_is_named: bool) -> Any:
+def _from_pandas(table: Any, columns: tuple[tuple[str, ...], str, str], time_is_named: bool) -> Any:
     """The frame with its index among the columns, where that holds ids or times."""
     (id_col, time_col, value_col), index = columns, table.index
     # A frame's unnamed integers only label its rows, which may have been filtered or shuffled.
@@ -95,7 +114,7 @@ def _from_pandas(table: Any, columns: tuple[str, str, str], time_is_named: bool)
         table = table.to_frame(value_col if table.name is None or index.nlevels > 1 else table.name)
     if table.columns.nlevels > 1:
         raise ValueError("The columns have several levels. Give each series a single name.")
-    if named := [x for x in index.names if x in (id_col, time_col) and x not in table.columns]:
+    if named := [x for x in index.names if x in (*id_col, time_col) and x not in table.columns]:
         table = table.reset_index(named)
     has_times = time_col in table.columns or any(kind.kind == "M" for kind in table.dtypes)
     if time_is_named or has_times or not holds_times or index.nlevels - len(named) != 1:
@@ -172,17 +191,53 @@ def _column(frame: Any, name: str, argument: str, complete: bool = True) -> Any:
     return column
 
 
-def read_frame(table: Any, given: Columns, remembered: Columns, as_steps: bool) -> Table:
+def _regressor(column: Any) -> tuple[Column, np.ndarray]:
+    if column.dtype.is_numeric() or column.dtype == nw.Boolean:
+        return (column.name, None), _values(column, "")
+    missing, values = column.is_null().to_numpy(), np.full(len(column), np.nan)
+    labels, values[~missing] = _distinct(column.drop_nulls()) if not missing.all() else ([], 0)
+    return (column.name, tuple(map(str, labels))), values
+
+
+def _long_ids(frame: Any, id_cols: tuple[str, ...]) -> tuple[list[Any], Ticks, list[Any]]:
+    """Each series' id, each row's series, and the id columns with a row for each series."""
+    columns = [_column(frame, name, "id_col") for name in id_cols]
+    labels, codes = zip(*map(_distinct, columns), strict=True)
+    series = codes[0]
+    for own in codes[1:]:
+        series = np.unique(series * (own.max() + 1) + own, return_inverse=True)[1]
+    some_row = np.empty(series.max() + 1, np.int64)
+    some_row[series] = np.arange(len(series))
+    parts = [[x[i] for i in own[some_row].tolist()] for x, own in zip(labels, codes, strict=True)]
+    return (
+        list(zip(*parts, strict=True)) if parts[1:] else parts[0],
+        series,
+        [x[some_row] for x in columns],
+    )
+
+
+def read_frame(
+    table: Any,
+    given: Columns,
+    remembered: Columns,
+    as_steps: bool,
+    regressors: tuple[str, ...] = (),
+    has_values: bool = True,
+) -> Table:
     """A long table if it has the id column, and otherwise a wide one.
 
-    A column that is `given` must be there; one that a fit `remembered` is used if it is.
+    A column that is `given` must be there; one that a fit `remembered` is used if it is. A table
+    of future regressors has no values.
     """
     present = _labels(table)
-    named = [b if a is None and b in present else a for a, b in zip(given, remembered, strict=True)]
+    named: list[Any] = [
+        b if a is None and all(x in present for x in as_names(b)) else a
+        for a, b in zip(given, remembered, strict=True)
+    ]
     id_col, time_col, value_col = (
         b if a is None else a for a, b in zip(named, DEFAULT_COLUMNS, strict=True)
     )
-    columns, period = (id_col, time_col, value_col), None
+    columns, period = (as_names(id_col), time_col, value_col), None
     if _is_pandas(table):
         table = _from_pandas(table, columns, named[1] is not None)
         if time_col in table.columns and str(table[time_col].dtype).startswith("period"):
@@ -192,29 +247,40 @@ def read_frame(table: Any, given: Columns, remembered: Columns, as_steps: bool) 
     frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
     if not len(frame):
         raise ValueError("The table has no rows. Give at least one series.")
+    if clash := {*columns[0], time_col, value_col}.intersection(regressors):
+        raise ValueError(
+            f"Column {clash.pop()!r} cannot be a regressor too. Leave it out of regressors=."
+        )
     library, time = frame.implementation, _column(frame, time_col, "time_col")
-    times = _times(time, as_steps)
-    if named[0] is not None or id_col in frame.columns:
-        ids = _column(frame, id_col, "id_col")
-        names, series = _distinct(ids)
-        some_row = np.empty(len(names), np.int64)
-        some_row[series] = np.arange(len(series))
-        hint = "Write a missing value as null or NaN."
-        values = _values(_column(frame, value_col, "value_col", complete=False), hint)
-        ids, ticks = ids[some_row], times.ticks
+    times, values = _times(time, as_steps), np.full(len(frame), np.nan)
+    is_wide = named[0] is None and id_col not in frame.columns
+    if not is_wide:
+        names, series, ids = _long_ids(frame, columns[0])
+        if has_values:
+            hint = "Write a missing value as null or NaN."
+            values = _values(_column(frame, value_col, "value_col", complete=False), hint)
     else:
-        labels = [name for name in frame.columns if name not in (time_col, "__index_level_0__")]
-        if named[2] is not None:
+        others = (time_col, "__index_level_0__", *regressors)
+        labels = (
+            [name for name in frame.columns if name not in others] if has_values else ["future"]
+        )
+        if named[2] is not None and has_values:
             labels = [_column(frame, value_col, "value_col", complete=False).name]
         if not labels:
             raise ValueError(f"The table has only the column {time_col!r}. Add the values.")
-        hint = f"With no column {id_col!r}, each column is read as a series; see id_col=."
-        values = np.concatenate([_values(frame.get_column(name), hint) for name in labels])
+        if has_values:
+            hint = f"With no column {id_col!r}, each column is read as a series; see id_col=."
+            values = np.concatenate([_values(frame.get_column(name), hint) for name in labels])
         names = labels if all(type(x) is int for x in labels) else list(map(str, labels))
-        ids = nw.new_series(id_col, names, backend=library)
-        series, ticks = (
-            np.repeat(np.arange(len(names)), len(frame)),
-            np.tile(times.ticks, len(names)),
+        ids = [nw.new_series(id_col, names, backend=library)]
+        series = np.repeat(np.arange(len(names)), len(frame))
+    copies, x = len(series) // len(frame), None
+    if regressors:
+        read = [
+            _regressor(_column(frame, name, "regressors", complete=False)) for name in regressors
+        ]
+        x = Regressors(
+            tuple(a for a, _ in read), np.tile(np.stack([b for _, b in read], 1), (copies, 1))
         )
-    rows = Rows(names, series, ticks, values, times.dated).in_order()
-    return Table(rows, columns, library, ids, time.dtype, times.utc, period)
+    rows = Rows(names, series, np.tile(times.ticks, copies), values, times.dated, x).in_order()
+    return Table(rows, columns, library, ids, is_wide, time.dtype, times.utc, period)

@@ -11,6 +11,8 @@ from jaxtyping import Bool, Int
 
 Ticks = Int[np.ndarray, "..."]
 DAY = 86_400_000_000
+# The anchors of series that are dated on each month's first weekday, or its last.
+TRADING_DAYS = _FIRST_WEEKDAY, _LAST_WEEKDAY = 0, 32
 _Unit = Literal["step", "microsecond", "weekday", "month"]
 # From the longest down, within each unit.
 _SUFFIXES: dict[str, tuple[_Unit, int]] = {
@@ -52,6 +54,13 @@ def _calendar(ticks: Ticks) -> tuple[Ticks, Ticks, Bool[np.ndarray, "..."]]:
     return months, days - _first_day(months) + 1, days + 1 == _first_day(months + 1)
 
 
+def _trading_days(ticks: Ticks) -> tuple[Bool[np.ndarray, "..."], Bool[np.ndarray, "..."]]:
+    """Whether each time is a weekday that could be its month's first, and its last."""
+    days, (months, day, _) = ticks // DAY, _calendar(ticks)
+    is_weekday = (days + 3) % 7 < 5
+    return is_weekday & (day <= 5), is_weekday & (_first_day(months + 1) - days <= 5)
+
+
 class Frequency(NamedTuple):
     """One step of a table's series."""
 
@@ -91,11 +100,18 @@ class Frequency(NamedTuple):
         """Whole steps from `origin` to `ticks`."""
         return (self._units(ticks) - self._units(origin)) // self.size
 
+    def is_whole_steps(self, origin: Ticks, ticks: Ticks) -> Bool[np.ndarray, "..."]:
+        """Whether those steps leave none of the unit over."""
+        return (self._units(ticks) - self._units(origin)) % self.size == 0
+
     def later(self, origin: Ticks, anchor: Ticks, steps: Ticks) -> Ticks:
         """The time `steps` after `origin`; a monthly one falls on day `anchor`, or the last."""
         units = self._units(origin) + steps * self.size
         if self.unit == "month":
-            days = np.minimum(_first_day(units) + anchor, _first_day(units + 1)) - 1
+            days = np.minimum(_first_day(units) + np.maximum(anchor, 1), _first_day(units + 1)) - 1
+            weekday = (days + 3) % 7
+            days = days - np.where(anchor == _LAST_WEEKDAY, np.maximum(weekday - 4, 0), 0)
+            days = days + np.where((anchor == _FIRST_WEEKDAY) & (weekday > 4), 7 - weekday, 0)
         elif self.unit == "weekday":
             days = units // 5 * 7 + units % 5 - 3
         else:
@@ -103,12 +119,21 @@ class Frequency(NamedTuple):
         return days * DAY + origin % DAY
 
     def anchors(self, ticks: Ticks, starts: Ticks) -> Ticks:
-        """Each series' day of the month, which is 31 for month ends."""
+        """Each series' day of the month, which is 31 for month ends; or one of `TRADING_DAYS`."""
         if self.unit != "month":
-            return np.zeros(len(starts), np.int64)
+            return np.ones(len(starts), np.int64)
         _, day, is_last = _calendar(ticks)
         latest = np.maximum.reduceat(np.where(is_last, 0, day), starts)
-        return np.where(is_last[starts], np.where(latest >= day[starts], latest, 31), day[starts])
+        anchors = np.where(
+            is_last[starts], np.where(latest >= day[starts], latest, 31), day[starts]
+        )
+        own = np.repeat(anchors, np.diff(starts, append=len(ticks)))
+        varies = np.logical_or.reduceat((day != own) & ~(is_last & (day < own)), starts)
+        for anchor, flags in zip(
+            TRADING_DAYS, _trading_days(ticks) if varies.any() else (), strict=False
+        ):
+            anchors = np.where(varies & np.logical_and.reduceat(flags, starts), anchor, anchors)
+        return anchors
 
 
 def _counted(values: Ticks) -> dict[int, int]:
@@ -139,11 +164,14 @@ class Spacing:
         if not self.dated:
             return
         self.has_weekends = self.has_weekends or bool(((ticks // DAY + 3) % 7 > 4).any())
-        counts &= (intervals >= 28 * DAY) & (intervals % DAY == 0)
+        counts &= (intervals >= 24 * DAY) & (intervals % DAY == 0)
         if counts.any():
             months, day, is_last = _calendar(ticks)
             change = np.diff(day)
             aligned = ((change >= 0) | is_last[1:]) & ((change <= 0) | is_last[:-1])
+            aligned &= intervals >= 28 * DAY
+            for flags in _trading_days(ticks):
+                aligned |= flags[1:] & flags[:-1]
             self.months.update(_counted(np.diff(months)[counts & aligned]))
 
     def frequency(self) -> Frequency:
