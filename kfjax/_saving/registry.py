@@ -10,6 +10,7 @@ from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Before, Diffuse, Stationary
 from kfjax._model.terms import Diagonal, Free, PerStep
 from kfjax._sequential.continuous import ContinuousModel
+from kfjax._tables.design import Design
 from kfjax._tables.result import TableFit
 
 # Any dataclass can be listed. A field added to one later needs a default, which older
@@ -26,6 +27,7 @@ CLASSES: dict[str, type] = {
     "PerStep": PerStep,
     "StateSpaceModel": StateSpaceModel,
     "Stationary": Stationary,
+    "tables.Design": Design,
     "tables.TableFit": TableFit,
     **{
         f"components.{name}": getattr(components, name)

@@ -1,7 +1,7 @@
 """Forecasts and smoothed values of a panel, as the columns of a long table."""
 
 from collections.abc import Callable, Sequence
-from statistics import NormalDist
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array
@@ -12,16 +12,30 @@ from kfjax._model.gaussian import Gaussian
 from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import read_terms
 from kfjax._model.status import Status
-from kfjax._tables.columns import Long
+from kfjax._tables import auto
+from kfjax._tables.columns import Long, percent
+from kfjax._tables.design import REGRESSION, Design
+from kfjax._tables.fitting import precision_for
 from kfjax._tables.frequency import Ticks
 from kfjax._tables.panel import Panel, ragged
 from kfjax._tables.pieces import Piece, pieces
-from kfjax._tables.result import TableFit, TableModel, find, has_model, models_at
+from kfjax._tables.result import TableFit, TableModel, design_of, find, has_model, models_at
+from kfjax._tables.transforms import in_data_units, transformed
 from kfjax._verbs.call import FormName
 from kfjax._verbs.forecasting import forecast
 
-# The columns for a piece's model and data, each (series, rows), and each series' status.
-_Verb = Callable[[AnyModel, np.ndarray], tuple[dict[str, np.ndarray], Array]]
+_Columns = dict[str, np.ndarray]  # each (series, rows)
+
+
+class _Laws(NamedTuple):
+    """What one model says of a piece."""
+
+    main: Gaussian
+    others: dict[str, Gaussian]  # of which only the means are shown
+    status: Array
+
+
+_Verb = Callable[[AnyModel, np.ndarray], _Laws]
 
 
 def checked_levels(levels: float | Sequence[float]) -> tuple[float, ...]:
@@ -39,47 +53,148 @@ def _moments(law: Gaussian) -> tuple[np.ndarray, np.ndarray]:
     return np.where(known, mean, np.nan), np.where(known, np.sqrt(variance.clip(0)), np.nan)
 
 
-def _summarised(law: Gaussian, levels: tuple[float, ...]) -> dict[str, np.ndarray]:
+def _bounds(levels: tuple[float, ...]) -> dict[str, float]:
+    """The probability below each end of each interval."""
+    sides = {"lower": -1, "upper": 1}
+    return {
+        f"{side}_{percent(x)}": (1 + sign * x) / 2 for x in levels for side, sign in sides.items()
+    }
+
+
+def _plain_columns(law: Gaussian, levels: tuple[float, ...]) -> _Columns:
     mean, std = _moments(law)
-    columns = {"mean": mean, "std": std}
-    for level in levels:
-        half, percent = -NormalDist().inv_cdf((1 - level) / 2) * std, f"{100 * level:.12g}"
-        columns |= {f"lower_{percent}": mean - half, f"upper_{percent}": mean + half}
-    return columns
+    ends = [
+        np.where(np.isnan(mean), mean, np.asarray(x)[..., 0])
+        for level in levels
+        for x in law.interval(level)
+    ]
+    return {"mean": mean, "std": std, **dict(zip(_bounds(levels), ends, strict=True))}
+
+
+def _is_shown(status: Array | np.ndarray) -> np.ndarray:
+    return np.isin(np.asarray(status), (Status.OK, Status.UNIDENTIFIED))
+
+
+def _of_auto(
+    run: Callable[..., _Laws], fit: TableFit, at: Ticks, y: np.ndarray, levels: tuple[float, ...]
+) -> tuple[_Columns, np.ndarray]:
+    assert fit._weights is not None
+    variants, weights = fit._design.variants, fit._weights[at].T.copy()
+    moments = []
+    for weight, variant, result in zip(weights, variants, fit._variants, strict=True):
+        z = transformed(y, variant.power)
+        found = run(models_at(result, at), z)
+        # Newer data may have left the domain of the log.
+        weight *= (np.asarray(found.status) == Status.OK) & ~np.isnan(z).all((1, 2))
+        moments.append(_moments(found.main))
+    total, bounds = weights.sum(0), _bounds(levels)
+    mean, std = map(np.stack, zip(*moments, strict=True))
+    std *= auto.widening((~np.isnan(y)).sum((1, 2)))[None, :, None]
+    powers = np.array([[variant.power] for variant in variants])
+    middle, _, std, *ends = in_data_units(
+        mean, std, powers, weights / np.where(total > 0, total, 1), tuple(bounds.values())
+    )
+    least = np.where((y < 0).any((1, 2)), -np.inf, 0)[:, None]
+    columns = dict(
+        zip(("mean", *bounds), (np.maximum(x, least) for x in (middle, *ends)), strict=True)
+    )
+    status = np.where(
+        total > 0,
+        Status.OK,
+        np.where(np.asarray(found.status) > 0, found.status, Status.UNIDENTIFIED),
+    )
+    columns = {"mean": columns.pop("mean"), "std": std, **columns}
+    return {name: np.where(total[:, None] > 0, x, np.nan) for name, x in columns.items()}, status
+
+
+def _of_piece(
+    verb: _Verb,
+    model: TableModel,
+    places: Ticks,
+    panel: Panel,
+    piece: Piece,
+    steps: int,
+    levels: tuple[float, ...],
+) -> tuple[_Columns, np.ndarray]:
+    """The columns and the statuses of a piece, whose series have these `places` in a fit."""
+    (members, size, length), design = piece, design_of(model)
+    y, x, at = panel.padded(*piece), None, np.resize(places, size)
+    if design.labels:
+        own = panel.lengths[members, None]
+        positions = np.hstack([np.minimum(np.arange(length), own - 1), own + np.arange(steps)])
+        x = np.pad(
+            design.matrix(panel, members, positions), ((0, size - len(members)), (0, 0), (0, 0))
+        )
+
+    def run(model: Any, y: np.ndarray) -> _Laws:
+        return verb(model if x is None else model.with_regressors(x, REGRESSION), y)
+
+    if not isinstance(model, TableFit):
+        found, powers = run(model, y), np.ones(size)
+    elif design.is_auto:
+        return _of_auto(run, model, at, y, levels)
+    else:
+        powers = model._powers[at]
+        found = run(models_at(model.result, at), transformed(y, powers))
+    if design.powers == (1.0,):
+        columns = _plain_columns(found.main, levels)
+    else:
+        bounds, (mean, std) = _bounds(levels), _moments(found.main)
+        median, mean, *rest = in_data_units(
+            mean[None], std[None], powers[None], np.ones((1, size)), tuple(bounds.values())
+        )
+        columns = dict(zip(("mean", "median", "std", *bounds), (mean, median, *rest), strict=True))
+    for name, law in found.others.items():
+        columns[f"{name}_component" if name in columns else name] = _moments(law)[0]
+    return columns, np.asarray(found.status)
 
 
 def _collect(
-    verb: _Verb, model: TableModel, panel: Panel, parts: list[Piece], counts: Ticks
-) -> tuple[dict[str, np.ndarray], Ticks]:
-    """Run a verb on each piece, and keep the first `counts` rows of each series."""
+    verb: _Verb,
+    model: TableModel,
+    panel: Panel,
+    parts: list[Piece],
+    steps: int,
+    levels: tuple[float, ...],
+) -> tuple[_Columns, Ticks]:
+    """Run a verb on each piece, and keep each series' `steps` ahead, or with none its own rows."""
+    counts = np.full(len(panel.names), steps) if steps else panel.lengths
     places, status = np.zeros((2, len(counts)), int)
     if isinstance(model, TableFit):
         places, status = find(model, panel.names)
+        if not model._design.is_auto:
+            panel.check_positive(np.where(has_model(status), model._powers[places], 1))
     usable = has_model(status)
     firsts, total = np.cumsum(counts) - counts, int(counts.sum())
-    columns: dict[str, np.ndarray] = {}
-    for members, size, length in parts:
-        if isinstance(model, TableFit):
-            own = models_at(model.result, np.resize(places[members], size))
-        else:
-            own = model
-        found, each = verb(own, panel.padded(members, size, length))
-        codes = np.asarray(each)[: len(members)]
+    columns: _Columns = {}
+    for piece in parts:
+        members = piece.members
+        with precision_for(design_of(model)):
+            found, each = _of_piece(verb, model, places[members], panel, piece, steps, levels)
+        codes = each[: len(members)]
         # That there is nothing to show matters more than how the fit ended.
         status[members] = np.where(usable[members] & (codes != Status.OK), codes, status[members])
-        valid = usable[members] & np.isin(codes, (Status.OK, Status.UNIDENTIFIED))
         owner, row = ragged(counts[members])
+        series = members[owner]
+        valid = (usable[members] & _is_shown(codes))[owner]
+        valid &= ~np.isnan(
+            panel.regressors_at(series, row + bool(steps) * panel.lengths[series])
+        ).any(1)
         for name, values in found.items():
             if name not in columns:
                 columns[name] = np.empty(total, values.dtype)
-            kept = np.where(valid[owner], values[owner, row], np.nan)
-            columns[name][firsts[members][owner] + row] = kept
+            columns[name][firsts[series] + row] = np.where(valid, values[owner, row], np.nan)
     return columns, status
 
 
 def _states(model: TableModel) -> int:
-    one = models_at(model.result, 0) if isinstance(model, TableFit) else model
-    return read_terms(Model.of(one).describe().terms)["transition"].shape[0]
+    with precision_for(design_of(model)):
+        one = models_at(model.result, 0) if isinstance(model, TableFit) else model
+        return read_terms(Model.of(one).describe().terms)["transition"].shape[0]  # type: ignore[arg-type]
+
+
+def _width(design: Design) -> int:
+    return 1 + len(design.labels) // 4
 
 
 def forecast_panel(
@@ -90,18 +205,23 @@ def forecast_panel(
     form: FormName,
     uniform: bool,
 ) -> Long:
-    """The `steps` after each series' last observation."""
+    """The `steps` after each series' last observation; missing where a regressor is."""
 
-    def verb(model: AnyModel, y: np.ndarray) -> tuple[dict[str, np.ndarray], Array]:
+    def verb(model: AnyModel, y: np.ndarray) -> _Laws:
         found = forecast(model, y, steps, form=form, origin="last_observed")
-        return _summarised(found.observation, levels), found.status
+        return _Laws(found.observation, {}, found.status)
 
     panel.check_horizon(steps)
-    counts = np.full(len(panel.names), steps)
-    require_memory("The forecast table", len(counts), 16 * steps * (4 + len(levels)))
-    parts = pieces(panel.lengths, uniform, extra=steps * _states(model) ** 2 // 8)
-    columns, status = _collect(verb, model, panel, parts, counts)
-    series, ahead = ragged(counts)
+    count, design = len(panel.names), design_of(model)
+    require_memory("The forecast table", count, 16 * steps * (4 + len(levels)))
+    parts = pieces(panel.lengths, uniform, _width(design), steps * _states(model) ** 2 // 8)
+    columns, status = _collect(verb, model, panel, parts, steps, levels)
+    if design.is_auto:  # one value shows no spread, but is the best forecast that there is
+        alone = (status == Status.TOO_FEW_OBSERVATIONS) & (np.diff(panel.offsets) > 0)
+        columns["mean"].reshape(count, steps)[alone] = panel.values[
+            panel.offsets[1:][alone] - 1, None
+        ]
+    series, ahead = ragged(np.full(count, steps))
     return Long(series, panel.times(series, panel.lengths[series] + ahead), columns, status)
 
 
@@ -110,17 +230,12 @@ def smooth_panel(
 ) -> tuple[Long, np.ndarray]:
     """The signal and the components at every step, and the data there."""
 
-    def verb(model: AnyModel, y: np.ndarray) -> tuple[dict[str, np.ndarray], Array]:
+    def verb(model: AnyModel, y: np.ndarray) -> _Laws:
         found = decompose(model, y, form=form)
-        columns = _summarised(found.signal, levels)
-        for name, law in found.components.items():
-            columns[f"{name}_component" if name in columns else name] = _moments(law)[0]
-        return columns, found.status
+        return _Laws(found.signal, found.components, found.status)
 
-    parts = pieces(panel.lengths, False, width=1 + _states(model) ** 2 // 32)
-    columns, status = _collect(verb, model, panel, parts, panel.lengths)
+    parts = pieces(panel.lengths, False, _width(design_of(model)) + _states(model) ** 2 // 32)
+    columns, status = _collect(verb, model, panel, parts, 0, levels)
     series, positions = ragged(panel.lengths)
-    firsts = np.repeat(np.cumsum(panel.lengths) - panel.lengths, np.diff(panel.offsets))
-    data = np.full(len(series), np.nan)
-    data[firsts + panel.positions] = panel.values
+    data = panel.values_at(series, positions)
     return Long(series, panel.times(series, positions), columns, status), data

@@ -13,8 +13,11 @@ from kfjax._model.protocol import AnyModel
 from kfjax._model.status import Status
 from kfjax._model.terms import Numbers
 from kfjax._optional import require
+from kfjax._tables.auto import Auto
 from kfjax._tables.columns import DEFAULT_COLUMNS, NOT_FITTED, Columns
+from kfjax._tables.design import REGRESSION, Design
 from kfjax._tables.frequency import Frequency, Ticks
+from kfjax._tables.panel import key_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -23,7 +26,8 @@ class TableFit:
 
     Attributes:
         ids: The series, in the order of the batch axis of `result`.
-        result: The `FitResult` of them all.
+        result: The `FitResult` of them all, on the scale of any transform. Under "auto", it is
+            that of each series' heaviest model.
         freq: The length of one step, such as "1mo".
     """
 
@@ -32,27 +36,53 @@ class TableFit:
     freq: str
     _columns: Columns = (None, None, None)
     _library: str = "pyarrow"
+    _design: Design = Design()
+    _weights: np.ndarray | None = None  # (series, variants), if there are several variants
+    _variants: tuple[FitResult, ...] = ()  # under "auto"
 
     @property
     def parameters(self) -> Any:
         """A row for each series: its estimates, log-likelihood, steps and status."""
-        require("tables", "TableFit.parameters")
+        return self._table(parameter_columns(self))
+
+    @property
+    def weights(self) -> Any:
+        """Under "auto", a row for each series, with the weight of each model."""
+        if not self._design.is_auto:
+            raise ValueError('Only a fit of "auto" has weights.')
+        return self._table(_weight_columns(self))
+
+    def _table(self, columns: dict[str, np.ndarray]) -> Any:
+        require("tables", "A fit's table")
         from kfjax._tables.frames import parameter_frame
 
         id_col = self._columns[0] or DEFAULT_COLUMNS[0]
-        return parameter_frame(self.ids, parameter_columns(self), id_col, self._library)
+        return parameter_frame(self.ids, columns, id_col, self._library)
 
     @functools.cached_property
-    def _places(self) -> dict[str, int]:
-        # As text, so that ids fitted from Parquet's integers are found in a CSV file.
-        return {str(name): place for place, name in enumerate(self.ids)}
+    def _places(self) -> dict[Any, int]:
+        return {key_of(name): place for place, name in enumerate(self.ids)}
+
+    @functools.cached_property
+    def _powers(self) -> np.ndarray:
+        """Of the transform in each series' `result`."""
+        powers = np.array([variant.power for variant in self._design.variants])
+        return powers[
+            np.zeros(len(self.ids), int) if self._weights is None else self._weights.argmax(1)
+        ]
+
+    @functools.cached_property
+    def _status(self) -> np.ndarray:
+        status = np.asarray(self.result.status)
+        # A combination does not rest on how closely each of its models was fitted.
+        return np.where(has_model(status), Status.OK, status) if self._design.is_auto else status
 
     def __repr__(self) -> str:
-        good = int((np.asarray(self.result.status) == Status.OK).sum())
+        good = int((self._status == Status.OK).sum())
         return f"TableFit({len(self.ids):,} series, {good:,} converged, freq={self.freq!r})"
 
 
-TableModel: TypeAlias = AnyModel | TableFit
+TableModel: TypeAlias = AnyModel | TableFit | Auto
 
 
 def has_model(status: Numbers) -> np.ndarray:
@@ -67,11 +97,11 @@ def is_pooled(result: FitResult) -> bool:
 
 def find(fit: TableFit, names: list[Any]) -> tuple[Ticks, Ticks]:
     """Each name's place in the fit, and the status of its model."""
-    status = np.asarray(fit.result.status)
+    status = fit._status
     if is_pooled(fit.result):
         common = status[has_model(status).argmax()]
         return np.zeros(len(names), int), np.full(len(names), common)
-    places = np.array([fit._places.get(str(name), -1) for name in names])
+    places = np.array([fit._places.get(key_of(name), -1) for name in names])
     return np.maximum(places, 0), np.where(places < 0, NOT_FITTED, status[places])
 
 
@@ -85,6 +115,18 @@ def models_at(result: FitResult, places: Ticks | int) -> Any:
     return jax.tree.unflatten(structure, chosen)
 
 
+def _weight_columns(fit: TableFit) -> dict[str, np.ndarray]:
+    assert fit._weights is not None
+    return {
+        x.name: weights for x, weights in zip(fit._design.variants, fit._weights.T, strict=True)
+    }
+
+
+def design_of(model: TableModel) -> Design:
+    """That of a fit; a bare model has no transform and no regressors."""
+    return model._design if isinstance(model, TableFit) else Design()
+
+
 def parameter_columns(fit: TableFit) -> dict[str, np.ndarray]:
     """The columns of `parameters`, but for the ids. A series that was not fitted has NaN."""
     result, count = fit.result, len(fit.ids)
@@ -92,10 +134,17 @@ def parameter_columns(fit: TableFit) -> dict[str, np.ndarray]:
     for entries in map(Entries, result._learned):
         values = entries.flatten(np.asarray(result.params[entries.parameter.name]))
         has_value = known.any() if entries.parameter.shared else known
-        for label, column in zip(entries.labels, np.moveaxis(values, -1, 0), strict=True):
+        labels = entries.labels
+        if entries.parameter.name == f"{REGRESSION}.coefficients" and fit._design.labels:
+            labels = [f"{REGRESSION}.{label}" for label in fit._design.labels]
+        for label, column in zip(labels, np.moveaxis(values, -1, 0), strict=True):
             columns[label] = np.where(has_value, column, np.nan)
+    if fit._design.powers != (1.0,):
+        columns["power"] = fit._powers
     columns["log_likelihood"] = np.where(known, result.log_likelihood, np.nan)
-    columns |= {"steps": np.asarray(result.steps), "status": np.asarray(result.status)}
+    columns |= {"steps": np.asarray(result.steps), "status": fit._status}
+    if fit._design.is_auto:
+        columns = {f"weight.{name}": x for name, x in _weight_columns(fit).items()} | columns
     return {name: np.broadcast_to(column, count).copy() for name, column in columns.items()}
 
 

@@ -1,0 +1,125 @@
+"""The model "auto"."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+
+import kfjax as kf
+from kfjax._tables import auto
+from kfjax._tables.transforms import in_data_units
+
+MONTHS = np.arange(84)
+
+
+def truths():
+    wave = np.sin(2 * np.pi * MONTHS / 12)
+    return {
+        "growing": 100 * np.exp(0.02 * MONTHS + 0.3 * wave),
+        "negative": -50 + 10 * wave - 0.5 * MONTHS,
+        "flat": np.full(84, 40.0),
+    }
+
+
+@pytest.fixture(scope="module")
+def table():
+    rng, clean = np.random.default_rng(0), truths()
+    noise = rng.normal(size=(3, 84))
+    columns = {
+        "growing": clean["growing"] * np.exp(0.02 * noise[0]),
+        "negative": clean["negative"] + noise[1],
+        "flat": clean["flat"] + noise[2],
+        "constant": np.full(84, 7.0),
+        "zero": np.zeros(84),
+        "sparse": rng.poisson(0.3, 84).astype(float),
+    }
+    whole = pd.DataFrame(columns, pd.date_range("2015-01-01", periods=84, freq="MS"))[:72].copy()
+    for length in (1, 2, 5):
+        whole[f"short{length}"] = (whole["flat"]).where(np.arange(72) >= 72 - length)
+    return whole
+
+
+@pytest.fixture(scope="module")
+def fit(table):
+    return kf.tables.fit("auto", table)
+
+
+@pytest.fixture(scope="module")
+def ahead(fit, table):
+    return kf.tables.forecast(fit, table, 12).set_index("unique_id")
+
+
+@pytest.mark.parametrize("name", truths())
+def test_it_follows_trend_and_season(ahead, name):
+    found, truth = ahead.loc[name], truths()[name][72:]
+    assert set(found["status"]) == {"OK"}
+    assert_allclose(found["mean"], truth, rtol=0.06)
+    assert ((found["lower_95"] < truth) & (truth < found["upper_95"])).all()
+    assert (found["upper_95"] - found["lower_95"] < 0.4 * np.abs(truth)).all()
+
+
+def test_odd_series_get_sensible_answers(ahead, table):
+    for name, value in (("constant", 7), ("zero", 0)):
+        assert_allclose(ahead.loc[name, ["mean", "lower_95", "upper_95"]], value, atol=1e-3)
+    assert (ahead.loc["sparse", "lower_95"] >= 0).all()
+    assert_allclose(ahead.loc["sparse", "mean"], 0.3, atol=0.3)
+    for length in (1, 2, 5):
+        assert_allclose(ahead.loc[f"short{length}", "mean"], 40, atol=8)
+    assert set(ahead.loc["short1", "status"]) == {"TOO_FEW_OBSERVATIONS"}
+
+
+def test_the_weights_are_shown(fit):
+    weights = fit.weights.set_index("unique_id").drop("short1")
+    assert_allclose(weights.sum(axis=1), 1)
+    logs = weights.filter(like="log").sum(axis=1)
+    assert logs["growing"] > 0.9 and logs["negative"] == logs["sparse"] == 0
+    assert weights.loc["growing"].idxmax() == "drift_log"
+
+
+def test_the_units_do_not_matter(table, ahead):
+    scaled = kf.tables.forecast(kf.tables.fit("auto", 1e6 * table), 1e6 * table, 12)
+    for name in truths():
+        own = scaled.set_index("unique_id").loc[name, ["mean", "upper_95"]]
+        assert_allclose(own / 1e6, ahead.loc[name, ["mean", "upper_95"]], rtol=1e-3)
+
+
+def test_it_is_saved_whole(fit, table, ahead, tmp_path):
+    kf.save(tmp_path / "fit.kfjax", fit)
+    again = kf.load(tmp_path / "fit.kfjax")
+    pd.testing.assert_frame_equal(again.weights, fit.weights)
+    pd.testing.assert_frame_equal(
+        kf.tables.forecast(again, table, 12).set_index("unique_id"), ahead
+    )
+
+
+def test_it_smooths(fit, table):
+    found = kf.tables.smooth(fit, table).set_index("unique_id").loc["growing"]
+    assert_allclose(found["mean"], truths()["growing"][:72], rtol=0.07)
+
+
+def test_daily_temperatures_get_a_year_and_bands_that_level_off():
+    rng, days = np.random.default_rng(1), np.arange(1100 + 200)
+    climate, weather = 5 + 9 * np.sin(2 * np.pi * days / 365.25), np.zeros(len(days))
+    for day in days[1:]:
+        weather[day] = 0.7 * weather[day - 1] + 2 * rng.normal()
+    table = pd.Series(climate + weather, pd.date_range("2020-01-01", periods=len(days)))[:1100]
+    found = kf.tables.forecast(kf.tables.fit("auto", table), table, 200)
+    assert np.abs(found["mean"] - climate[1100:])[10:].mean() < 1.2
+    assert_allclose(found["std"][30:], 2 / np.sqrt(1 - 0.7**2), rtol=0.25)
+
+
+def test_mixtures_against_scipy():
+    mean, std, weight = np.array([[3.0, 1.0], [0.5, 0.3], [0.4, 0.6]])
+    laws = stats.norm(mean[0], std[0]), stats.lognorm(std[1], scale=np.exp(mean[1]))
+    arrays = mean[:, None, None], std[:, None, None], np.array([[1.0], [0]]), weight[:, None]
+    _, centre, spread, upper = (x.item() for x in in_data_units(*arrays, (0.9,)))
+    first, second = (weight @ [law.moment(k) for law in laws] for k in (1, 2))
+    assert_allclose([centre, spread], [first, np.sqrt(second - first**2)], rtol=1e-9)
+    quantile = optimize.brentq(lambda y: weight @ [law.cdf(y) for law in laws] - 0.9, 0, 20)
+    assert_allclose(upper, quantile, rtol=1e-9)
+
+
+def test_a_failed_fit_has_no_weight():
+    scores = np.array([0, -np.inf, -np.inf, -np.inf, 0, 0])[:, None]
+    assert_allclose(auto.weights_of(scores)[:, 0], [0.5, 0, 0, 0, 0.25, 0.25])
