@@ -1,26 +1,28 @@
 """Reads delimited text: finds its delimiter and its header, and passes over what is not data."""
 
 import csv
+import io
 import itertools
 import pathlib
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
 
-from kfjax._files.encoding import find_encoding
+from kfjax._files.encoding import find_encoding, opened
+from kfjax._files.headings import TIME_NAMES, as_time, plain
 from kfjax._files.numbers import count_numbers
 from kfjax._files.options import ReadOptions
-from kfjax._files.roles import TIME_NAMES, find_roles, plain
-from kfjax._files.source import BATCH_CELLS, SAMPLE_ROWS, Batch, Source
+from kfjax._files.roles import Places
+from kfjax._files.source import BATCH_CELLS, SAMPLE_ROWS, Source
 from kfjax._tables.dates import is_date, is_time
 
 # On a tie the comma loses, since it may be a decimal mark.
 _DELIMITERS = "\t;|,"
 _LONGEST_LINE = 2**26
-_Row = tuple[int, list[str]]
+Row = tuple[int, list[str]]
 
 
 def _filled(row: list[str]) -> int:
@@ -28,7 +30,7 @@ def _filled(row: list[str]) -> int:
     return next((len(row) - i for i, cell in enumerate(reversed(row)) if cell.strip()), 0)
 
 
-def _find_header(rows: list[_Row], time_col: str | None) -> int:
+def _find_header(rows: list[Row], time_col: str | None) -> int:
     """Which row holds the headings, below any title."""
     # Rows whose last cells are missing values are no narrower than the header.
     widths = sorted(_filled(row) for _, row in rows)
@@ -48,6 +50,20 @@ def _find_header(rows: list[_Row], time_col: str | None) -> int:
     return next((i for i in named if not any(map(is_date, rows[i][1][:5]))), (full or [0])[0])
 
 
+def _stacked(rows: list[Row], index: int) -> tuple[list[str], int]:
+    """The header and its last row. pandas writes columns with several levels on several rows,
+    and below them the name of the times alone.
+    """
+    for last, (_, row) in enumerate(rows[index + 1 : index + 4], index + 1):
+        if _filled(row) == 1 and plain(row[0]) in TIME_NAMES:
+            levels = [cells[1:] for _, cells in rows[index:last]]
+            varied = [level for level in levels if len(set(level)) > 1] or levels[:1]
+            return [row[0], *map(" ".join, zip(*varied, strict=False))], last
+        if is_time(row[0]):
+            break
+    return rows[index][1], index
+
+
 def _is_data(header: list[str], sample: list[list[str]]) -> bool:
     """Whether the supposed header is just the first row."""
     repeats = header[0] in sample[0] and count_numbers(header[-1:]) > 0
@@ -64,6 +80,9 @@ class Delimited(Source):
         self._path, self.name = path, path.name
         self._encoding = find_encoding(path, options.encoding)
         self.delimiter = options.delimiter or self._find_delimiter()
+        self._read_header(options)
+
+    def _read_header(self, options: ReadOptions) -> None:
         rows = self._first_rows(self.delimiter, options.header_line or 1)
         if len(rows) < 2:
             raise ValueError(f"{self.name} has no data. It needs a header, and rows below it.")
@@ -73,21 +92,22 @@ class Delimited(Source):
                 'are separated in an unusual way, pass delimiter="CHARACTER".'
             )
         index = 0 if options.header_line else _find_header(rows, options.time_col)
-        self._header_line, header = rows[index]
+        header, index = _stacked(rows, index)
+        self._header_line = rows[index][0]
         self.header = [" ".join(cell.split()) for cell in header]
         data = [row + [""] * len(header) for _, row in rows[index + 1 :] if _filled(row) > 1]
         if not data:
             raise ValueError(f"{self.name} has no data below its header.")
-        sample = [[row[i] for row in data] for i in range(len(header))]
+        self.sample = sample = [[row[i] for row in data] for i in range(len(header))]
         if not options.header_line and _is_data(self.header, sample):
             raise ValueError(
                 f"{self.place(self._header_line)} looks like data, not a header. Add a line that "
                 "names the columns, such as unique_id,ds,y, or pass header_line=NUMBER."
             )
-        self.roles = find_roles(self.header, sample, options)
+        self.find_roles(options)
 
     def _lines(self) -> Iterator[str]:
-        with self._path.open(encoding=self._encoding, newline="") as file:
+        with opened(self._path) as raw, io.TextIOWrapper(raw, self._encoding, newline="") as file:
             try:
                 yield file.readline(_LONGEST_LINE).lstrip("\ufeff")
                 yield from file
@@ -97,7 +117,7 @@ class Delimited(Source):
                     'encoding="NAME".'
                 ) from error
 
-    def _rows(self, delimiter: str) -> Iterator[_Row]:
+    def _rows(self, delimiter: str) -> Iterator[Row]:
         reader = csv.reader(self._lines(), delimiter=delimiter, skipinitialspace=True)
         line = 0
         try:
@@ -109,7 +129,7 @@ class Delimited(Source):
                 f"{self.place(line + 1)}: {error}. Look for a quote that is never closed."
             ) from error
 
-    def _first_rows(self, delimiter: str, first_line: int = 1) -> list[_Row]:
+    def _first_rows(self, delimiter: str, first_line: int = 1) -> list[Row]:
         rows = (x for x in self._rows(delimiter) if x[0] >= first_line and _filled(x[1]))
         return list(itertools.islice(rows, SAMPLE_ROWS))
 
@@ -127,9 +147,10 @@ class Delimited(Source):
         # A title or a note may hold a comma, and none of the real delimiter.
         return next(x for x, count in counts.items() if count >= 0.7 * max(counts.values()))
 
-    def _data_rows(self) -> Iterator[_Row]:
-        width, note = len(self.header), None
-        key = self.roles.time if self.roles.time is not None else self.roles.id or 0
+    def _data_rows(self, times: Places) -> Iterator[Row]:
+        width, note, key = len(self.header), None, times[0] if times else 0
+        # Where a row is a series, an id alone is one with no values, unless other labels are due.
+        may_be_series = not times and is_time(as_time(self.header[1]))
         heading = self.header[key]
         for line, row in self._rows(self.delimiter):
             if line <= self._header_line:
@@ -140,7 +161,7 @@ class Delimited(Source):
                 if filled <= (not first) or [x.strip() for x in row[:width]] == self.header:
                     continue
                 if filled == 1 and not (key == 0 and (first[0].isdigit() or is_date(first))):
-                    is_empty_series = self.roles.time is None and len(row) == width
+                    is_empty_series = may_be_series and len(row) == width
                     if not is_empty_series:
                         note = note or (None if first.startswith("#") else (line, first))
                         continue
@@ -160,12 +181,10 @@ class Delimited(Source):
                 f"{self.place(note[0])}: left out the closing note {note[1][:60]!r}.", stacklevel=2
             )
 
-    def batches(self) -> Iterator[Batch]:
-        rows, size = self._data_rows(), max(BATCH_CELLS // 4 // len(self.header), 1)
+    def columns(
+        self, places: Sequence[int], times: Places
+    ) -> Iterator[tuple[list[pa.Array], np.ndarray]]:
+        rows, size = self._data_rows(times), max(BATCH_CELLS // 4 // len(self.header), 1)
         while some := list(itertools.islice(rows, size)):
-            ids, times = (
-                None if i is None else pa.array([row[i] for _, row in some], pa.string())
-                for i in self.roles[:2]
-            )
-            values = pa.array([row[i] for i in self.roles.values for _, row in some], pa.string())
-            yield Batch(ids, times, values, np.array([line for line, _ in some]))
+            cells = [pa.array([row[i] for _, row in some], pa.string()) for i in places]
+            yield cells, np.array([line for line, _ in some])

@@ -1,13 +1,18 @@
 """Finds the encoding of a text file."""
 
 import codecs
+import contextlib
+import gzip
 import pathlib
 import re
 import warnings
+import zlib
+from collections.abc import Iterator
+from typing import BinaryIO, cast
 
 import charset_normalizer
 
-_BLOCK = 2**20
+_BLOCK, _GZIP = 2**20, b"\x1f\x8b"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -16,12 +21,25 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _NOT_TEXT = {
-    b"PK\x03\x04": "an Excel workbook or a ZIP archive",
+    b"PK\x03\x04": "a packed workbook or ZIP archive",
+    b"PAR1": "a packed Parquet file",
     b"\xd0\xcf\x11\xe0": "an old Excel workbook",
-    b"\x1f\x8b": "compressed with gzip",
+    _GZIP: "compressed twice",
     b"%PDF": "a PDF document",
 }
 _WINDOWS = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "cp949", "cp950"]
+
+
+@contextlib.contextmanager
+def opened(path: pathlib.Path) -> Iterator[BinaryIO]:
+    """The file's bytes, unpacked if it is compressed with gzip."""
+    with path.open("rb") as file:
+        try:
+            yield cast(BinaryIO, gzip.GzipFile(fileobj=file)) if file.peek(2)[:2] == _GZIP else file
+        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+            raise ValueError(
+                f"{path.name} is damaged or cut short ({error}). Copy it again."
+            ) from error
 
 
 def _is_utf8(text: bytes) -> bool:
@@ -35,7 +53,7 @@ def _is_utf8(text: bytes) -> bool:
 def _foreign_cells(path: pathlib.Path) -> list[bytes]:
     """Some cells that are not UTF-8. A file that mixes encodings would split a series in two."""
     had_accents, lines = False, 0
-    with path.open("rb") as file:
+    with opened(path) as file:
         while block := file.read(_BLOCK) + file.readline():
             if not _is_utf8(block):
                 cells = [x for x in re.split(rb"[,;\t\r\n]", block) if not x.isascii()]
@@ -72,10 +90,10 @@ def _code_page(path: pathlib.Path, words: list[bytes]) -> str:
 
 def find_encoding(path: pathlib.Path, given: str | None) -> str:
     """A byte-order mark decides; then the user; then the bytes."""
-    with path.open("rb") as file:
+    with opened(path) as file:
         head = file.read(4096)
     if kind := next((kind for mark, kind in _NOT_TEXT.items() if head.startswith(mark)), None):
-        raise ValueError(f"{path.name} is {kind}. Save or unpack it as CSV or Parquet.")
+        raise ValueError(f"{path.name} is {kind}. Save or unpack it as CSV, .xlsx or Parquet.")
     if found := next((name for mark, name in _MARKS.items() if head.startswith(mark)), given):
         return found
     if b"\0" in head:

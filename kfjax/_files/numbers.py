@@ -1,9 +1,10 @@
 """Reads numbers as people write them. One decimal mark holds for a whole file."""
 
+import collections
 import contextlib
 import re
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +15,7 @@ MISSING = (
     *("missing", "-", "--", "---", ".", "..", "...", "?", "\\n", "\N{EM DASH}"),
 )
 _PLAIN = re.compile(r"-?[0-9]*[.,]?[0-9]+")
+_MOST_SHOWN = 5
 _CURRENCY = "[$€£¥₹]"
 _SPACES = "[ '\u00a0\u202f\u2009\u2019]"
 
@@ -55,9 +57,47 @@ class NumberReader:
     """Converts cells batch by batch. `everything` reads them all again, to settle the mark."""
 
     def __init__(
-        self, decimal: str | None, delimiter: str, everything: Callable[[], Iterable[pa.Array]]
+        self,
+        decimal: str | None,
+        delimiter: str,
+        missing: Sequence[str],
+        everything: Callable[[], Iterable[pa.Array]],
     ):
-        self._decimal, self._delimiter, self._everything = decimal, delimiter, everything
+        self._decimal, self._delimiter, self._missing = decimal, delimiter, missing
+        self._everything = lambda: map(self.without_missing, everything())
+
+    def without_missing(self, cells: pa.Array) -> pa.Array:
+        """Null in place of the user's own marks for a missing value."""
+        if not self._missing:
+            return cells
+        if cells.type != pa.string():
+            marks = [float(x) for x in self._missing if _PLAIN.fullmatch(x) and "," not in x]
+            return pc.if_else(pc.is_in(cells, pa.array(marks, cells.type)), None, cells)
+        is_mark = pc.is_in(pc.utf8_trim_whitespace(cells), pa.array(self._missing))
+        return pc.if_else(is_mark, None, cells)
+
+    def _strays(self) -> str:
+        """How many cells are not numbers, and the way out."""
+        counts: collections.Counter = collections.Counter()
+        for cells in self._everything():
+            text = _tidied(cells)
+            counts.update(
+                x.strip()[:30]
+                for x in cells.filter(~(_valid(text, ".") | _valid(text, ","))).to_pylist()
+            )
+        shown = list(counts)[:_MOST_SHOWN]
+        listed = ", ".join(map(repr, shown)) + ", ..." * (len(counts) > len(shown))
+        flags = " ".join(f'missing="{x}"' for x in shown)
+        total = (
+            f"{counts.total():,} cells are not numbers: {listed}. Correct them"
+            if counts.total() > 1
+            else "Correct it"
+        )
+        return total + (
+            f", or make gaps with {flags}"
+            if len(counts) == len(shown)
+            else ", or leave them empty."
+        )
 
     def _settled(self, example: str, place: str) -> str:
         for text in map(_tidied, self._everything()):
@@ -78,6 +118,11 @@ class NumberReader:
 
     def read(self, cells: pa.Array, place: Callable[[int], str]) -> np.ndarray:
         """The values, with NaN for missing ones. `place` says where a cell stands."""
+        cells = self.without_missing(
+            cells if cells.type == pa.string() else cells.cast(pa.float64(), safe=False)
+        )
+        if cells.type != pa.string():
+            return cells.to_numpy(zero_copy_only=False)
         if self._decimal == ".":
             with contextlib.suppress(pa.ArrowInvalid):
                 return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
@@ -90,9 +135,8 @@ class NumberReader:
         decimal = self._decimal or "."
         if not (valid := _valid(text, decimal)).all():
             bad = int(valid.argmin())
-            fix = "Correct it, or leave the cell empty for a missing value."
-            if count_numbers([cells[bad].as_py()]):
-                fix = f"The file's decimal mark is {decimal!r}. Write every number with the same."
+            fix = f"The file's decimal mark is {decimal!r}. Write every number with the same."
+            fix = fix if count_numbers([cells[bad].as_py()]) else self._strays()
             raise ValueError(f"{place(bad)}: {cells[bad].as_py()[:60]!r} is not a number. {fix}")
         text = pc.replace_substring(text, "," if decimal == "." else ".", "")
         text = pc.replace_substring(text, ",", ".")

@@ -2,6 +2,8 @@
 
 import codecs
 import dataclasses
+import zoneinfo
+from collections.abc import Sequence
 
 from kfjax._tables.columns import Columns
 from kfjax._tables.dates import ORDERS
@@ -11,7 +13,7 @@ from kfjax._tables.dates import ORDERS
 class ReadOptions:
     """None means that the choice is read from the file."""
 
-    id_col: str | None = None
+    id_col: str | Sequence[str] | None = None
     time_col: str | None = None
     value_col: str | None = None
     freq: str | int | None = None
@@ -20,7 +22,13 @@ class ReadOptions:
     delimiter: str | None = None
     encoding: str | None = None
     header_line: int | None = None
+    regressors: str | Sequence[str] | None = None
+    missing: str | Sequence[str] | None = None
+    timezone: str | None = None
+    sheet: str | None = None
     remembered: Columns = (None, None, None)  # a fit's columns, used if the file has them
+    categories: tuple[str, ...] = ()  # the regressors that were text in a fit
+    is_future: bool = False  # whether the file has only the regressors' later rows
 
     def __post_init__(self) -> None:
         if self.date_order not in (None, *ORDERS):
@@ -37,6 +45,13 @@ class ReadOptions:
             raise ValueError(
                 f'{self.encoding!r} is not an encoding. Write, for example, encoding="cp1252".'
             ) from None
+        try:
+            if self.timezone is not None:
+                zoneinfo.ZoneInfo(self.timezone)
+        except (KeyError, ValueError, OSError):
+            raise ValueError(
+                f'{self.timezone!r} is not a time zone. Write, say, timezone="Europe/Paris".'
+            ) from None
 
 
-READING = [field.name for field in dataclasses.fields(ReadOptions) if field.name != "remembered"]
+READING = [field.name for field in dataclasses.fields(ReadOptions)[:-3]]

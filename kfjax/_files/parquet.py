@@ -3,25 +3,63 @@
 import contextlib
 import json
 import pathlib
-from collections.abc import Iterator
+import uuid
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from kfjax._files.options import ReadOptions
-from kfjax._files.roles import find_roles
-from kfjax._files.source import BATCH_CELLS, SAMPLE_ROWS, Batch, Source
+from kfjax._files.roles import Places
+from kfjax._files.source import BATCH_CELLS, SAMPLE_ROWS, Source
 
 MARK = b"PAR1"
 _PERIODS = {"Y-DEC": ("Y", 1), "Q-DEC": ("M", 3), "M": ("M", 1), "D": ("D", 1), "h": ("h", 1)}
 
 
+def _as_text(raw: bytes | None) -> str | None:
+    if raw is None:
+        return None
+    with contextlib.suppress(UnicodeDecodeError):
+        if (text := raw.decode()).isprintable():
+            return text
+    return str(uuid.UUID(bytes=raw)) if len(raw) == 16 else raw.hex()
+
+
 def _decoded(column: pa.Array) -> pa.Array:
-    column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
-    is_text = pa.types.is_large_string(column.type) or pa.types.is_string_view(column.type)
+    """The column as text, numbers or dates. A duration is its seconds."""
+    kind, types = column.type, pa.types
+    if types.is_dictionary(kind):
+        return _decoded(column.dictionary_decode())
+    if getattr(kind, "extension_name", None) == "arrow.uuid":
+        distinct = column.storage.dictionary_encode()
+        texts = [str(uuid.UUID(bytes=x)) for x in distinct.dictionary.to_pylist()]
+        return pa.array(texts, pa.string()).take(distinct.indices)
+    if isinstance(column, pa.ExtensionArray):
+        return _decoded(column.storage)
+    if "binary" in str(kind) and not types.is_nested(kind):
+        distinct = column.cast(pa.binary()).dictionary_encode()
+        return pa.array(map(_as_text, distinct.dictionary.to_pylist()), pa.string()).take(
+            distinct.indices
+        )
+    if types.is_duration(kind):
+        per_second = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}[kind.unit]
+        return pc.divide(column.cast(pa.int64()).cast(pa.float64(), safe=False), float(per_second))
+    if types.is_float16(kind):
+        return column.cast(pa.float64())
+    is_text = types.is_large_string(kind) or types.is_string_view(kind) or types.is_time(kind)
     return column.cast(pa.string()) if is_text else column
+
+
+def _sampled(column: pa.Array) -> list[str]:
+    if pa.types.is_timestamp(column.type):  # which Python's own type may not hold
+        column = column.cast(pa.timestamp("s"), safe=False).cast(pa.string())
+    elif pa.types.is_boolean(column.type):
+        column = column.cast(pa.int8())
+    return ["" if x is None else str(x) for x in column.to_pylist()]
 
 
 def _from_periods(column: pa.Array, field: pa.Field) -> pa.Array:
@@ -57,20 +95,26 @@ class Parquet(Source):
             raise ValueError(f"{self.name} has no rows.")
         self._names = first.schema.names
         self.header = [name.strip() for name in self._names]
-        sample = [["" if x is None else str(x) for x in c.to_pylist()] for c in first.columns]
-        self.roles = find_roles(self.header, sample, options)
-        self._has_text = any(_decoded(first[i]).type == pa.string() for i in self.roles.values)
-        for i in self.roles.values:
-            if pa.types.is_temporal(kind := first[i].type) or pa.types.is_nested(kind):
+        self.sample = list(map(_sampled, first.columns))
+        self._nested = {
+            i for i, column in enumerate(first.columns) if pa.types.is_nested(column.type)
+        }
+        self.find_roles(options)
+        roles = self.roles
+        for i in (*roles.ids, *roles.times, *roles.regressors, *roles.values):
+            if i in self._nested or (i in roles.values and pa.types.is_temporal(first[i].type)):
+                wanted = "numbers" if i in roles.values else "one value a row"
                 raise ValueError(
-                    f"{self.name}: column {self.header[i]!r} must hold numbers, not {kind}. Name "
-                    'the columns with id_col="NAME" and value_col="NAME".'
+                    f"{self.name}: column {self.header[i]!r} must hold {wanted}, not "
+                    f'{first[i].type}. Name the columns with id_col="NAME" and value_col="NAME".'
                 )
 
     @contextlib.contextmanager
     def _opened(self) -> Iterator[pq.ParquetFile]:
         try:
-            with pq.ParquetFile(self._path, buffer_size=2**16, pre_buffer=False) as file:
+            # In nanoseconds, times before 1677 or after 2262 would wrap round.
+            options = {"pre_buffer": False, "coerce_int96_timestamp_unit": "us"}
+            with pq.ParquetFile(self._path, buffer_size=2**16, **options) as file:
                 yield file
         except (pa.ArrowException, OSError) as error:
             raise ValueError(
@@ -83,18 +127,20 @@ class Parquet(Source):
         for batch in file.iter_batches(size, columns=used, use_threads=False):
             rows = np.arange(done, done := done + len(batch))
             columns = {str(x["name"]): x["start"] + x["step"] * rows for x in self._ranges}
-            stored = map(_from_periods, batch.columns, batch.schema)
+            stored = map(_decoded, map(_from_periods, batch.columns, batch.schema))
             yield pa.record_batch([*columns.values(), *stored], [*columns, *batch.schema.names])
 
-    def batches(self) -> Iterator[Batch]:
-        kind, done = pa.string() if self._has_text else pa.float64(), 0
-        used = [self._names[i] for i in (*self.roles[:2], *self.roles.values) if i is not None]
-        size = max(BATCH_CELLS // len(self.roles.values), 64)
+    def columns(
+        self, places: Sequence[int], times: Places
+    ) -> Iterator[tuple[list[pa.Array], np.ndarray]]:
+        used, done = [self._names[i] for i in places], 0
         with self._opened() as file:
-            for batch in self._whole(file, size, used):
-                ids, times = (
-                    None if i is None else _decoded(batch[self._names[i]]) for i in self.roles[:2]
-                )
-                columns = [batch[self._names[i]].cast(kind, safe=False) for i in self.roles.values]
+            for batch in self._whole(file, max(3 * BATCH_CELLS // max(len(used), 3), 64), used):
                 lines = np.arange(done + 1, (done := done + len(batch)) + 1)
-                yield Batch(ids, times, pa.concat_arrays(columns), lines)
+                yield (
+                    [
+                        pa.nulls(len(batch)) if i in self._nested else batch[self._names[i]]
+                        for i in places
+                    ],
+                    lines,
+                )
