@@ -1,0 +1,83 @@
+"""A file's chunks as panels: on their grid of times, with any future rows of the regressors."""
+
+import dataclasses
+import pathlib
+
+import numpy as np
+
+from kfjax._files import duplicates, output
+from kfjax._files.options import ReadOptions
+from kfjax._files.source import Source
+from kfjax._files.spill import Chunks, open_source
+from kfjax._tables.columns import Columns
+from kfjax._tables.panel import (
+    MOST_STEPS,
+    DuplicateRowsError,
+    Panel,
+    Rows,
+    inferred_frequency,
+    on_grid,
+)
+from kfjax._tables.regressors import to_remember
+from kfjax._tables.result import TableModel, check_overlap, design_of, frequency_for
+
+
+class Panels:
+    """It reads the files when it is made. The future's rows are all in memory."""
+
+    def __init__(
+        self,
+        model: TableModel,
+        source: Source,
+        future: pathlib.Path | None,
+        options: ReadOptions,
+        folder: pathlib.Path,
+        rows: int,
+        steps: int,
+    ):
+        frequency = frequency_for(model, options.freq)
+        self._source, self._as_steps = source, frequency is not None and frequency.unit == "step"
+        self.chunks = chunks = Chunks(
+            source, options, self._as_steps, folder, rows, min(steps, MOST_STEPS)
+        )
+        check_overlap(model, chunks.names)
+        self.known = design_of(model).columns or to_remember(chunks.regressors)
+        ids = [source.header[i] for i in source.roles.ids]
+        named = tuple(ids) if ids[1:] else ids[0] if options.id_col else None
+        self.columns: Columns = named, options.time_col, options.value_col
+        self.frequency = frequency or inferred_frequency(
+            map(chunks.rows, range(len(chunks))), chunks.times.dated
+        )
+        self.writer = output.Writer(ids, output.time_type(chunks.times, self.frequency))
+        self._future = None if future is None else self._read_future(future, options, ids, folder)
+
+    def _read_future(
+        self, path: pathlib.Path, options: ReadOptions, ids: list[str], folder: pathlib.Path
+    ) -> tuple[Rows, bool]:
+        if not self.known:
+            raise ValueError(
+                f'{path.name} is to give the later rows of regressors="NAME", but there are none.'
+            )
+        own = dataclasses.replace(
+            options,
+            **dict.fromkeys(("id_col", "time_col", "value_col", "header_line", "sheet")),
+            remembered=(tuple(ids) or None, options.time_col or options.remembered[1], None),
+            categories=tuple(name for name, labels in self.known if labels),
+            is_future=True,
+        )
+        source = open_source(path, own)
+        rows = Chunks(source, own, self._as_steps, folder, 2**62, 0).rows(0)
+        return rows.recoded(self.known), not source.roles.ids
+
+    def panel(self, index: int, count: int | None = None) -> Panel:
+        """One chunk, or that many of its first series."""
+        rows = self.chunks.rows(index).recoded(self.known)
+        if count is not None:
+            rows = rows.taken(np.flatnonzero(rows.series < count))._replace(
+                names=rows.names[:count]
+            )
+        rows = rows if self._future is None else rows.with_future(*self._future)
+        try:
+            return on_grid(rows, self.frequency)
+        except DuplicateRowsError as error:
+            raise duplicates.explained(error, self._source, self.chunks.times) from None

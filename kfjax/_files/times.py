@@ -1,0 +1,77 @@
+"""Reads a file's distinct times, and places those of a clock in a time zone."""
+
+import re
+import warnings
+import zoneinfo
+from collections.abc import Callable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from kfjax._files.headings import TIME_NAMES, plain
+from kfjax._files.numbering import Numbering
+from kfjax._files.options import ReadOptions
+from kfjax._files.source import Source
+from kfjax._files.time_parts import composed
+from kfjax._tables import dates
+from kfjax._tables.panel import Rows
+
+
+def _spreadsheet_dates(heading: str, times: Numbering) -> dates.Times | None:
+    """Dates that lost their format: a column headed as dates, with numbers such as 45322."""
+    if heading not in TIME_NAMES or times.kind != pa.string():
+        return None
+    if found := dates.from_serials(list(times.codes)):
+        warnings.warn(
+            f"The time {next(iter(times.codes))} was read as a spreadsheet's date, "
+            f'{dates.shown(found.ticks[0], True)}. If it numbers a step, pass freq="1".',
+            stacklevel=2,
+        )
+    return found
+
+
+def read_times(
+    times: Numbering,
+    source: Source,
+    options: ReadOptions,
+    as_steps: bool,
+    place: Callable[[int], str],
+) -> dates.Times:
+    """In the order of their codes. `place` says where each first stands."""
+    roles, keys = source.roles, list(times.codes)
+    heading = plain(source.header[roles.times[0]]) if roles.times and not roles.parts else ""
+    if not roles.times and roles.headings != "times":
+        return dates.Times(np.array(keys), False)
+    if not as_steps and (serial := _spreadsheet_dates(heading, times)):
+        return serial
+    if roles.parts:
+        keys = [composed(roles.parts, key) for key in keys]
+    if (
+        "week" in heading
+        and not as_steps
+        and all(re.fullmatch(r"(19|20)\d{4}", str(x)) for x in keys)
+    ):
+        keys = [f"{str(x)[:4]}-W{str(x)[4:]}" for x in keys]
+    if isinstance(keys[0], str):
+        advice = 'Pass date_order="dmy" for day first, mdy for month first, or ymd.'
+        return dates.from_texts(keys, options.date_order, as_steps, place, advice)
+    if pa.types.is_integer(times.kind):
+        return dates.from_integers(np.array(keys), as_steps)
+    if zone := getattr(times.kind, "tz", None):
+        clock = pc.local_timestamp(pa.array(keys, pa.timestamp("us", zone)))
+        return dates.zoned(clock.cast(pa.int64()).to_numpy(), np.array(keys))
+    return dates.Times(np.array(keys), True)
+
+
+def in_zone(rows: Rows, zone: str, is_newest_first: bool) -> Rows:
+    """The rows at the instants that a zone's clock showed their times.
+
+    When the clock goes back, the file's order tells the two rows of a time apart.
+    """
+    first, second = (
+        dates.instants_in(zoneinfo.ZoneInfo(zone), rows.ticks, fold) for fold in (0, 1)
+    )
+    repeated = (np.diff(rows.series) == 0) & (np.diff(rows.ticks) == 0)
+    is_second = np.r_[repeated, False] if is_newest_first else np.r_[False, repeated]
+    return rows._replace(ticks=np.where(is_second, np.maximum(first, second), first)).in_order()
