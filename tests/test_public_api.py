@@ -20,7 +20,7 @@ def surface():
     lines = []
     for name, value in API["public"]():
         lines += [name + API["signature"](value), *(f"{name}.{m}" for m in API["members"](value))]
-    for command in ("fit", "forecast"):
+    for command in ("fit", "forecast", "backtest"):
         with contextlib.redirect_stdout(io.StringIO()) as shown, contextlib.suppress(SystemExit):
             main([command, "--help"])
         flags = re.findall(r"^  (--[\w-]+)", shown.getvalue(), re.M)

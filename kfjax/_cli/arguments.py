@@ -8,7 +8,8 @@ from kfjax._files.verbs import CHUNK_ROWS
 from kfjax._tables.dates import ORDERS
 
 _MODELS = """\
-models are parts joined by +; what is not given a value is learned:
+the default model, auto, combines several, with seasons taken from the dates; auto(12) names them.
+other models are parts joined by +; what is not given a value is learned:
   level                    a random walk
   trend                    level and slope; also trend(damped), trend(smooth)
   seasonal(12)             or seasonal(365.25, harmonics=3)
@@ -44,25 +45,45 @@ def _levels(text: str) -> list[float]:
 
 
 def _command(commands: Any, name: str, summary: str, example: str, epilog: str) -> Any:
-    model = "--model TEXT" if name == "fit" else "--models PATH"
+    model = " --models PATH" if name == "forecast" else ""
     command = commands.add_parser(
         name,
         help=summary,
         description=f"{summary[0].upper()}{summary[1:]}.\n\n  kfjax {name} {example}",
-        usage=f"kfjax {name} FILE {model} --out FOLDER [options]",
+        usage=f"kfjax {name} FILE{model} --out FOLDER [options]",
         epilog=epilog,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    command.add_argument("file", metavar="FILE", help="a CSV or Parquet table, long or wide")
+    command.add_argument("file", metavar="FILE", help="a CSV, Parquet or .xlsx table, long or wide")
     return command
 
 
-def _add_common(command: Any) -> None:
+def _transform(text: str) -> str | float:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _add_fitting(command: Any) -> None:
+    add = command.add_argument_group("the model").add_argument
+    add("--model", default="auto", metavar="TEXT", help="see below (default: auto)")
+    add("--transform", type=_transform, metavar="NAME", help="log, box-cox, auto, or a power")
+    add(
+        "--regressors",
+        metavar="NAMES",
+        help="the columns that explain the values, such as price,promo",
+    )
+    add("--holidays", metavar="PLACE", help="whose holidays explain them, such as US or GB-ENG")
+    add("--pool", action="store_true", help="one model for all series, which must fit in memory")
+    add("--starts", type=_count, default=1, metavar="N", help="keep the best of N starts")
+    add("--max-steps", type=_count, metavar="N", help="of the optimiser (default: 500)")
+
+
+def _add_forecasting(command: Any) -> None:
     add = command.add_argument
-    add("--out", required=True, metavar="FOLDER", help="where to write the results")
-    add("--horizon", type=_count, default=12, metavar="N", help="steps to forecast (default: 12)")
-    add("--levels", type=_levels, default="80,95", help="interval percentages (default: 80,95)")
+    add("--future", metavar="FILE", help="the regressors at the times to forecast")
     add(
         "--plots",
         type=_count,
@@ -73,12 +94,22 @@ def _add_common(command: Any) -> None:
         help="draw the first N series that did not fail (20 without N)",
     )
 
+
+def _add_common(command: Any) -> None:
+    add = command.add_argument
+    add("--out", required=True, metavar="FOLDER", help="where to write the results")
+    add("--horizon", type=_count, default=12, metavar="N", help="steps to forecast (default: 12)")
+    add("--levels", type=_levels, default="80,95", help="interval percentages (default: 80,95)")
+
     add = command.add_argument_group("reading (found from the file if not given)").add_argument
-    add("--id-col", metavar="NAME", help="the column that tells the series apart")
+    add("--id-col", metavar="NAMES", help="what tells the series apart, such as store,item")
     add("--time-col", metavar="NAME", help="the column of dates or step numbers")
     add("--value-col", metavar="NAME", help="the column of values")
     add("--freq", metavar="STEP", help="one step: 1y, 1q, 1mo, 1w, 1d, 1b (weekdays), 1h, 15min")
     add("--date-order", choices=ORDERS, help="how to read a date such as 01/02/2024")
+    add("--timezone", metavar="ZONE", help="of times with no zone, such as America/New_York")
+    add("--missing", action="append", metavar="TEXT", help="a cell that means no value; repeatable")
+    add("--sheet", metavar="NAME", help="of a workbook (default: the first)")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add(
         "--delimiter",
@@ -124,15 +155,12 @@ def parser() -> argparse.ArgumentParser:
         commands,
         "fit",
         "fit each series; write forecasts.csv, parameters.csv and models.kfjax",
-        'sales.csv --model "trend+seasonal(12)+noise" --horizon 12 --out results/',
+        "sales.csv --horizon 12 --out results/",
         _MODELS + _EXIT_CODES,
     )
-    fit.add_argument("--model", required=True, metavar="TEXT", help="the model; see below")
-    add = fit.add_argument_group("fitting").add_argument
-    add("--pool", action="store_true", help="one model for all series, which must fit in memory")
-    add("--starts", type=_count, default=1, metavar="N", help="keep the best of N starts")
-    add("--max-steps", type=_count, metavar="N", help="of the optimiser (default: 500)")
+    _add_fitting(fit)
     _add_common(fit)
+    _add_forecasting(fit)
 
     forecast = _command(
         commands,
@@ -145,6 +173,21 @@ def parser() -> argparse.ArgumentParser:
         "--models", required=True, metavar="PATH", help="models.kfjax, or the folder that holds it"
     )
     _add_common(forecast)
+    _add_forecasting(forecast)
+
+    backtest = _command(
+        commands,
+        "backtest",
+        "score forecasts of each series' last rows; write backtest.csv and scores.csv",
+        "sales.csv --horizon 12 --windows 3 --out check/",
+        _MODELS + _EXIT_CODES,
+    )
+    add = backtest.add_argument
+    add("--windows", type=_count, default=3, metavar="N", help="how many origins (default: 3)")
+    add("--stride", type=_count, metavar="N", help="steps between origins (default: the horizon)")
+    add("--no-refit", action="store_true", help="keep the first origin's estimates")
+    _add_fitting(backtest)
+    _add_common(backtest)
 
     commands.add_parser("demo", help="fit real data, then 10,000 simulated series")
     return top

@@ -4,6 +4,7 @@ import argparse
 import errno
 import pathlib
 import re
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
@@ -14,16 +15,22 @@ import jax
 from kfjax._cache import enable_cache
 from kfjax._cli import demo
 from kfjax._cli.arguments import parser
-from kfjax._tables.model_text import parse_model
 from kfjax._files.options import READING
-from kfjax._files.verbs import fit_file, forecast_file
+from kfjax._files.verbs import backtest_file, fit_file, forecast_file
 from kfjax._learning.result import FitResult
 from kfjax._model.terms import free_leaves
 from kfjax._optional import require
 from kfjax._saving.archive import load
+from kfjax._tables.auto import Auto
+from kfjax._tables.model_text import parse_model
 
 OK, FAULT, MISTAKE, SERIES_FAILED, INTERRUPTED = 0, 1, 2, 3, 130
-_ARGUMENT = re.compile(rf'\b({"|".join(READING)}|restart)=(?:True|"([^"]*)"|(NUMBER))')
+_PASSED_ON = (
+    *READING,
+    *("levels", "plots", "future", "chunk_rows", "restart", "windows", "stride"),
+    *("transform", "holidays", "pool", "starts", "max_steps"),
+)
+_ARGUMENT = re.compile(rf'\b({"|".join(_PASSED_ON)})=(?:True|"([^"]*)"|(NUMBER))')
 
 
 def _with_flags(message: Any) -> str:
@@ -31,8 +38,10 @@ def _with_flags(message: Any) -> str:
 
     def flag(found: re.Match[str]) -> str:
         value = found[2] or found[3] or ""
-        value = f'"{value}"' if value in (".", ",") else value
-        return f"--{found[1].replace('_', '-')} {value}".strip()
+        value = f'"{value}"' if value in (".", ",") else value and shlex.quote(value)
+        return (
+            f"--{found[1].replace('_', '-')}{'=' if value.startswith('-') else ' '}{value}".strip()
+        )
 
     return _ARGUMENT.sub(flag, str(message)).replace("Raise max_steps or tol", "Raise --max-steps")
 
@@ -59,25 +68,34 @@ def _run(given: argparse.Namespace) -> int:
         jax.config.update("jax_enable_compilation_cache", False)
     else:
         enable_cache()
-    names = [*READING, "levels", "plots", "chunk_rows", "restart"]
-    options = {name: getattr(given, name) for name in names}
-    options["progress"] = False if given.quiet else None
-    if given.command == "fit":
-        model = parse_model(given.model)
-        if not free_leaves(model):
-            raise ValueError(
-                f"{given.model!r} has nothing to learn. Leave out a value, as in level."
-            )
-        options |= {"pool": given.pool, "starts": given.starts, "max_steps": given.max_steps}
-        summary = fit_file(model, given.file, given.horizon, given.out, **options)
-        written = "forecasts.csv, parameters.csv and models.kfjax"
+    options = {name: value for name, value in vars(given).items() if name in _PASSED_ON}
+    options["progress"], job = (
+        False if given.quiet else None,
+        (given.file, given.horizon, given.out),
+    )
+    if given.command == "forecast":
+        summary, written = (
+            forecast_file(_saved_models(given.models), *job, **options),
+            "forecasts.csv",
+        )
+    elif given.command == "backtest":
+        summary = backtest_file(given.model, *job, refit=not given.no_refit, **options)
+        written = "backtest.csv and scores.csv"
+    elif (
+        Auto.parse(given.model)
+        or given.regressors
+        or given.holidays
+        or free_leaves(parse_model(given.model))
+    ):
+        summary, written = (
+            fit_file(given.model, *job, **options),
+            "forecasts.csv, parameters.csv and models.kfjax",
+        )
     else:
-        models = _saved_models(given.models)
-        summary = forecast_file(models, given.file, given.horizon, given.out, **options)
-        written = "forecasts.csv"
+        raise ValueError(f"{given.model!r} has nothing to learn. Leave out a value, as in level.")
     if summary.failed or not given.quiet:
         print(_with_flags(summary))
-        print(f"Wrote {written} to {given.out}{', with plots' if given.plots else ''}")
+        print(f"Wrote {written} to {given.out}{', with plots' if options.get('plots') else ''}")
     return SERIES_FAILED if summary.failed else OK
 
 

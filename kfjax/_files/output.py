@@ -1,30 +1,44 @@
 """Writes results as CSV and as pictures. An id is never a formula, and never a path."""
 
+import dataclasses
 import pathlib
 import re
+from collections.abc import Iterable
 from typing import Any, BinaryIO
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from kfjax import plot
-from kfjax._model.protocol import AnyModel
 from kfjax._saving.atomic import replacing
-from kfjax._tables.columns import DEFAULT_COLUMNS, STATUS_NAMES, Long
+from kfjax._tables.backtest import Backtest
+from kfjax._tables.columns import DEFAULT_COLUMNS, STATUS_NAMES, Long, percent
 from kfjax._tables.dates import Times
 from kfjax._tables.frequency import DAY, Frequency, Ticks
 from kfjax._tables.panel import Panel
-from kfjax._tables.pieces import pieces
 from kfjax._tables.result import TableFit, parameter_columns
+from kfjax.plot._canvas import draw_fan, recent_rows
 
-_ID, _TIME, _ = DEFAULT_COLUMNS
+_ID, _TIME, _VALUE = DEFAULT_COLUMNS
+_OWN = (*DEFAULT_COLUMNS, "mean", "median", "std", "status", "model", "cutoff", "steps", "power")
 _FORMULA = re.compile(r"[=@\t\r]|[+-](?!\d+$)")
 
 
-def _ids(names: list[Any]) -> pa.Array:
+def _safe(texts: Iterable[Any]) -> pa.Array:
     """A leading apostrophe keeps a spreadsheet from running an id as a formula."""
-    return pa.array([f"'{text}" if _FORMULA.match(text) else text for text in map(str, names)])
+    return pa.array([f"'{text}" if _FORMULA.match(text) else text for text in map(str, texts)])
+
+
+def _label(name: Any) -> str:
+    return "/".join(map(str, name)) if isinstance(name, tuple) else str(name)
+
+
+def _ids(names: list[Any], headings: list[str]) -> dict[str, pa.Array]:
+    """The id in one column and, if it has several parts, in one for each as well."""
+    parts = zip(headings, zip(*names, strict=True), strict=True) if headings[1:] else ()
+    return {_ID: _safe(map(_label, names))} | {
+        f"{x}_part" if x in _OWN else x: _safe(own) for x, own in parts
+    }
 
 
 def _statuses(codes: Ticks) -> pa.Array:
@@ -42,48 +56,78 @@ def time_type(times: Times, frequency: Frequency) -> pa.DataType:
     return pa.timestamp("us" if grain % 1_000_000 else "s", "UTC" if times.utc else None)
 
 
-def _write(file: BinaryIO, columns: dict[str, Any], header: bool) -> None:
-    table = pa.table({name: pa.array(x, from_pandas=True) for name, x in columns.items()})
-    pyarrow.csv.write_csv(table, file, pyarrow.csv.WriteOptions(include_header=header))
+@dataclasses.dataclass(frozen=True)
+class Writer:
+    """Of the tables for one file's series."""
 
+    id_headings: list[str]
+    time_type: pa.DataType
 
-def write_forecasts(
-    file: BinaryIO, names: list[Any], found: Long, kind: pa.DataType, header: bool
-) -> None:
-    """A row for each series and step."""
-    times = pa.array(found.ticks if kind == pa.int64() else found.ticks.astype("M8[us]"))
-    columns = {_ID: _ids(names).take(found.series), _TIME: times.cast(kind), **found.columns}
-    _write(file, columns | {"status": _statuses(found.status[found.series])}, header)
+    def _times(self, ticks: Ticks) -> pa.Array:
+        is_dated = self.time_type != pa.int64()
+        return pa.array(ticks.astype("M8[us]") if is_dated else ticks).cast(self.time_type)
 
+    def by_series(
+        self, file: BinaryIO, names: list[Any], series: Ticks, columns: dict[str, Any], header: bool
+    ) -> None:
+        """A row for each of the `series`, with its ids."""
+        ids = {name: x.take(series) for name, x in _ids(names, self.id_headings).items()}
+        table = pa.table(
+            {name: pa.array(x, from_pandas=True) for name, x in (ids | columns).items()}
+        )
+        pyarrow.csv.write_csv(table, file, pyarrow.csv.WriteOptions(include_header=header))
 
-def write_parameters(file: BinaryIO, fit: TableFit) -> None:
-    """A row for each series."""
-    columns = parameter_columns(fit)
-    _write(file, {_ID: _ids(fit.ids), **columns, "status": _statuses(columns["status"])}, True)
+    def forecasts(
+        self,
+        file: BinaryIO,
+        names: list[Any],
+        found: Long,
+        header: bool,
+        backtest: Backtest | None = None,
+    ) -> None:
+        """A row for each series and step."""
+        columns = {_TIME: self._times(found.ticks)}
+        if backtest is not None:
+            columns |= {"cutoff": self._times(backtest.cutoffs), _VALUE: backtest.actual}
+        columns |= found.columns | {"status": _statuses(found.row_status)}
+        self.by_series(file, names, found.series, columns, header)
+
+    def parameters(self, file: BinaryIO, fit: TableFit) -> None:
+        """A row for each series."""
+        columns = parameter_columns(fit)
+        columns |= {"status": _statuses(columns["status"])}
+        self.by_series(file, fit.ids, np.arange(len(fit.ids)), columns, True)
 
 
 def write_plot(
     folder: pathlib.Path,
     number: int,
-    model: AnyModel,
     panel: Panel,
     series: int,
-    steps: int,
+    found: Long,
     levels: tuple[float, ...],
 ) -> None:
     """One series with its forecast, in a file named by its number and its id's plain letters."""
     from matplotlib.figure import Figure
 
-    name, members = str(panel.names[series]), np.array([series])
-    length = pieces(panel.lengths[members], False)[0].length
-    # The padding is not drawn, so it repeats the last label.
-    ticks = panel.times(
-        members, np.arange(length + steps).clip(max=panel.lengths[series] + steps - 1)
+    name, rows, length = _label(panel.names[series]), found.series == series, panel.lengths[series]
+    positions = np.arange(max(length - recent_rows(int(rows.sum())), 0), length)
+    own, columns = np.full_like(positions, series), {k: x[rows] for k, x in found.columns.items()}
+    past, future = (
+        x if panel.frequency.unit == "step" else x.astype("M8[us]")
+        for x in (panel.times(own, positions), found.ticks[rows])
     )
-    time = ticks if panel.frequency.unit == "step" else ticks.astype("M8[us]")
+    bands = {x: (columns[f"lower_{percent(x)}"], columns[f"upper_{percent(x)}"]) for x in levels}
     figure = Figure(figsize=(9, 4), layout="constrained")
-    ax, y = figure.subplots(), panel.padded(members, 1, length)[0]
-    plot.forecast(model, y, steps, levels=levels, origin="last_observed", time=time, ax=ax)
+    ax = figure.subplots()
+    draw_fan(
+        ax,
+        past,
+        panel.values_at(own, positions),
+        future,
+        columns.get("median", columns["mean"]),
+        bands,
+    )
     ax.set_title(name[:80], parse_math=False)
     slug = re.sub(r"[^A-Za-z0-9]+", "-", name)[:40].strip("-") or "series"
     folder.mkdir(exist_ok=True)

@@ -1,157 +1,226 @@
 """Takes a file through its chunks: check them all, then fit and forecast each, then join."""
 
 import dataclasses
+import functools
 import pathlib
 import shutil
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kfjax._files import output
 from kfjax._files.options import ReadOptions
-from kfjax._files.spill import Chunks, open_source
+from kfjax._files.panels import Panels
+from kfjax._files.spill import open_source
 from kfjax._files.summary import RunSummary
 from kfjax._files.workspace import identity, workspace
-from kfjax._learning.parameters import shares_parameters
 from kfjax._model.status import Status
 from kfjax._programs.progress import ProgressBar, Show
 from kfjax._saving.archive import load, save
 from kfjax._saving.atomic import replacing
-from kfjax._tables.columns import STATUS_NAMES
-from kfjax._tables.fitting import fit_panel, joined
-from kfjax._tables.frequency import Frequency, Ticks
-from kfjax._tables.laws import forecast_panel
-from kfjax._tables.panel import MOST_STEPS, inferred_frequency, on_grid
-from kfjax._tables.result import (
-    TableFit,
-    TableModel,
-    check_overlap,
-    find,
-    frequency_for,
-    models_at,
+from kfjax._tables.backtest import (
+    Windows,
+    backtest_panel,
+    check_long_enough,
+    mean_scores,
+    score_totals,
 )
+from kfjax._tables.columns import STATUS_NAMES
+from kfjax._tables.design import Design
+from kfjax._tables.fitting import fit_panel, is_joint, joined
+from kfjax._tables.frequency import Ticks
+from kfjax._tables.laws import forecast_panel
+from kfjax._tables.result import (
+    TableModel,
+    design_of,
+)
+from kfjax._tables.transforms import Transform
 from kfjax._verbs.call import FormName
 
 FORECASTS, PARAMETERS, MODELS = "forecasts.csv", "parameters.csv", "models.kfjax"
+BACKTEST, SCORES = "backtest.csv", "scores.csv"
+
+
+class Fitting(NamedTuple):
+    """How to fit, and with `windows`, where."""
+
+    options: dict[str, Any]  # of `kf.fit`
+    transform: Transform
+    holidays: str | None
+    windows: Windows | None
 
 
 @dataclasses.dataclass(frozen=True)
 class Run:
-    """A checked call of `fit_file` or `forecast_file`."""
+    """A checked call of `fit_file`, `forecast_file` or `backtest_file`."""
 
     model: TableModel
     path: pathlib.Path
+    future: pathlib.Path | None
     out: pathlib.Path
     steps: int
     levels: tuple[float, ...]
     chunk_rows: int
     reading: ReadOptions
-    fitting: dict[str, Any] | None  # the options of `kf.fit`; None only forecasts
+    fitting: Fitting | None  # None only forecasts
     form: FormName
 
+    @property
+    def _tables(self) -> tuple[str, ...]:
+        """The outputs that each chunk has a part of."""
+        return (BACKTEST, SCORES) if self.fitting and self.fitting.windows else (FORECASTS,)
+
     def _check_paths(self) -> None:
-        if not self.path.is_file():
-            why = "is not a regular file" if self.path.exists() else "does not exist"
-            raise FileNotFoundError(f"{self.path} {why}. Give the path of a CSV or Parquet file.")
+        for path in filter(None, (self.path, self.future)):
+            if not path.is_file():
+                why = "is not a regular file" if path.exists() else "does not exist"
+                raise FileNotFoundError(
+                    f"{path} {why}. Give the path of a CSV, Parquet or .xlsx file."
+                )
+            for target in (self.out / name for name in (*self._tables, PARAMETERS, MODELS)):
+                if target.exists() and target.samefile(path):
+                    raise ValueError(f"The results would replace {path}. Choose another folder.")
         if self.out.exists() and not self.out.is_dir():
             raise ValueError(f"{self.out} is a file. The results need a folder.")
-        for target in (self.out / name for name in (FORECASTS, PARAMETERS, MODELS)):
-            if target.exists() and target.samefile(self.path):
-                raise ValueError(f"The results would replace {self.path}. Choose another folder.")
 
-    def _checked_frequency(self, chunks: Chunks, frequency: Frequency | None) -> Frequency:
+    def _checked_design(self, panels: Panels) -> Design:
         """Go through every chunk, so that a fault in the last does not waste the work before."""
-        if frequency is None:
-            frequency = inferred_frequency(map(chunks.rows, range(len(chunks))), chunks.times.dated)
-        for rows in map(chunks.rows, range(len(chunks))):
-            on_grid(rows, frequency).check_horizon(self.steps)
-        return frequency
+        design, fitting, longest = design_of(self.model), self.fitting, 0
+        if fitting is not None:
+            ticks = panels.chunks.times.ticks
+            design = Design.of(
+                self.model,
+                fitting.transform,
+                panels.known,
+                fitting.holidays,
+                ticks,
+                panels.frequency,
+            )
+        for panel in map(panels.panel, range(len(panels.chunks))):
+            panel.check_horizon(self.steps)
+            design.check(panel, 0 if fitting and fitting.windows else self.steps)
+            longest = max(longest, int(panel.lengths.max()))
+        if fitting and fitting.windows:
+            check_long_enough(longest, self.steps)
+        return design
 
     def _work(
-        self, chunks: Chunks, index: int, frequency: Frequency, to: pathlib.Path, bar: ProgressBar
+        self, panels: Panels, design: Design, index: int, to: pathlib.Path, bar: ProgressBar
     ) -> None:
-        panel, uniform = on_grid(chunks.rows(index), frequency), len(chunks) > 1
-        model, result = self.model, None
-        if self.fitting is not None and not isinstance(model, TableFit):
-            options = self.fitting | {"form": self.form}
-            result = fit_panel(model, panel, uniform, lambda n: bar.report(index, n), options)
-            model = TableFit(panel.names, result, str(frequency))
-        found = forecast_panel(model, panel, self.steps, self.levels, self.form, uniform)
-        with replacing(to.with_suffix(".csv")) as file:
-            kind = output.time_type(chunks.times, frequency)
-            output.write_forecasts(file, panel.names, found, kind, header=index == 0)
+        panel, uniform, writer = panels.panel(index), len(panels.chunks) > 1, panels.writer
+        options = {**(self.fitting.options if self.fitting else {}), "form": self.form}
+        report, parts = (
+            functools.partial(bar.report, index),
+            [_part(to, name) for name in self._tables],
+        )
+        done, fit, totals = None, None, None
+        if self.fitting and self.fitting.windows:
+            done = backtest_panel(
+                self.model,
+                panel,
+                design,
+                self.steps,
+                self.fitting.windows,
+                self.levels,
+                uniform,
+                report,
+                options,
+            )
+            found, status, totals = done.forecasts, done.status, score_totals(done.scores)
+            with replacing(parts[1]) as file:
+                writer.by_series(file, panel.names, done.scored, done.scores, index == 0)
+        else:
+            if self.fitting:
+                fit = fit_panel(self.model, panel, design, uniform, report, options)
+            found = forecast_panel(
+                fit or self.model, panel, self.steps, self.levels, self.form, uniform
+            )
+            status = found.status
+        with replacing(parts[0]) as file:
+            writer.forecasts(file, panel.names, found, index == 0, done)
         # This file comes last: it marks the chunk as finished.
-        save(to, {"result": result, "status": found.status})
+        save(to, {"fit": fit, "status": status, "totals": totals})
 
     def _join(
-        self, finished: list[pathlib.Path], names: list[Any], frequency: Frequency
-    ) -> tuple[Any, Ticks]:
-        """Write the outputs. Returns the models and each series' status."""
+        self, finished: list[pathlib.Path], panels: Panels
+    ) -> tuple[TableModel, list[dict[str, Any]]]:
+        """Write the outputs. Returns the models, and what each chunk saved."""
         parts, model = [load(path) for path in finished], self.model
-        if self.fitting is not None and not isinstance(model, TableFit):
-            results = [part["result"] for part in parts]
-            result = joined(model, results, np.arange(len(names))) if parts[1:] else results[0]
-            model = TableFit(
-                names,
-                result,
-                str(frequency),
-                (self.reading.id_col, self.reading.time_col, self.reading.value_col),
-            )
+        if fits := [part["fit"] for part in parts if part["fit"]]:
+            fit = joined(fits, np.arange(len(panels.chunks.names))) if fits[1:] else fits[0]
+            model = dataclasses.replace(fit, _columns=panels.columns)
             save(self.out / MODELS, model)
             with replacing(self.out / PARAMETERS) as file:
-                output.write_parameters(file, model)
-        with replacing(self.out / FORECASTS) as file:
-            for path in finished:
-                with path.with_suffix(".csv").open("rb") as part:
-                    shutil.copyfileobj(part, file)
-        return model, np.concatenate([part["status"] for part in parts])
+                panels.writer.parameters(file, model)
+        for name in self._tables:
+            with replacing(self.out / name) as file:
+                for path in finished:
+                    with _part(path, name).open("rb") as part:
+                        shutil.copyfileobj(part, file)
+        return model, parts
 
-    def _draw(self, model: TableModel, chunks: Chunks, frequency: Frequency, chosen: Ticks) -> None:
-        owners = np.searchsorted(chunks.bounds, chosen, side="right") - 1
+    def _draw(self, model: TableModel, panels: Panels, chosen: Ticks) -> None:
+        bounds = panels.chunks.bounds
+        owners = np.searchsorted(bounds, chosen, side="right") - 1
         for index in np.unique(owners).tolist():
-            panel = on_grid(chunks.rows(index), frequency)
-            for number in chosen[owners == index].tolist():
-                series = number - chunks.bounds[index]
-                if isinstance(model, TableFit):
-                    own = models_at(model.result, int(find(model, [panel.names[series]])[0][0]))
-                else:
-                    own = model
-                folder = self.out / "plots"
-                output.write_plot(folder, number + 1, own, panel, series, self.steps, self.levels)
+            numbers = chosen[owners == index]
+            panel = panels.panel(index, int(numbers.max()) + 1 - bounds[index])
+            found = forecast_panel(model, panel, self.steps, self.levels, self.form, False)
+            for number in numbers.tolist():
+                output.write_plot(
+                    self.out / "plots",
+                    number + 1,
+                    panel,
+                    number - bounds[index],
+                    found,
+                    self.levels,
+                )
 
     def go(self, plots: int, restart: bool, progress: Show) -> RunSummary:
         """Do the run, or what is left of it."""
         self._check_paths()
-        frequency = frequency_for(self.model, self.reading.freq)
-        as_steps = frequency is not None and frequency.unit == "step"
-        source = open_source(self.path, self.reading)
-        joint = self.fitting is not None and shares_parameters(
-            self.model, self.fitting.get("pool", False)
+        source, options = (
+            open_source(self.path, self.reading),
+            self.fitting.options if self.fitting else {},
         )
-        rows = 2**62 if joint else self.chunk_rows
-        settings = {"run": (self.steps, self.levels, rows, self.reading, self.form)}
-        wanted = identity(self.path, self.model, settings | (self.fitting or {}))
-        with workspace(self.out, wanted, restart) as folder:
-            chunks = Chunks(
-                source, self.reading, as_steps, folder, rows, min(self.steps, MOST_STEPS)
+        rows = 2**62 if self.fitting and is_joint(self.model, options) else self.chunk_rows
+        settings = {
+            "run": (
+                self.steps,
+                self.levels,
+                rows,
+                self.reading,
+                self.form,
+                self.fitting and self.fitting[1:],
             )
-            names = chunks.names
-            check_overlap(self.model, names)
-            frequency = self._checked_frequency(chunks, frequency)
-            finished = [folder / f"{index}.kfjax" for index in range(len(chunks))]
-            label, resumed = "forecast" if self.fitting is None else "fit", 0
+        }
+        wanted = identity([*filter(None, (self.path, self.future))], self.model, settings | options)
+        label = (
+            "forecast" if self.fitting is None else "backtest" if self.fitting.windows else "fit"
+        )
+        with workspace(self.out, wanted, restart) as folder:
+            panels = Panels(self.model, source, self.future, self.reading, folder, rows, self.steps)
+            design, names, resumed = self._checked_design(panels), panels.chunks.names, 0
+            finished = [folder / f"{index}.kfjax" for index in range(len(panels.chunks))]
             with ProgressBar(len(names), "series", progress, label) as bar:
-                for index, size in enumerate(np.diff(chunks.bounds).tolist()):
-                    if finished[index].exists() and finished[index].with_suffix(".csv").exists():
+                for index, size in enumerate(np.diff(panels.chunks.bounds).tolist()):
+                    to = finished[index]
+                    if to.exists() and all(_part(to, name).exists() for name in self._tables):
                         resumed += size
                     else:
-                        self._work(chunks, index, frequency, finished[index], bar)
+                        self._work(panels, design, index, to, bar)
                     bar.report(index, size)
-            model, status = self._join(finished, names, frequency)
-            self._draw(model, chunks, frequency, np.flatnonzero(status == Status.OK)[:plots])
+            model, parts = self._join(finished, panels)
+            status = np.concatenate([part["status"] for part in parts])
+            self._draw(model, panels, np.flatnonzero(status == Status.OK)[:plots])
         failed = {
             STATUS_NAMES[code]: [names[i] for i in np.flatnonzero(status == code).tolist()]
             for code in np.unique(status[status != Status.OK]).tolist()
         }
+        scores = mean_scores([part["totals"] for part in parts]) if label == "backtest" else None
         layout = source.roles.describe(source.header)
-        return RunSummary(len(names), failed, resumed, str(frequency), layout)
+        return RunSummary(len(names), failed, resumed, str(panels.frequency), layout, scores)
+
+
+def _part(chunk: pathlib.Path, name: str) -> pathlib.Path:
+    return chunk.with_suffix(f".{name}")

@@ -17,7 +17,7 @@ _REASONS = {
 
 @dataclasses.dataclass(frozen=True)
 class RunSummary:
-    """What `fit_file` and `forecast_file` return. Print it for a report.
+    """What `fit_file`, `forecast_file` and `backtest_file` return. Print it for a report.
 
     Attributes:
         series: How many the file holds.
@@ -25,6 +25,7 @@ class RunSummary:
         resumed: How many series an earlier, interrupted run had finished.
         freq: The length of one step, such as "1mo".
         layout: How the columns were read, in words.
+        scores: Of a backtest: for "model" and "seasonal_naive", each score's mean over the series.
     """
 
     series: int
@@ -32,6 +33,7 @@ class RunSummary:
     resumed: int
     freq: str
     layout: str
+    scores: dict[str, dict[str, float]] | None = None
 
     def __str__(self) -> str:
         bad = sum(map(len, self.failed.values()))
@@ -44,4 +46,8 @@ class RunSummary:
             more = f" and {len(ids) - _NAMED:,} more" if len(ids) > _NAMED else ""
             reason = _REASONS.get(name) or Status[name].message
             lines += [f"  {name}: {listed}{more}", f"    {reason}"]
+        if self.scores:
+            lines.append(" " * 14 + "".join(f"{name:>13}" for name in self.scores["model"]))
+        for name, own in (self.scores or {}).items():
+            lines.append(f"{name:14}" + "".join(f"{value:13.4g}" for value in own.values()))
         return "\n".join(lines)

@@ -1,4 +1,4 @@
-"""`tables.fit_file` and `tables.forecast_file`."""
+"""The verbs for files."""
 
 import os
 import pathlib
@@ -7,12 +7,16 @@ from typing import Any
 
 from kfjax._files.options import READING, ReadOptions
 from kfjax._files.summary import RunSummary
+from kfjax._model.protocol import AnyModel
 from kfjax._optional import require
 from kfjax._programs.progress import Show
 from kfjax._saving.encoding import encode
-from kfjax._tables.fitting import check_for_tables
+from kfjax._tables.auto import Auto
+from kfjax._tables.backtest import Windows
+from kfjax._tables.fitting import checked_model
 from kfjax._tables.laws import checked_levels
-from kfjax._tables.result import TableModel, remembered_columns
+from kfjax._tables.result import TableFit, TableModel, design_of, remembered_columns
+from kfjax._tables.transforms import Transform, powers_of
 from kfjax._verbs.arguments import positive_count
 from kfjax._verbs.call import FormName
 
@@ -22,30 +26,41 @@ CHUNK_ROWS = 4_000_000
 
 def _run(
     model: TableModel,
-    paths: tuple[_Path, _Path],
+    paths: tuple[_Path, _Path | None, _Path],
     steps: int,
     levels: Sequence[float],
     chunk_rows: int,
     plots: int,
-    reading: dict[str, Any],
-    fitting: dict[str, Any] | None,
+    options: dict[str, Any],
+    fitting: tuple[Transform, str | None, Windows | None] | None,
     form: FormName,
 ) -> Any:
     require("files", "Reading a file")
     if positive_count(plots, "plots", least=0):
         require("plot", "Drawing plots")
-    from kfjax._files.run import Run
+    from kfjax._files.run import Fitting, Run
 
-    path, out = map(pathlib.Path, paths)
+    path, out = pathlib.Path(paths[0]), pathlib.Path(paths[2])
+    future = None if paths[1] is None else pathlib.Path(paths[1])
     steps, chunk_rows = positive_count(steps, "steps"), positive_count(chunk_rows, "chunk_rows")
-    if unknown := sorted(reading.keys() - READING):
-        raise TypeError(f"{unknown[0]} is not an option; those for reading a file are {READING}.")
-    options = ReadOptions(**reading, remembered=remembered_columns(model))
-    return Run(model, path, out, steps, checked_levels(levels), chunk_rows, options, fitting, form)
+    reading = {name: options.pop(name) for name in READING if name in options}
+    if fitting is None and options:
+        raise TypeError(f"{min(options)} is not an option; those for reading a file are {READING}.")
+    if fitting is None:
+        known = design_of(model).columns
+        reading["regressors"] = [name for name, _ in known] or None
+        reading["categories"] = tuple(name for name, labels in known if labels)
+    else:
+        powers_of(fitting[0])
+        if not isinstance(model, Auto):
+            encode(model, [], "the model")  # refuses now what could not be saved later
+    read = ReadOptions(**reading, remembered=remembered_columns(model))
+    how = None if fitting is None else Fitting(options, *fitting)
+    return Run(model, path, future, out, steps, checked_levels(levels), chunk_rows, read, how, form)
 
 
 def fit_file(
-    model: TableModel,
+    model: AnyModel | str,
     path: _Path,
     steps: int,
     out: _Path,
@@ -56,9 +71,12 @@ def fit_file(
     chunk_rows: int = CHUNK_ROWS,
     restart: bool = False,
     progress: Show = None,
+    transform: Transform = None,
+    holidays: str | None = None,
+    future: _Path | None = None,
     **options: Any,
 ) -> RunSummary:
-    """Fit and forecast each series of a CSV or Parquet file, which may be larger than memory.
+    """Fit and forecast each series of a file, which may be larger than memory.
 
     Writes forecasts.csv, parameters.csv and models.kfjax. If the run is cut short, the same
     call goes on from the finished chunks and gives the same files.
@@ -72,9 +90,11 @@ def fit_file(
         chunk_rows: About how many rows are in memory at once. Series that share parameters
             are all one chunk.
         restart: Discard an unfinished run in `out`.
-        options: How to read the file: `id_col`, `time_col`, `value_col`, `freq`, `date_order`
-            ("dmy", "mdy" or "ymd"), `decimal`, `delimiter`, `encoding` and `header_line`. Any
-            others go to `kf.fit`.
+        transform, holidays: As for `tables.fit`.
+        future: A file of the regressors at the times to forecast.
+        options: How to read the file: `id_col`, `time_col`, `value_col`, `regressors`, `freq`,
+            `date_order` ("dmy", "mdy" or "ymd"), `timezone`, `decimal`, `missing`, `delimiter`,
+            `encoding`, `header_line` and `sheet`. Any others go to `kf.fit`.
 
     Example:
         >>> from kfjax.components import Level, Noise
@@ -86,15 +106,15 @@ def fit_file(
         Read 1 series in steps of 1: a column for each series, with times in 'year'.
         1 OK, 0 failed.
     """
-    check_for_tables(model, is_fitting=True)
-    encode(model, [], "the model")  # refuses now what could not be saved later
-    reading = {name: options.pop(name) for name in READING if name in options}
-    run = _run(model, (path, out), steps, levels, chunk_rows, plots, reading, options, form)
+    chosen, fitting = checked_model(model, is_fitting=True), (transform, holidays, None)
+    run = _run(
+        chosen, (path, future, out), steps, levels, chunk_rows, plots, options, fitting, form
+    )
     return run.go(plots, restart, progress)
 
 
 def forecast_file(
-    model: TableModel,
+    model: AnyModel | TableFit | str,
     path: _Path,
     steps: int,
     out: _Path,
@@ -105,6 +125,7 @@ def forecast_file(
     chunk_rows: int = CHUNK_ROWS,
     restart: bool = False,
     progress: Show = None,
+    future: _Path | None = None,
     **options: Any,
 ) -> RunSummary:
     """Forecast each series of a file without fitting, and write forecasts.csv.
@@ -122,6 +143,42 @@ def forecast_file(
         >>> (folder / "forecasts.csv").read_text().splitlines()
         ['"unique_id","ds","mean","std","status"', '"y",3,5,2,"OK"']
     """
-    check_for_tables(model, is_fitting=False)
-    run = _run(model, (path, out), steps, levels, chunk_rows, plots, options, None, form)
+    chosen = checked_model(model, is_fitting=False)
+    run = _run(chosen, (path, future, out), steps, levels, chunk_rows, plots, options, None, form)
     return run.go(plots, restart, progress)
+
+
+def backtest_file(
+    model: AnyModel | str,
+    path: _Path,
+    steps: int,
+    out: _Path,
+    *,
+    windows: int = 3,
+    stride: int | None = None,
+    refit: bool = True,
+    levels: Sequence[float] = (0.8, 0.95),
+    form: FormName = "auto",
+    chunk_rows: int = CHUNK_ROWS,
+    restart: bool = False,
+    progress: Show = None,
+    transform: Transform = None,
+    holidays: str | None = None,
+    **options: Any,
+) -> RunSummary:
+    """`tables.backtest` of a file. It writes that function's tables as backtest.csv and scores.csv.
+
+    Other arguments are as for `fit_file`.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> folder = pathlib.Path(tempfile.mkdtemp())
+        >>> _ = (folder / "walk.csv").write_text("ds,y\\n1,3\\n2,5\\n3,4\\n4,7")
+        >>> found = kf.tables.backtest_file("level(4)", folder / "walk.csv", 1, folder, windows=1)
+        >>> found.scores["model"]["mase"]
+        2.0
+    """
+    chosen = checked_model(model, is_fitting=True)
+    fitting = transform, holidays, Windows(windows, stride, bool(refit))
+    run = _run(chosen, (path, None, out), steps, levels, chunk_rows, 0, options, fitting, form)
+    return run.go(0, restart, progress)

@@ -45,7 +45,14 @@ def _traced(method: Any, model: TableModel) -> list[Any]:
 
 def _digest(model: TableModel) -> str:
     leaves, structure = jax.tree.flatten(
-        (model.result, repr(model.ids), model.freq) if isinstance(model, TableFit) else model
+        (
+            model.result,
+            model._variants,
+            model._weights,
+            repr((model.ids, model.freq, model._design)),
+        )
+        if isinstance(model, TableFit)
+        else model
     )
     digest = hashlib.sha256(_without_addresses(structure).encode())
     for leaf in leaves:
@@ -55,10 +62,14 @@ def _digest(model: TableModel) -> str:
     return digest.hexdigest()
 
 
-def identity(path: pathlib.Path, model: TableModel, settings: dict[str, Any]) -> dict[str, str]:
+def identity(
+    paths: list[pathlib.Path], model: TableModel, settings: dict[str, Any]
+) -> dict[str, str]:
     """All that a chunk's results depend on, under the words for a change in it."""
-    with path.open("rb") as file:
-        data = hashlib.file_digest(file, "sha256").hexdigest()
+    data = ""
+    for path in paths:
+        with path.open("rb") as file:
+            data += hashlib.file_digest(file, "sha256").hexdigest()
     x64 = jax.dtypes.canonicalize_dtype(float)
     stated = _without_addresses(
         (sorted(settings.items()), _traced(settings.get("method"), model), x64)
