@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 import os
 import pathlib
 import zipfile
@@ -15,6 +16,7 @@ from kfjax._saving.encoding import UnsupportedError, decode, encode
 
 FORMAT, VERSION = "kfjax", 1
 _MANIFEST = "manifest.json"
+_MOST_GROWTH, _LEAST_LIMIT = 20, 2**26
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, TypeError)
 
 
@@ -52,12 +54,16 @@ def write(file: BinaryIO, value: Any) -> None:
                 np.save(member, array, allow_pickle=False)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str], *, max_bytes: int | None = None) -> Any:
     """Read what `save` wrote. No code from the file is run.
 
+    Args:
+        max_bytes: The most that the contents may take. `save` does not compress, so by default
+            it is twenty times the file's size, and at least 64 MB.
+
     Raises:
-        ValueError: If the file is damaged, comes from a newer release, or holds float64
-            numbers that would be rounded because JAX's float64 is off.
+        ValueError: If the file is damaged, comes from a newer release, is too large, or holds
+            float64 numbers that would be rounded because JAX's float64 is off.
 
     Example:
         >>> import pathlib, tempfile
@@ -72,7 +78,11 @@ def load(path: str | os.PathLike[str]) -> Any:
     with pathlib.Path(path).open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                return _read(archive)
+                size = os.fstat(file.fileno()).st_size
+                return _read(
+                    archive,
+                    max(_MOST_GROWTH * size, _LEAST_LIMIT) if max_bytes is None else max_bytes,
+                )
         except UnsupportedError as error:
             raise ValueError(f"Cannot load {path}: {error}") from None
         except (ValueError, *_DAMAGE) as error:
@@ -82,12 +92,33 @@ def load(path: str | os.PathLike[str]) -> Any:
             ) from error
 
 
-def _read(archive: zipfile.ZipFile) -> Any:
+def _read(archive: zipfile.ZipFile, limit: int) -> Any:
+    left = limit
+
+    def read(name: str) -> bytes:
+        # Each use counts, since a manifest may name one array many times.
+        nonlocal left
+        if (left := left - archive.getinfo(name).file_size) < 0:
+            raise UnsupportedError(
+                f"its contents would take over {limit:,} bytes. If you trust it, pass max_bytes=."
+            )
+        with archive.open(name) as member:
+            return member.read(archive.getinfo(name).file_size + 1)
+
     def read_array(index: int) -> np.ndarray:
         # Reading a member whole checks its CRC before anything is parsed.
-        return np.load(io.BytesIO(archive.read(f"arrays/{index}.npy")), allow_pickle=False)
+        content = io.BytesIO(read(f"arrays/{index}.npy"))
+        is_short = np.lib.format.read_magic(content) == (1, 0)
+        header = (
+            np.lib.format.read_array_header_1_0 if is_short else np.lib.format.read_array_header_2_0
+        )
+        shape, _, dtype = header(content)
+        if math.prod(shape) * max(dtype.itemsize, 1) > content.getbuffer().nbytes:
+            raise ValueError("an array is shorter than its header says")
+        content.seek(0)
+        return np.load(content, allow_pickle=False)
 
-    manifest = json.loads(archive.read(_MANIFEST))
+    manifest = json.loads(read(_MANIFEST))
     if manifest["format"] != FORMAT or manifest["version"] < 1:
         raise ValueError("unknown format")
     if manifest["version"] > VERSION:
