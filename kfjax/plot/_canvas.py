@@ -134,3 +134,33 @@ def draw_law(
     ax.plot(time, shown(law.mean), color=colour, linewidth=1.5, label=label)
     ends = [map(shown, law.interval(level)) for level in levels]
     return [ax.fill_between(time, a, b, color=colour, alpha=0.2, linewidth=0) for a, b in ends]
+
+
+def recent_rows(steps: int) -> int:
+    """How much of the past to draw beside a forecast: more would squeeze it into the margin."""
+    return max(4 * steps, 48)
+
+
+def draw_fan(
+    ax: "Axes",
+    past: np.ndarray,
+    values: np.ndarray,
+    future: np.ndarray,
+    centre: np.ndarray,
+    bands: dict[float, tuple[np.ndarray, np.ndarray]],
+) -> None:
+    """The data, and a forecast with the ends of its intervals by their probabilities."""
+    ax.plot(past, values, ".-", label="data", color=DATA_COLOUR, linewidth=0.8, markersize=3)
+    is_one = len(future) == 1
+    ax.plot(future, centre, "o" if is_one else "-", color="C0", linewidth=1.5, label="forecast")
+    for depth, level in enumerate(sorted(bands, reverse=True), 1):
+        if is_one:  # a band over one step has no width
+            ax.vlines(future, *bands[level], color="C0", alpha=0.25, linewidth=6)
+        ax.fill_between(future, *bands[level], color="C0", alpha=0.2, linewidth=0)
+        shade = {"color": "C0", "alpha": 1 - 0.8**depth, "linewidth": 8, "solid_capstyle": "butt"}
+        ax.plot(future[:0], [], label=f"{100 * level:g}%", **shade)  # type: ignore[arg-type]
+    if np.issubdtype(future.dtype, np.datetime64):
+        from matplotlib.dates import ConciseDateFormatter
+
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    ax.legend()

@@ -19,9 +19,11 @@ from kfjax.plot._canvas import (
     GUIDE,
     Series,
     draw_data,
+    draw_fan,
     draw_law,
     make_axes,
     pick,
+    recent_rows,
     series_index,
     time_axis,
     warn_unless_ok,
@@ -83,17 +85,19 @@ def forecast(
     *,
     levels: Sequence[float] = (0.5, 0.8, 0.95),
     origin: Any = "end",
+    history: int | None = None,
     inputs: ArrayLike | None = None,
     series: Series = None,
     output: int = 0,
     time: ArrayLike | None = None,
     ax: "Axes | np.ndarray | None" = None,
 ) -> Any:
-    """The data, and a fan of forecast intervals that include the observation noise.
+    """The recent data, and a fan of forecast intervals that include the observation noise.
 
     Args:
         steps, origin, inputs: As for `kf.forecast`.
         levels: The intervals' probabilities.
+        history: How many rows of the past to draw; by default four times `steps`, and at least 48.
         time: T + `steps` labels.
 
     Example:
@@ -106,19 +110,21 @@ def forecast(
     found = forecasting.forecast(one.model, one.y, steps, inputs=one.inputs, origin=origin)
     warn_unless_ok(found.status)
     past = one.length if origin == "last_observed" else len(one.y)
+    shown = recent_rows(steps) if history is None else positive_count(history, "history")
+    law, recent = found.observation, slice(max(min(past, one.length) - shown, 0), past)
+
+    def known(x: Any) -> np.ndarray:
+        return np.where(np.isfinite(law.std), x, np.nan)[:, output]
+
+    fan = {
+        level: (known(ends[0]), known(ends[1]))
+        for level in levels
+        for ends in [law.interval(level)]
+    }
     (ax,) = make_axes(ax)
-    style = {"color": DATA_COLOUR, "linewidth": 0.8, "markersize": 3}
-    ax.plot(time[:past], one.y[:past, output], ".-", label="data", **style)
-    future, widest_first = time[past : past + steps], tuple(sorted(levels, reverse=True))
-    # A band over one step has no width, so one step is drawn as bars.
-    for level in widest_first if steps == 1 else ():
-        ends = (np.asarray(end)[:, output] for end in found.observation.interval(level))
-        ax.vlines(future, *ends, color="C0", alpha=0.25, linewidth=6)
-    draw_law(ax, future, found.observation, output, widest_first, "C0", "forecast")
-    for depth, level in enumerate(widest_first, 1):
-        shade = {"color": "C0", "alpha": 1 - 0.8**depth, "linewidth": 8, "solid_capstyle": "butt"}
-        ax.plot(future[:0], [], label=f"{100 * level:g}%", **shade)
-    ax.legend()
+    draw_fan(
+        ax, time[recent], one.y[recent, output], time[past : past + steps], known(law.mean), fan
+    )
     return ax
 
 
