@@ -100,7 +100,8 @@ def _read(archive: zipfile.ZipFile, limit: int) -> Any:
         nonlocal left
         if (left := left - archive.getinfo(name).file_size) < 0:
             raise UnsupportedError(
-                f"its contents would take over {limit:,} bytes. If you trust it, pass max_bytes=."
+                f"it is damaged, or would take over {limit:,} bytes. If you trust it, pass "
+                "max_bytes=."
             )
         with archive.open(name) as member:
             return member.read(archive.getinfo(name).file_size + 1)

@@ -243,7 +243,7 @@ def test_a_folder_in_use_or_not_ours_is_left_alone(kfjax, here):
 def test_runs_are_told_apart_by_what_their_functions_compute(here):
     def identity(rate, weight):
         method = kf.Gradient(optax.adam(rate), log_prior=lambda model: -weight * model.variance)
-        return workspace.identity(here / "sales.csv", Level(), {"method": method})
+        return workspace.identity([here / "sales.csv"], Level(), {"method": method})
 
     assert identity(0.1, 1.0) == identity(0.1, 1.0)
     assert identity(0.2, 1.0) != identity(0.1, 1.0) != identity(0.1, 2.0)
