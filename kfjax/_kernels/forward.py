@@ -157,3 +157,16 @@ class Forecast(Kernel):
         last, totals, laws, _ = sweeps.forward(step, done.last, start, stepper)
         overflowed = outcome_of(stepper, last, totals).overflowed
         return laws, done.outcome._replace(overflowed=overflowed, fault=totals.fault)
+
+
+@dataclasses.dataclass(frozen=True)
+class Linearised(Kernel):
+    """By name, the linear terms that stood in for a model's functions at each step."""
+
+    def __call__(self, system: System, plan: Plan) -> Answer:
+        assert system.approximation is not None
+        names = system.approximation.terms
+        done = forward_pass(
+            Stepper(system, plan), lambda step: {name: getattr(step.now, name) for name in names}
+        )
+        return done.results, Outcome(fault=done.outcome.fault)

@@ -18,7 +18,7 @@ from kfjax._kernels.system import Moments, System
 _ENTRIES_READ = 16
 
 
-def _typical(system: System) -> System:
+def _typical(system: System, columns: Matrix) -> System:
     """One step's terms, lanes last, that stand for the first steps' terms."""
 
     def typical(name: str, x: Array) -> Array:
@@ -36,7 +36,7 @@ def _typical(system: System) -> System:
     now = system.replace(**arrays)
     if now.approximation is not None:
         for equation in ("transition", "observation"):
-            now = now.approximation(equation, now, Moments(now.mean, now.cov), None)[0]
+            now = now.approximation(equation, now, Moments(now.mean, now.cov), columns)[0]
     return now
 
 
@@ -70,5 +70,5 @@ def _variances(now: System, columns: Matrix) -> Vector:
 def with_diffuse(system: System, columns: Float[Array, "_batch states columns"]) -> System:
     """The system whose start is diffuse along these columns too."""
     fixed, lanes_last = lax.stop_gradient((system, jnp.moveaxis(columns, 0, -1)))
-    factor = lanes_last * jnp.sqrt(_variances(_typical(fixed), lanes_last))[None]
+    factor = lanes_last * jnp.sqrt(_variances(_typical(fixed, lanes_last), lanes_last))[None]
     return system.replace(diffuse=columns, cov=system.cov + jnp.moveaxis(la.gram(factor), -1, 0))

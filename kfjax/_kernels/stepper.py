@@ -135,6 +135,8 @@ class Stepper:
         """Predict into step t and update. Each series stands still after its `lengths`."""
         active = None if lengths is None else t < lengths
         ahead = self.predict(state, now, moving(self.system, t, lengths), active)
+        if now.approximation is not None and now.approximation.iterations > 1:
+            ahead = self._relinearised(ahead, now, active)
         done = self.update(ahead.state, ahead.now, ahead.scale)
         filtered = done.state._replace(cov=self.form.close(done.state.cov))
         marginal = done.gains if done.marginal is None else done.marginal
@@ -220,12 +222,19 @@ class Stepper:
         return Outputs(rows, noise, la.matvec(transform, value), observed, magnitude), transform
 
     def _approximated(
-        self, equation: Equation, now: System, state: State, wanted: Flags | None
+        self,
+        equation: Equation,
+        now: System,
+        state: State,
+        wanted: Flags | None,
+        about: State | None = None,
     ) -> tuple[System, Fault | None]:
         if now.approximation is None:
             return now, None
         law = law_of(self.form, state)
-        linear, fault = now.approximation(equation, now, law.moments(), law.flat)
+        other = None if about is None else law_of(self.form, about)
+        centre = None if other is None else (Moments(*other[:2]), other.flat)
+        linear, fault = now.approximation(equation, now, Moments(*law[:2]), law.flat, centre)
         # After infinite data, the functions are not to blame for what they return.
         to_blame = jnp.isfinite(law.mean).all(0)
         if wanted is None:
@@ -233,6 +242,24 @@ class Stepper:
         terms = {k: x for k, x in linear.arrays().items() if x is not now.arrays().get(k)}
         terms = la.select(wanted, terms, jax.tree.map(jnp.zeros_like, terms))
         return linear.replace(**terms), jnp.where(to_blame & wanted, fault, 0)
+
+    def _relinearised(self, ahead: Prediction, now: System, active: Flags | None) -> Prediction:
+        """The prediction, with the observation linearised about the law that it leads to."""
+        assert now.approximation is not None
+        names = [name for name in now.approximation.terms if name.startswith("observation")]
+
+        def terms(linear: System) -> dict[str, Array]:
+            return {k: la.broadcast_lanes(getattr(linear, k), self.system.lanes) for k in names}
+
+        def again(carry: tuple, _: None) -> tuple[tuple, None]:
+            after = self.update(ahead.state, now.replace(**carry[0]), ahead.scale).state
+            after = after._replace(cov=self.form.close(after.cov))
+            linear, fault = self._approximated("observation", now, ahead.state, active, after)
+            return (terms(linear), first_fault(carry[1], fault)), None
+
+        start, count = (terms(ahead.now), ahead.fault), now.approximation.iterations - 1
+        last, fault = loops.scan(again, start, None, ahead.state, length=count)[0]
+        return ahead._replace(now=ahead.now.replace(**last), fault=fault)
 
     def _rescaled(self, state: State) -> tuple[State, Matrix | None]:
         if (information := state.information) is None:

@@ -34,10 +34,29 @@ class Approximation(Protocol):
     def terms(self) -> frozenset[str]:
         """The names of the terms that it sets."""
 
+    @property
+    def angles(self) -> tuple[int, ...]:
+        """The outputs that wrap."""
+
+    @property
+    def iterations(self) -> int:
+        """How often the observation is linearised in a step."""
+
     def __call__(
-        self, equation: Equation, now: "System", law: Moments, flat: Matrix | None
+        self,
+        equation: Equation,
+        now: "System",
+        law: Moments,
+        flat: Matrix | None,
+        about: tuple[Moments, Matrix | None] | None = None,
     ) -> tuple["System", Fault]:
-        """One equation's terms about `law`, which is still diffuse along the columns `flat`."""
+        """One equation's terms for `law`, which is also diffuse along the columns `flat`.
+
+        They are linear about that law, or `about` another.
+        """
+
+    def for_known_states(self) -> "Approximation":
+        """One that only evaluates the functions."""
 
 
 @jax.tree_util.register_dataclass

@@ -1,9 +1,6 @@
-"""The extended filter's approximation: each function, by its tangent at the running mean.
+"""A nonlinear model's functions, as the linear terms of each step.
 
-    f(x) ~ f(m) + J (x - m)
-
-The engine's own steps do the rest. Source: Sarkka (2013), Bayesian filtering and smoothing,
-sections 5.2 and 9.1.
+An approximation only linearises. The engine's own steps do the rest.
 """
 
 import dataclasses
@@ -20,19 +17,24 @@ from jaxtyping import Array, PyTree
 
 from kfjax._algebra import products as la
 from kfjax._algebra.factors import is_covariance
-from kfjax._algebra.products import Matrix
+from kfjax._algebra.products import Matrix, Vector
 from kfjax._algebra.rounding import long_cancellation
+from kfjax._kernels.angles import wrapped
+from kfjax._kernels.diffuse import with_infinities
+from kfjax._kernels.noise_states import as_matrix
 from kfjax._kernels.system import Equation, Fault, Moments, System
 from kfjax._model import faults
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.status import first_failure
 from kfjax._model.terms import Diagonal, TermLike
+from kfjax._sequential.approximations import Exact, Line, Method, tangent
 
 NOISE_OF = {"transition": "process_cov", "observation": "observation_cov"}
 _Function = Callable[..., TermLike]
 
 
-def _evaluate(function: _Function, name: str, *arguments: PyTree) -> TermLike:
+def evaluate(function: _Function, name: str, *arguments: PyTree) -> TermLike:
+    """What a term's function gives; or an error, if it has the wrong signature."""
     try:
         inspect.signature(function).bind(*arguments)
     except TypeError:
@@ -43,20 +45,15 @@ def _evaluate(function: _Function, name: str, *arguments: PyTree) -> TermLike:
     return function(*arguments)
 
 
-def _tangent(function: _Function, name: str, size: int, x: Array, *rest: PyTree) -> list[Array]:
-    """The Jacobian of the transition or the observation at x, and its value."""
-
-    def twice(x: Array) -> tuple[Array, Array]:
-        value = jnp.atleast_1d(jnp.asarray(_evaluate(function, name, x, *rest), x.dtype))
-        if value.shape != (size,):
-            source = "the last axis of y; a batch of single-output series is y[..., None]"
-            raise ValueError(
-                f"{name} must return shape ({size},), but returned {value.shape}. The {size} is "
-                f"{'from initial' if name == 'transition' else source}."
-            )
-        return value, value
-
-    return list(jax.jacfwd(twice, has_aux=True)(x))
+def _as_vector(given: TermLike, name: str, size: int, dtype: np.dtype) -> Array:
+    value = jnp.atleast_1d(jnp.asarray(given, dtype))
+    if value.shape != (size,):
+        source = "the last axis of y; a batch of single-output series is y[..., None]"
+        raise ValueError(
+            f"{name} must return shape ({size},), but returned {value.shape}. The {size} is "
+            f"{'from initial' if name == 'transition' else source}."
+        )
+    return value
 
 
 def _as_cov(given: TermLike, name: str, size: int, dtype: np.dtype) -> Array:
@@ -95,45 +92,101 @@ class _Linearisation:
     """By term, the traced function of (its extras, mean, covariance, inputs) for one series."""
 
     programs: dict[str, tuple[Jaxpr, list[str]]]
+    method: Method
+    angles: tuple[int, ...]
+
+    @property
+    def iterations(self) -> int:
+        return self.method.iterations if "observation" in self.programs else 1
 
     @property
     def terms(self) -> frozenset[str]:
-        offsets = {f"{name}_offset" for name in self.programs if name in NOISE_OF}
-        return frozenset(self.programs) | offsets
+        moved = [name for name in self.programs if name in NOISE_OF]
+        noises = [NOISE_OF[name] for name in moved if self.method._has_residual]
+        offsets = [f"{name}_offset" for name in moved + ["observation"] * bool(self.angles)]
+        return frozenset([*self.programs, *noises, *offsets])
 
-    def _values(self, name: str, now: System, law: Moments) -> list[Array]:
+    def for_known_states(self) -> "_Linearisation":
+        return dataclasses.replace(self, method=Exact())
+
+    def _value(self, name: str, now: System, law: Moments) -> Array:
         program, extras = self.programs[name]
         arrays = [*(now.extras[key] for key in extras), *law, *jax.tree.leaves(now.inputs)]
         count, lanes = len(program.constvars), max(x.shape[-1] for x in arrays)
 
-        def one(*arrays: Array) -> list[Array]:
-            return jax.core.eval_jaxpr(program, arrays[:count], *arrays[count:])
+        def one(*arrays: Array) -> Array:
+            return jax.core.eval_jaxpr(program, arrays[:count], *arrays[count:])[0]
 
         axes = [None if x.shape[-1] < lanes else -1 for x in arrays]
         arrays = [x[..., 0] if axis is None else x for x, axis in zip(arrays, axes, strict=True)]
         return jax.vmap(one, axes, -1)(*arrays)
 
-    def __call__(
+    def _line(
         self, equation: Equation, now: System, law: Moments, flat: Matrix | None
+    ) -> tuple[Line, Fault]:
+        def f(x: Vector) -> Vector:
+            return self._value(equation, now, law._replace(mean=x))
+
+        def wrap(x: Vector) -> Vector:
+            return wrapped(x, self.angles if equation == "observation" else ())
+
+        line = self.method._line(f, law, wrap)
+        if flat is None:
+            return line, _fault(equation, [line.slope, line.value], None)
+        # No finite cloud of points stands for a diffuse state, in which f must be linear.
+        near, far = tangent(f, law.mean).slope, tangent(f, _far(law, flat).mean).slope
+        line = line._replace(slope=jnp.where((flat != 0).any(1)[None], near, line.slope))
+        return line, _fault(equation, [near, line.value], [far])
+
+    def _noise(
+        self, name: str, now: System, law: Moments, flat: Matrix | None
+    ) -> tuple[Array, Fault]:
+        assert law.cov is not None
+        law = law._replace(cov=with_infinities(law.cov, flat))
+        value = self._value(name, now, law)
+        far = None if flat is None else [self._value(name, now, _far(law, flat))]
+        fault = _fault(name, [value], far)
+        if value.ndim == 3:
+            return la.symmetrize(value), fault
+        return value if name != "process_cov" and now.diagonal else la.diagonal_matrix(value), fault
+
+    def __call__(
+        self,
+        equation: Equation,
+        now: System,
+        law: Moments,
+        flat: Matrix | None,
+        about: tuple[Moments, Matrix | None] | None = None,
     ) -> tuple[System, Fault]:
         terms: dict[str, Array] = {}
-        codes, far = [], None
-        if flat is not None:
-            # No two directions cancel under these weights.
-            weights = np.sqrt(np.arange(flat.shape[1]) + np.pi).astype(flat.dtype)
-            far = law._replace(mean=lax.stop_gradient(law.mean + la.matvec(flat, weights[:, None])))
-        for name in filter(self.programs.__contains__, (equation, NOISE_OF[equation])):
-            values = self._values(name, now, law)
-            codes.append(_fault(name, values, far and self._values(name, now, far)))
-            if name == equation:
-                offset = values[1] - la.matvec(values[0], law.mean)
-                terms |= {name: values[0], f"{name}_offset": offset}
-            elif values[0].ndim == 3:
-                terms[name] = la.symmetrize(values[0])
-            else:
-                terms[name] = la.diagonal_matrix(values[0]) if name == "process_cov" else values[0]
+        codes, noise, residual = [], NOISE_OF[equation], None
+        (centre, unknown), offset = about or (law, flat), f"{equation}_offset"
+        if equation in self.programs:
+            (value, slope, residual), code = self._line(equation, now, centre, unknown)
+            terms |= {equation: slope, offset: value - la.matvec(slope, centre.mean)}
+            codes.append(code)
+        else:
+            value = la.matvec(getattr(now, equation), centre.mean)
+        if equation == "observation" and self.angles:
+            # The prediction takes the turn that is nearest to the data.
+            away = lax.stop_gradient(jnp.where(jnp.isnan(now.y), 0, now.y) - value)
+            terms[offset] = terms.get(offset, 0) + (away - wrapped(away, self.angles))
+        if noise in self.programs:
+            terms[noise], code = self._noise(noise, now, law, flat)
+            codes.append(code)
+        if residual is not None:
+            own = terms.get(noise, getattr(now, noise))
+            terms[noise] = own + (residual if own.ndim == 3 else residual[0])
+            if self.method._may_be_indefinite(len(law.mean)):
+                codes.append(_fault(noise, [terms[noise]], None))
         fault = first_failure(*((code > 0, code) for code in codes))
         return now.replace(**terms), jnp.broadcast_to(fault, law.mean.shape[-1])
+
+
+def _far(law: Moments, flat: Matrix) -> Moments:
+    """The law moved along its diffuse directions, no two of which cancel under these weights."""
+    weights = np.sqrt(np.arange(flat.shape[1]) + np.pi).astype(flat.dtype)
+    return law._replace(mean=lax.stop_gradient(law.mean + la.matvec(flat, weights[:, None])))
 
 
 class TermFunctions(eqx.Module):
@@ -144,16 +197,24 @@ class TermFunctions(eqx.Module):
     # The rest of the pair (functions by name, params), and its structure.
     others: tuple[object, ...] = eqx.field(static=True)
     structure: jax.tree_util.PyTreeDef = eqx.field(static=True)
+    method: Method = eqx.field(static=True)
+    angles: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
     def of(
-        cls, tree: tuple[dict[str, _Function], PyTree], batch_ranks: list[int]
+        cls,
+        tree: tuple[dict[str, _Function], PyTree],
+        batch_ranks: list[int],
+        method: Method,
+        angles: tuple[int, ...],
     ) -> "TermFunctions":
         """Split the pair, whose leaves have that many batch axes, so that `jax.jit` can take it."""
         leaves, structure = jax.tree.flatten(tree)
         own = [(x, x.ndim - n) for x, n in zip(leaves, batch_ranks, strict=True) if eqx.is_array(x)]
         others = tuple(None if eqx.is_array(x) else x for x in leaves)
-        return cls([x for x, _ in own], tuple(rank for _, rank in own), others, structure)
+        return cls(
+            [x for x, _ in own], tuple(rank for _, rank in own), others, structure, method, angles
+        )
 
     def attached(self, system: System, flatten: Callable[[Array, int], Array]) -> System:
         """The system with its linearisation. All that the functions read becomes an extra."""
@@ -165,8 +226,10 @@ class TermFunctions(eqx.Module):
             functions, params = jax.tree.unflatten(self.structure, leaves)
             size = m if name.startswith("observation") else n
             if name in NOISE_OF:
-                return _tangent(functions[name], name, size, mean, u, params)
-            value = _evaluate(functions[name], name, Gaussian(mean, cov), u, params)
+                return [
+                    _as_vector(evaluate(functions[name], name, mean, u, params), name, size, dtype)
+                ]
+            value = evaluate(functions[name], name, Gaussian(mean, cov), u, params)
             return [_as_cov(value, name, size, dtype)]
 
         extras = {
@@ -185,4 +248,11 @@ class TermFunctions(eqx.Module):
                 shape = traced.out_avals[0].shape
                 placeholder = jnp.zeros((1, *shape), dtype)
                 system = system.replace(observation_cov=placeholder, diagonal=len(shape) == 1)
-        return system.replace(**extras, approximation=_Linearisation(programs))
+        if self.method._has_residual and "observation" in programs and system.diagonal and m > 1:
+            system = system.replace(
+                observation_cov=as_matrix(system.observation_cov), diagonal=False
+            )
+        if max(self.angles, default=0) >= m:
+            raise ValueError(f"angles must be below the model's {m} outputs; got {self.angles}.")
+        linearisation = _Linearisation(programs, self.method, self.angles)
+        return system.replace(**extras, approximation=linearisation)
