@@ -1,16 +1,59 @@
 """Running a model forward with given noises."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from kfjax._algebra import products as la
+from kfjax._algebra.factors import square_root
 from kfjax._algebra.products import Vector
+from kfjax._algebra.rounding import root
 from kfjax._kernels import sweeps
+from kfjax._kernels.angles import wrapped
 from kfjax._kernels.kernel import Answer, DirectKernel, Outcome
-from kfjax._kernels.stepper import moving, next_mean, output_mean
-from kfjax._kernels.system import Plan, System
+from kfjax._kernels.noise_states import over_time
+from kfjax._kernels.stepper import first_fault, moving, next_mean, output_mean
+from kfjax._kernels.system import Fault, Moments, Plan, System
+
+
+class White(NamedTuple):
+    """Standard normal draws, each of shape (..., steps or 1, size)."""
+
+    process: Array
+    outputs: Array
+    start: Array
+
+
+def _coloured(white: Array, cov: Array) -> Array:
+    """Draws (size, length, n) given covariances (size or 1, length or 1, n, n)."""
+    n = cov.shape[-1]
+    factor = square_root(jnp.moveaxis(cov.reshape(-1, n, n), 0, -1)).reshape(n, n, *cov.shape[:2])
+    return jnp.moveaxis(la.total(factor * jnp.moveaxis(white, -1, 0)[None], 1), 0, -1)
+
+
+def drawn_start(system: System, white: White) -> Array:
+    """A draw from the initial law of a batch-first system."""
+    return system.mean + _coloured(white.start, system.cov[:, None])[:, 0]
+
+
+def with_noise(system: System, white: White) -> tuple[System, Array]:
+    """Move a draw of the start and of the process noise into the system; also give one of v."""
+    offset = _coloured(white.process, over_time(system, "process_cov"))
+    if system.transition_offset is not None:
+        offset = offset + over_time(system, "transition_offset")
+    r = over_time(system, "observation_cov")
+    if system.diagonal:
+        output_noise = root(jnp.diagonal(r, axis1=-2, axis2=-1)) * white.outputs
+    else:
+        output_noise = _coloured(white.outputs, r)
+    shifted = system.replace(
+        mean=drawn_start(system, white),
+        transition_offset=offset,
+        varying=system.varying | {"transition_offset"},
+    )
+    return shifted, output_noise
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,3 +70,28 @@ class Trajectory(DirectKernel):
 
         path = sweeps.scan(step, la.broadcast_lanes(system.mean, system.lanes), system, plan)[1]
         return path, Outcome(overflowed=~jnp.isfinite(path[1][-1]).all(0))
+
+
+@dataclasses.dataclass(frozen=True)
+class NonlinearTrajectory(DirectKernel):
+    """The same through a model's functions. Standard normal noises come in "shocks" and in y."""
+
+    def __call__(self, system: System, plan: Plan) -> Answer:
+        assert system.approximation is not None
+        exactly = system.approximation.for_known_states()
+
+        def step(carry: tuple[Vector, Fault], t: Array, now: System, _: None) -> tuple:
+            (x, fault), shocks, errors = carry, now.extras["shocks"], now.y
+            known, moves = jnp.zeros((len(x), *x.shape), x.dtype), moving(system, t)
+            now, first = exactly("transition", now, Moments(x, known), None)
+            moved = next_mean(now, x) + la.matvec(square_root(now.process_cov), shocks)
+            x, first = la.select(moves, (moved, first), (x, 0 * first))
+            now, second = exactly("observation", now, Moments(x, known), None)
+            r = now.observation_cov
+            noise = root(r) * errors if now.diagonal else la.matvec(square_root(r), errors)
+            y = wrapped(output_mean(now, x) + noise, exactly.angles)
+            return (x, first_fault(fault, first_fault(first, second))), (x, y)
+
+        start = la.broadcast_lanes(system.mean, system.lanes), jnp.zeros(system.lanes, jnp.int32)
+        (_, fault), path, _ = sweeps.scan(step, start, system, plan)
+        return path, Outcome(overflowed=~jnp.isfinite(path[1][-1]).all(0), fault=fault)

@@ -1,0 +1,208 @@
+"""The signal's posterior mode under noise that is not normal, and the filter's version of it.
+
+With g and w the slope and the curvature of log p(y | s) at a trial signal s, Newton's next trial is
+the smoothed signal of a Gaussian model with the data s + g / w and the noise 1 / w.
+Source: Durbin and Koopman (2012), chapter 10.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array
+
+from kfjax._algebra import loops
+from kfjax._algebra import products as la
+from kfjax._algebra.products import Flags, Lanes
+from kfjax._algebra.rounding import epsilon
+from kfjax._kernels import sweeps
+from kfjax._kernels.backward import Needs, backward_pass, recorded_pass
+from kfjax._kernels.families import Family
+from kfjax._kernels.forward import Laws, forward_pass
+from kfjax._kernels.kernel import Answer, DirectKernel, Outcome
+from kfjax._kernels.state import State
+from kfjax._kernels.stepper import Prediction, Stepper
+from kfjax._kernels.system import Moments, Plan, System
+
+_MOST_STEPS, _MOST_HALVINGS, _FILTER_STEPS = 300, 40, 12
+# With no mode, the signal runs off in steps of about one, though there is less than this to gain.
+_NOTHING_TO_GAIN = 1e-7
+# Weights are kept above these shares of the slope, and of one; neither moves the mode.
+_LEAST_SHARE, LEAST_WEIGHT = 1e-6, 1e-15
+
+
+def with_family(system: System, family: Family) -> System:
+    """A batch-first system with the family's arrays, each (batch, steps, outputs), as extras."""
+    arrays = {f"family {i}": x for i, x in enumerate(jax.tree.leaves(family))}
+    timed = {name for name, x in arrays.items() if x.shape[1] > 1}
+    arrays = {name: x if name in timed else x[:, 0] for name, x in arrays.items()}
+    return system.replace(**arrays, varying=system.varying | timed)
+
+
+def _family(structure: PyTreeDef, arrays: dict[str, Array]) -> Family:
+    return structure.unflatten([arrays[f"family {i}"] for i in range(structure.num_leaves)])
+
+
+def _total(x: Array) -> Lanes:
+    return la.total(la.total(x))
+
+
+class _Trial(NamedTuple):
+    signal: Array
+    pull: Array  # minus the gradient of the signal's log prior
+    y: Array
+    is_fresh: Flags  # a rough signal has no prior density, so its step is taken whole
+    is_over: Flags
+    is_found: Flags
+    number: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Mode(DirectKernel):
+    """The mode, and the data that it is for. A series with none that was found is `unidentified`.
+
+    Counts that let a diffuse state run off to infinity, such as those of a day with no sales
+    ever, share half a count for each such state: Jeffreys' prior for a rate.
+    """
+
+    family: PyTreeDef
+    tol: float
+    needs_float64 = True
+
+    def __call__(self, system: System, plan: Plan) -> Answer:
+        names = [name for name in system.streams() if name.startswith(("y", "family"))]
+
+        def read(_: None, t: Array, now: System, __: None) -> tuple[None, dict[str, Array]]:
+            return None, {name: now.arrays()[name] for name in names}
+
+        arrays = {name: x[None] for name, x in system.extras.items() if name not in names}
+        arrays |= sweeps.scan(read, None, system, plan)[1]
+        family, y = _family(self.family, arrays), la.broadcast_lanes(arrays["y"], system.lanes)
+        seen, no = ~jnp.isnan(y), jnp.zeros(system.lanes, bool)
+        y = jnp.where(seen, y, 0)
+        states = 0 if system.diffuse is None or not family.is_count else system.diffuse.shape[1]
+
+        def advance(trial: _Trial) -> _Trial:
+            signal, y, is_fresh = trial.signal, trial.y, trial.is_fresh
+            slope, weight = family.slopes(y, signal)
+            if (excess := family.excess(y, signal)) is None:
+                weight = jnp.maximum(weight, _LEAST_SHARE * jnp.abs(slope) + LEAST_WEIGHT)
+            else:  # from reweighting, which is steady, to Newton's method, which is quick
+                least = jnp.maximum(0.7 ** trial.number.astype(y.dtype), 0.02)
+                weight = jnp.maximum(weight - excess**2, least * weight)
+            noise = 1 / weight
+            data = jnp.where(seen, signal + slope * noise, jnp.nan)
+            pull = _pull(system.replace(y=data, observation_cov=noise), plan)
+            move = jnp.where(seen, (slope - pull) * noise, 0)
+            rounding = 64 * epsilon(y) * jnp.abs(signal)
+            size = la.largest(la.largest((jnp.abs(move) - rounding) / family.unit))
+            is_finite = jnp.isfinite(_total(move))
+            is_found = is_finite & (size <= self.tol)
+            is_safe = is_fresh | trial.is_over | ~(size > (1 if excess is None else 1e-4))
+            share = _backtracked(family, trial, seen, move, pull, is_safe)[None, None]
+            moved = signal + share * move, trial.pull + share * (pull - trial.pull), y, no
+            if states:
+                runs_off = ~is_fresh & (size > 0.5)
+                runs_off &= _total((slope - trial.pull) * move) < _NOTHING_TO_GAIN
+                moved = lax.cond(
+                    runs_off.any(),
+                    lambda: la.select(runs_off, restarted(y, move), moved),
+                    lambda: moved,
+                )
+            is_over = is_found | ~is_finite
+            found = la.select(trial.is_over, trial[:-1], (*moved, is_over, is_found))
+            return _Trial._make([*found, trial.number + 1])
+
+        def restarted(y: Array, move: Array) -> tuple[Array, Array, Array, Flags]:
+            ways = jnp.where(y == 0, move < -0.1, 0) - jnp.where(y == family.most, move > 0.1, 0)
+            ways = jnp.where(seen, ways, 0).astype(y.dtype)
+            counts = (jnp.maximum(_total(x), 1) for x in (jnp.abs(ways), seen.astype(y.dtype)))
+            y = y + ways * 0.5 * jnp.maximum(1 / next(counts), states / next(counts))[None, None]
+            return family.rough(y), jnp.zeros_like(y), y, ~no
+
+        start = _Trial(family.rough(y), jnp.zeros_like(y), y, ~no, no, no, jnp.int32(0))
+        last = loops.while_loop(
+            lambda trial: ~trial.is_over.all() & (trial.number < _MOST_STEPS),
+            advance,
+            start,
+            system,
+        )
+        signal = jnp.where(seen & last.is_found[None, None], last.signal, 0)
+        return (signal, last.y), Outcome(unidentified=~last.is_found)
+
+
+def _pull(system: System, plan: Plan) -> Array:
+    """The data less the smoothed signal, over the noise: u of the disturbance smoother."""
+    stepper, needs = Stepper(system, plan), Needs(n=False)
+    done = recorded_pass(stepper, needs)
+    return backward_pass(stepper, done, needs, lambda x, _: (None, x.outputs.u[:, -1]), None)[2]
+
+
+def _backtracked(
+    family: Family, trial: _Trial, seen: Array, move: Array, pull: Array, is_safe: Flags
+) -> Lanes:
+    """The share of a move, halved until the posterior density does not fall."""
+
+    def halve(carry: tuple[Lanes, Flags, Array]) -> tuple[Lanes, Flags, Array]:
+        share, is_safe, count = carry
+        step = share[None, None] * move
+        gain = family.kernel(trial.y, trial.signal + step) - family.kernel(trial.y, trial.signal)
+        gain -= step * (trial.pull + share[None, None] * (pull - trial.pull) / 2)
+        is_safe |= _total(jnp.where(seen, gain, 0)) >= -1e-3 * _NOTHING_TO_GAIN
+        return jnp.where(is_safe, share, share / 2), is_safe, count + 1
+
+    start = jnp.ones(is_safe.shape, move.dtype), is_safe, jnp.int32(0)
+    return loops.while_loop(lambda x: ~x[1].all() & (x[2] < _MOST_HALVINGS), halve, start, move)[0]
+
+
+class _LaplaceStepper(Stepper):
+    """Updates by the Gaussian observation that matches each output at its own filtered mode."""
+
+    family: PyTreeDef
+
+    def predict(
+        self, state: State, now: System, moves: Flags | None, active: Flags | None = None
+    ) -> Prediction:
+        ahead = super().predict(state, now, moves, active)
+        (mean, cov), family = (
+            self.output_moments(ahead.state, now),
+            _family(self.family, now.extras),
+        )
+        assert cov is not None
+        seen, variance = ~jnp.isnan(now.y), la.diagonal(cov)
+        y, is_known = jnp.where(seen, now.y, 0), seen & jnp.isfinite(variance)
+        rough, variance = family.rough(y), jnp.where(is_known, variance, 0)
+        mean = jnp.where(is_known, mean, rough)
+
+        def improve(s: Array, _: None) -> tuple[Array, None]:
+            slope, weight = family.slopes(y, s)
+            move = (variance * slope - (s - mean)) / (1 + variance * weight)
+            return s + (jnp.clip(move, -2, 2) if family.is_count else move), None
+
+        trust = variance * family.slopes(y, rough)[1] * family.is_count
+        start = mean + trust / (1 + trust) * (rough - mean)
+        signal = loops.scan(improve, start, None, now, length=_FILTER_STEPS)[0]
+        slope, weight = family.slopes(y, signal)
+        noise = 1 / (weight + LEAST_WEIGHT * family.is_count)
+        data = jnp.where(seen, signal + jnp.where(is_known, slope * noise, 0), jnp.nan)
+        return ahead._replace(now=now.replace(y=data, observation_cov=noise))
+
+    def output_moments(self, state: State, now: System) -> Moments:
+        """Those of the signal."""
+        return super().output_moments(state, now.replace(observation_cov=0 * now.observation_cov))
+
+
+@dataclasses.dataclass(frozen=True)
+class LaplaceFilter(DirectKernel):
+    """The `Laws` of each step, with the signal for the outputs. It sees no later data."""
+
+    family: PyTreeDef
+
+    def __call__(self, system: System, plan: Plan) -> Answer:
+        stepper = _LaplaceStepper(system, plan, running=True)
+        stepper.family = self.family
+        done = forward_pass(stepper, lambda step: Laws.of(stepper, step))
+        return done.results, done.outcome
