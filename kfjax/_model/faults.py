@@ -11,6 +11,7 @@ from kfjax._model.shapes import AXES
 from kfjax._model.status import Status, first_failure
 
 NON_FINITE, ASYMMETRIC, INDEFINITE, NO_EM_STEP, NONLINEAR_IN_DIFFUSE = range(5)
+NOT_COUNTS, OUT_OF_RANGE = 5, 6
 _ADVICE = (
     "holds NaN or infinity. Only y may have gaps: fill or remove these values.",
     "is not symmetric. A covariance must equal its transpose: use (P + P.T) / 2, and pass "
@@ -19,17 +20,23 @@ _ADVICE = (
     "Pass variances that are at least zero, or build it as L @ L.T.",
     "has free entries in an equation with no noise, and EM cannot move those. "
     "Use method=kf.Gradient().",
-    "is not linear in a diffuse state. The extended filter linearises about its mean, which a "
-    "diffuse state lacks: start that state with a kf.Gaussian.",
+    "is not linear in a diffuse state. The filter linearises about a mean, which a diffuse "
+    "state lacks: start that state with a kf.Gaussian.",
+    "must hold counts: whole numbers, at least zero, and no more than the trials or an exposure of "
+    "zero allow. Write NaN for a missing count, or use Noise or StudentT.",
+    "has a parameter out of range. An exposure and a dispersion are finite and at least zero, and "
+    "trials are whole too; StudentT needs a variance above 0 and df above 2.",
 )
 _STATUS = (
     Status.NON_FINITE_MODEL,
     *[Status.INVALID_COVARIANCE] * 2,
     Status.NO_EM_STEP,
     Status.NON_FINITE_MODEL,
+    Status.NOT_COUNTS,
+    Status.NON_FINITE_MODEL,
 )
 JOINT_NOISE = "The joint covariance of process_cov, cross_cov and observation_cov"
-_SUBJECTS = (*AXES, "initial.mean", "initial.cov", "inputs", JOINT_NOISE)
+_SUBJECTS = (*AXES, "initial.mean", "initial.cov", "inputs", JOINT_NOISE, "y", "the noise")
 
 Check = tuple[Bool[Array, " _batch"], int]
 
@@ -82,6 +89,8 @@ def raise_if_general(fault: Int[Array, "..."]) -> None:
         name, advice = _SUBJECTS[subject], _ADVICE[kind]
         if kind == NONLINEAR_IN_DIFFUSE:
             raise TypeError(f"{name} {advice}")
+        if kind in (NOT_COUNTS, OUT_OF_RANGE):
+            raise ValueError(f"{name} {advice}")
         retold, is_suspect = f"{{}} {advice}", lambda x: not np.isfinite(x).all()
         if kind != NON_FINITE:
             retold = f"{{}} gives a covariance that {advice}"

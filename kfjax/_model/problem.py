@@ -8,10 +8,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from kfjax._batch import transforms
+from kfjax._kernels.families import Family
+from kfjax._kernels.forward import Linearised
 from kfjax._kernels.kernel import Kernel
 from kfjax._kernels.system import Plan, System
 from kfjax._model import faults
 from kfjax._model.status import Status, first_failure
+
+NON_GAUSSIAN_VERBS = (
+    "A model with Poisson, NegativeBinomial, Binomial or StudentT goes to kf.filter, kf.smooth, "
+    "kf.log_likelihood, kf.forecast, kf.simulate, kf.sample_posterior, kf.decompose, kf.fit by "
+    "kf.Gradient, kf.standard_errors and kf.information_criteria."
+)
 
 
 class Solution(NamedTuple):
@@ -31,6 +39,9 @@ class Problem:
     size: int
     fault: Int[Array, " size"]
     model_status: Int[Array, " size"]
+    length: int  # of the data and any steps after them
+    family: Family | None = None  # the noise, if it is not Gaussian; see `laplace`
+    correction: Array | None = None  # what to add to the system's log-likelihood
 
     @property
     def states(self) -> int:
@@ -42,6 +53,18 @@ class Problem:
         known = self.model_status
         self.model_status = first_failure((known > 0, known), (failed, status))
 
+    def blame(self, failed: Bool[Array, " _size"], fault: int | Int[Array, " _size"]) -> None:
+        """The same, by a fault code."""
+        self.fault = first_failure((self.fault > 0, self.fault), (failed, fault))
+        self.refuse(failed, faults.status_of(jnp.asarray(fault)))
+
+    def linearise(self) -> None:
+        """Replace any functions with the per-step terms by which the filter approximates them."""
+        if (system := self.system).approximation is not None:
+            terms = self.solve(Linearised()).results
+            system = system.replace(**terms | dict.fromkeys(system.extras), approximation=None)
+            self.system = system.replace(varying=system.varying | terms.keys())
+
     def voided(self, results: PyTree[Array]) -> PyTree[Array]:
         """Batch-first results, NaN where the model is invalid."""
         nothing = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), results)
@@ -49,12 +72,15 @@ class Problem:
 
     def solve(self, kernel: Kernel, system: System | None = None) -> Solution:
         """Run a kernel on the system, or on one made from it."""
+        if self.family is not None:
+            raise TypeError(f"This needs Gaussian noise. {NON_GAUSSIAN_VERBS}")
         results, outcome = transforms.run(kernel, system or self.system, self.plan)
         if (fault := outcome.fault) is not None:
-            self.fault = jnp.where(self.fault > 0, self.fault, fault)
-            self.refuse(fault > 0, faults.status_of(fault))
+            self.blame(fault > 0, fault)
             results = self.voided(results)
         value, no = outcome.log_likelihood, jnp.zeros(1, bool)
+        if value is not None and self.correction is not None:
+            value = value + self.correction
         value = self.voided(jnp.zeros(1, self.system.y.dtype) if value is None else value)
         unidentified, overflowed = (no if x is None else x for x in outcome[1:3])
         status = first_failure(

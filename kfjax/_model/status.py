@@ -37,6 +37,8 @@ class Status(enum.IntEnum):
     DEGENERATE = 11
     NO_EM_STEP = 12
     NO_STEADY_STATE = 13
+    NOT_COUNTS = 14
+    NO_MODE = 15
 
     @property
     def message(self) -> str:
@@ -90,6 +92,14 @@ _MESSAGES = {
     ),
     Status.NO_STEADY_STATE: (
         "The covariance has no steady state: a state that is not stable is never observed."
+    ),
+    Status.NOT_COUNTS: (
+        "The series holds a value that is negative, fractional, or more than its trials or "
+        "exposure allow. Write NaN for a missing count, or use Noise or StudentT."
+    ),
+    Status.NO_MODE: (
+        "Newton's method did not find the posterior mode. Check the variances and the size of any "
+        "regressors, which act on the log of a count, or use float64."
     ),
 }
 

@@ -1,0 +1,214 @@
+"""The Gaussian model that matches a non-Gaussian one at its posterior mode.
+
+With z and g its data and densities, and s the mode, the Laplace approximation is
+
+    log p(y) = log g(z) + sum of log p(y | s) - log g(z | s)
+
+and the mean of exp(that sum) over draws of s from the Gaussian posterior makes it exact.
+Source: Durbin and Koopman (2012), chapter 11. Arrays here are batch first.
+"""
+
+import dataclasses
+import functools
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Bool, PyTree
+
+from kfjax._algebra import loops
+from kfjax._algebra.logarithm import log
+from kfjax._algebra.rounding import epsilon, inverse_where
+from kfjax._batch import transforms
+from kfjax._kernels.families import Family, with_size
+from kfjax._kernels.mode import LEAST_WEIGHT, Mode, with_family
+from kfjax._kernels.noise_states import over_time
+from kfjax._kernels.simulation import White, with_noise
+from kfjax._kernels.smoother import Smoother
+from kfjax._kernels.system import Plan, System
+from kfjax._model import faults
+from kfjax._model.problem import Problem
+from kfjax._model.status import Status
+
+_MOST_CONJUGATE_STEPS, _DRAWS_AT_ONCE = 100, 16
+_MEAN_TERMS = ("control", "feedthrough", "transition_offset", "observation_offset")
+
+
+def during(family: Family, steps: slice) -> Family:
+    """Some of the steps."""
+    return jax.tree.map(lambda x: x[:, steps] if x.shape[1] > 1 else x, family)
+
+
+def observed(problem: Problem) -> tuple[System, Family]:
+    """The steps with data, with room for a noise at each. What cannot be used becomes a gap."""
+    system, family = problem.system, problem.family
+    assert family is not None
+    y, steps = system.y, slice(system.y.shape[1])
+    family, seen = during(family, steps), jnp.isfinite(y)
+    is_valid = family.is_valid()
+    problem.blame((seen & ~is_valid).any((1, 2)), faults.code("the noise", faults.OUT_OF_RANGE))
+    problem.refuse(jnp.isinf(y).any((1, 2)), Status.INFINITE_DATA)
+    if family.is_count:
+        is_bad = seen & ((y < 0) | (y != jnp.round(y)) | (y > family.most))
+        problem.blame(is_bad.any((1, 2)), faults.code("y", faults.NOT_COUNTS))
+        has_size = family.size > 0  # type: ignore[attr-defined]
+        seen &= has_size & ~is_bad
+        family = with_size(family, jnp.where(has_size & is_valid, family.size, 1))  # type: ignore[attr-defined]
+    past = system.replace(**{name: x[:, steps] for name, x in system.streams().items()})
+    return past.replace(
+        y=jnp.where(seen & is_valid, y, jnp.nan),
+        observation_cov=jnp.zeros((1, *y.shape[1:]), y.dtype),
+        varying=system.varying | {"observation_cov"},
+    ), family
+
+
+def _signal(system: System, plan: Plan) -> Array:
+    """The smoothed signal where there are data, and zero elsewhere."""
+
+    def times(name: str, x: Array) -> Array:
+        return (over_time(system, name) * x[..., None, :]).sum(-1)
+
+    signal = times("observation", transforms.run(Smoother(), system, plan)[0].law.mean)
+    if system.observation_offset is not None:
+        signal += over_time(system, "observation_offset")
+    if system.feedthrough is not None:
+        signal += times("feedthrough", over_time(system, "inputs"))
+    return jnp.where(jnp.isnan(system.y), 0, signal)
+
+
+def _noise(family: Family, y: Array, signal: Array) -> Array:
+    return 1 / (family.slopes(y, signal)[1] + LEAST_WEIGHT * family.is_count)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _mode(plan: Plan, system: System, family: Family) -> tuple[Array, Array, Array]:
+    """The mode; what was added to y, for it to have one; and one where it was found."""
+    tol = epsilon(system.y) ** (0.4 if family.is_count else 0.65)
+    (signal, y), outcome = transforms.run(
+        Mode(jax.tree.structure(family), tol), with_family(system, family), Plan("joseph")
+    )
+    assert outcome.unidentified is not None
+    return signal, y - jnp.nan_to_num(system.y), (~outcome.unidentified).astype(y.dtype)
+
+
+def _mode_jvp(plan: Plan, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    """The mode is a fixed point of Newton's step, which does not move with its own start."""
+    signal, added, found = _mode(plan, *primals)
+    counts = ~jnp.isnan(primals[0].y) & (found > 0)[:, None, None]
+    y = jnp.where(counts, primals[0].y, 0) + added
+    noise = _noise(primals[1], y, signal)
+    is_live = jax.tree.map(lambda dx: not isinstance(dx, SymbolicZero), tangents)
+    live, still = eqx.partition(primals, is_live)
+
+    def step(live: PyTree) -> Array:
+        system, family = eqx.combine(live, still)
+        slope = family.slopes(jnp.where(counts, system.y, 0) + added, signal)[0]
+        data = jnp.where(counts, signal + slope * noise, jnp.nan)
+        return _signal(system.replace(y=data, observation_cov=noise), plan)
+
+    move = jax.jvp(step, (live,), (eqx.filter(tangents, is_live),))[1]
+    if (excess := primals[1].excess(y, signal)) is not None:
+        centred = primals[0].replace(**dict.fromkeys(_MEAN_TERMS), observation_cov=noise)
+        centred = centred.replace(mean=jnp.zeros_like(centred.mean))
+        move = _under_true_curvature(centred, plan, counts, jnp.where(counts, excess, 0), move)
+    return (signal, added, found), (move, jnp.zeros_like(added), jnp.zeros_like(found))
+
+
+_mode.defjvp(_mode_jvp, symbolic_zeros=True)
+
+
+def _under_true_curvature(
+    system: System, plan: Plan, counts: Bool[Array, "..."], excess: Array, move: Array
+) -> Array:
+    """(I - S E^2)^-1 move, with S the smoothed signal's covariance and E the `excess`."""
+
+    def spread(x: Array) -> Array:
+        data = jnp.where(counts, system.observation_cov * excess * x, jnp.nan)
+        return jnp.where(counts, _signal(system.replace(y=data), plan), 0)
+
+    def dot(a: Array, b: Array) -> Array:
+        return (a * b).sum((1, 2), keepdims=True)
+
+    def conjugate_gradients(times: PyTree, right: Array) -> Array:
+        def is_open(rest: Array) -> Array:
+            return dot(rest, rest) > epsilon(right) ** 1.4 * dot(right, right)
+
+        def advance(carry: tuple) -> tuple:
+            x, rest, way, count = carry
+            image, goes_on, before = times(way), is_open(rest), dot(rest, rest)
+            length = before * inverse_where(goes_on, dot(way, image))
+            rest = rest - length * image
+            following = rest + dot(rest, rest) * inverse_where(goes_on, before) * way
+            return x + length * way, rest, following, count + 1
+
+        return loops.while_loop(
+            lambda carry: is_open(carry[1]).any() & (carry[3] < _MOST_CONJUGATE_STEPS),
+            advance,
+            (jnp.zeros_like(right), right, right, jnp.int32(0)),
+        )[0]
+
+    def whole(x: Array) -> Array:
+        return x - excess * spread(x)
+
+    right = lax.custom_linear_solve(whole, excess * move, conjugate_gradients, symmetric=True)
+    # `spread` is linear, but cannot be transposed; as its own derivative it can.
+    return move + jax.jvp(spread, (jnp.zeros_like(excess),), (right,))[1]
+
+
+def _importance_correction(
+    system: System, plan: Plan, family: Family, y: Array, signal: Array
+) -> Array:
+    """The log of the mean weight, over pairs of opposite draws. All series share the draws."""
+    seen, noise = ~jnp.isnan(system.y), system.observation_cov
+    slope, (_, length, outputs), n = family.slopes(y, signal)[0], y.shape, system.mean.shape[1]
+
+    def log_weights(key: Array) -> Array:
+        shapes = (1, length, n), (1, length, outputs), (1, 1, n)
+        keys = jax.random.split(key, 3)
+        white = [jax.random.normal(k, x, y.dtype) for k, x in zip(keys, shapes, strict=True)]
+        shifted, errors = with_noise(system, White(*white))
+        data = jnp.where(seen, jnp.where(seen, system.y, 0) + errors, jnp.nan)
+        away = _signal(shifted.replace(y=data), plan) - signal
+        gains = [
+            family.kernel(y, signal + x) - family.kernel(y, signal) - x * (slope - x / noise / 2)
+            for x in (away, -away)
+        ]
+        return jnp.stack([jnp.where(seen, x, 0).sum((1, 2)) for x in gains])
+
+    pairs = -(-family.draws // 2)
+    keys = jax.random.split(jax.random.key(0), pairs)
+    size = math.gcd(pairs, _DRAWS_AT_ONCE)
+    found = lax.map(jax.checkpoint(jax.vmap(log_weights)), keys.reshape(-1, size))
+    return jax.nn.logsumexp(found, (0, 1, 2)) - math.log(2 * pairs)
+
+
+def approximate(problem: Problem) -> None:
+    """Turn a problem with a family into its Gaussian one. Later steps' outputs are the signal."""
+    if problem.family is None:
+        return
+    (past, family), system = observed(problem), problem.system
+    plan = dataclasses.replace(problem.plan, parallel=False)
+    signal, added, found = _mode(plan, past, family)
+    problem.refuse(found == 0, Status.NO_MODE)
+    seen = ~jnp.isnan(past.y) & (problem.model_status == 0)[:, None, None]
+    y = jnp.where(seen, past.y, 0) + added
+    slope, noise = family.slopes(y, signal)[0], _noise(family, y, signal)
+    data = jnp.where(seen, signal + slope * noise, jnp.nan)
+    density = family.kernel(y, signal) + family.constant(y)
+    gaussian = -0.5 * (log(2 * math.pi * noise) + slope**2 * noise)
+    problem.correction = jnp.where(seen, density - gaussian, 0).sum((1, 2))
+    if family.draws:
+        matched = past.replace(y=data, observation_cov=noise)
+        problem.correction += _importance_correction(matched, plan, family, y, signal)
+    problem.family, problem.system = (
+        None,
+        system.replace(
+            y=data,
+            observation_cov=jnp.pad(noise, ((0, 0), (0, problem.length - y.shape[1]), (0, 0))),
+            mean=jnp.where((problem.model_status > 0)[:, None], jnp.nan, system.mean),
+            varying=past.varying,
+        ),
+    )
