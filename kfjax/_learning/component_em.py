@@ -106,7 +106,8 @@ class ComponentEM(EM):
     """What `EM` becomes for a sum of components."""
 
     def check(self, model: Model, blueprint: Blueprint) -> None:
-        """Every component has a step."""
+        if not model.is_gaussian:
+            raise ValueError("EM needs Gaussian noise. Use method=kf.Gradient().")
 
     def faults(self, group: Group, start: Split) -> Array:
         return jnp.zeros(group.size, jnp.int32)

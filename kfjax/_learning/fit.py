@@ -38,6 +38,7 @@ _HANDOVER_TOL, _HANDOVER_STEPS = 1e-3, 50
 _LARGEST_PART, _PART_BYTES = 16384, 2**25
 _TYPICAL_PASSES = 30
 _SECONDS_PER_REPORT = 0.2
+_EXCLUDED = (*range(Status.NON_FINITE_MODEL, Status.IMPOSSIBLE_DATA), Status.NOT_COUNTS)
 _UNLIMITED = np.int32(2**31 - 1)
 
 
@@ -195,7 +196,7 @@ def _concluded(grouping: Grouping, pool: bool, record: Record) -> tuple[dict[str
 def warn_of_excluded(status: Array) -> None:
     """Say when a shared fit went on without some of its series."""
     codes = np.asarray(status).ravel()
-    left_out = codes[np.isin(codes, range(Status.NON_FINITE_MODEL, Status.IMPOSSIBLE_DATA))]
+    left_out = codes[np.isin(codes, _EXCLUDED)]
     if 0 < len(left_out) < len(codes):
         warnings.warn(
             f"{len(left_out)} of {len(codes)} series were left out of the shared fit; see its "

@@ -15,6 +15,7 @@ from kfjax._learning import scales
 from kfjax._learning.group import Group, Split, select
 from kfjax._learning.restarts import scattered
 from kfjax._learning.rule import Limits, Rule, Verdict
+from kfjax._model import laplace
 from kfjax._model.status import Status, first_failure, has_estimates
 from kfjax._programs.program import program
 
@@ -76,6 +77,8 @@ def _model_refusals(rule: Rule, group: Group, start: Split) -> tuple[Array, Arra
         # An invalid model has no likelihood there, so it goes on to the general route.
         return jnp.zeros(group.size, jnp.int32), jnp.zeros(group.size, jnp.int32), reduced.diffuse
     problem, fault = group.problem(start), rule.faults(group, start)
+    if problem.family is not None:
+        laplace.observed(problem)  # which refuses what are not counts
     status = first_failure(
         (problem.model_status > 0, problem.model_status), (fault > 0, Status.NO_EM_STEP)
     )

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -10,6 +11,7 @@ from jaxtyping import Array, Bool
 from kfjax._algebra import lyapunov
 from kfjax._algebra import products as la
 from kfjax._batch.threads import Part
+from kfjax._kernels.families import Family
 from kfjax._kernels.noise_states import as_matrix, joint_cov, noise_in_state
 from kfjax._kernels.start_scale import with_diffuse
 from kfjax._kernels.system import TRANSITION_TERMS, Plan, System
@@ -75,6 +77,16 @@ def _placed(
         index = (slice(None), *np.ix_(*[states] * len(shape)))
         whole = whole.at[index].set(jnp.broadcast_to(piece, (len(whole), *piece.shape[1:])))
     return whole
+
+
+def _check_rows(family: Family, layout: Layout) -> None:
+    for rows, outputs in (x.shape[-2:] for x in jax.tree.leaves(family)):
+        if rows not in (1, layout.length) or outputs not in (1, layout.outputs):
+            raise ValueError(
+                f"The exposure or trials must be one number, or have shape (..., {layout.length}, "
+                f"{layout.outputs}): a row for each of y's and for any step ahead. They have "
+                f"(..., {rows}, {outputs}); model.with_exposure(x) gives them other rows."
+            )
 
 
 def lower(
@@ -167,4 +179,10 @@ def lower(
         system = with_diffuse(system, jnp.asarray(columns, dtype))
     size = layout.size if part is None else part.size
     fault, status = jnp.broadcast_to(fault, size), jnp.broadcast_to(status, size)
-    return Problem(system, plan, size, fault, status)
+    problem = Problem(system, plan, size, fault, status, layout.length)
+    if description.family is not None:
+        _check_rows(description.family, layout)
+        problem.family = jax.tree.map(lambda x: flat(x, 2), description.family)
+        has_noise = (system.observation_cov != 0).reshape(len(system.observation_cov), -1).any(1)
+        problem.refuse(has_noise | bool(system.noise_states), Status.INVALID_COVARIANCE)
+    return problem

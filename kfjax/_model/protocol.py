@@ -15,10 +15,12 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from kfjax._algebra.transitions import Pattern
+from kfjax._kernels.families import Family
 from kfjax._kernels.system import Equation, System, static
 from kfjax._model.builders import Batches, Builder, batch_shapes, build_batch, term_name
 from kfjax._model.errors import TermError
 from kfjax._model.model import StateSpaceModel
+from kfjax._model.problem import NON_GAUSSIAN_VERBS
 from kfjax._model.shapes import read_terms
 from kfjax._model.terms import at_start, is_free
 from kfjax._programs.program import program
@@ -41,6 +43,7 @@ class Description:
     terms: StateSpaceModel  # with zeros in place of any functions
     functions: Functions | None = None
     pattern: Pattern | None = static(None)
+    family: Family | None = None  # the noise, if it is not Gaussian
 
 
 @runtime_checkable
@@ -48,7 +51,11 @@ class Nonlinear(Protocol):
     """A module that describes itself, since it builds no linear model."""
 
     def _describe(
-        self, batches: Batches, outputs: int | None, equations: tuple[Equation, ...]
+        self,
+        batches: Batches,
+        outputs: int | None,
+        equations: tuple[Equation, ...],
+        inputs: int | None,
     ) -> Description: ...
 
 
@@ -69,8 +76,11 @@ AnyModel = StateSpaceModel | Builder | Nonlinear | Fitted
 @program(3)
 def _built(
     structure: PyTreeDef, constants: tuple, batches: Batches | None, arrays: list
-) -> StateSpaceModel:
-    return build_batch(with_arrays(structure, constants, arrays), batches)
+) -> tuple[StateSpaceModel, Family | None]:
+    module = with_arrays(structure, constants, arrays)
+    if (noise := getattr(module, "_non_gaussian", None)) is None:
+        return build_batch(module, batches), None
+    return build_batch(module._signal(), batches), noise._law()
 
 
 def with_arrays(structure: PyTreeDef, constants: tuple, arrays: list) -> PyTree:
@@ -127,8 +137,13 @@ class Model:
 
     @property
     def is_linear(self) -> bool:
-        """Whether no term depends on the state."""
-        return self.is_written_out or not isinstance(self.source, Nonlinear)
+        """Whether no term depends on the state, and the noise is Gaussian."""
+        return self.is_written_out or (self.is_gaussian and not isinstance(self.source, Nonlinear))
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether the noise is."""
+        return getattr(self.source, "_non_gaussian", None) is None
 
     @property
     def learns_unmarked(self) -> bool:
@@ -152,25 +167,30 @@ class Model:
         return names
 
     def describe(
-        self, outputs: int | None = None, equations: tuple[Equation, ...] = BOTH
+        self,
+        outputs: int | None = None,
+        equations: tuple[Equation, ...] = BOTH,
+        inputs: int | None = None,
     ) -> Description:
-        """The terms. A nonlinear model is told the data's `outputs`, and the equations in use."""
+        """The terms. A nonlinear model is told the data's widths, and the equations in use."""
         source = self.source
         if isinstance(source, StateSpaceModel):
             return Description(source)
         if isinstance(source, Nonlinear):
-            return source._describe(self.batches, outputs, equations)
+            return source._describe(self.batches, outputs, equations, inputs)
         structure, constants, arrays = split_arrays(source)
-        return Description(
-            _built(structure, constants, self.known_batches, arrays), None, self.pattern
-        )
+        terms, family = _built(structure, constants, self.known_batches, arrays)
+        return Description(terms, None, self.pattern, family)
 
     def linear_terms(self, verb: str) -> StateSpaceModel:
         """The terms, for a verb that cannot take a nonlinear model."""
+        if not self.is_gaussian:
+            raise TypeError(f"{verb} needs Gaussian noise. {NON_GAUSSIAN_VERBS}")
         if not self.is_linear:
             raise TypeError(
                 f"{verb} needs a linear model. A kf.NonlinearModel goes to kf.filter, kf.smooth, "
-                "kf.log_likelihood, kf.forecast, kf.fit, kf.diagnose and the online steps."
+                "kf.log_likelihood, kf.forecast, kf.simulate, kf.fit, the diagnostics and the "
+                "online steps."
             )
         return self.describe().terms
 

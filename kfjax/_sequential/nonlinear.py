@@ -1,10 +1,11 @@
 """A model whose terms are functions, and its extended filter and smoother."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from kfjax._kernels.system import Equation
@@ -12,6 +13,7 @@ from kfjax._model.builders import Batches, build_batch
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.protocol import AnyModel, Description, Model
+from kfjax._model.shapes import read_terms
 from kfjax._model.starts import Before, Diffuse, Laws, LawsLike, as_start, law_size
 from kfjax._model.terms import (
     ArrayLike,
@@ -25,8 +27,9 @@ from kfjax._model.terms import (
     at_start,
     is_free,
 )
+from kfjax._sequential.approximations import Extended, Method
 from kfjax._sequential.leaves import learnable_cov, learnable_start, own_ranks, plain_name
-from kfjax._sequential.linearisation import NOISE_OF, TermFunctions
+from kfjax._sequential.linearisation import NOISE_OF, TermFunctions, evaluate
 from kfjax._verbs import inference
 from kfjax._verbs.call import FormName
 from kfjax._verbs.inference import FilterResult, SmoothResult
@@ -47,6 +50,13 @@ def _term(value: TermLike | _Function, name: str) -> Array | Wrapper | _Function
         raise TypeError(f"kf.Diagonal is for covariances; write {name} in full, as with np.diag.")
     term = as_term(value, name)
     return learnable_cov(term) if name.endswith("cov") else term
+
+
+def _places(angles: Sequence[int]) -> tuple[int, ...]:
+    given = np.ravel(angles).tolist()
+    if not all(type(place) is int and place >= 0 for place in given):
+        raise ValueError(f"angles are places among the outputs, such as (1,); got {angles!r}.")
+    return tuple(given)
 
 
 def _laws(initial: Laws | Before) -> tuple:
@@ -78,7 +88,7 @@ _outlined = eqx.filter_jit(build_batch)
 
 
 class NonlinearModel(eqx.Module):
-    """A model whose terms are functions, which verbs linearise about the running mean::
+    """A model whose terms are functions, which verbs linearise about the running law::
 
         x_t = f(x_{t-1}, u_t, params) + w_t      w_t ~ N(0, Q)
         y_t = h(x_t, u_t, params) + v_t          v_t ~ N(0, R)
@@ -95,6 +105,8 @@ class NonlinearModel(eqx.Module):
         initial: As in a `StateSpaceModel`, but not `Stationary`. The functions must be
             linear in any `Diffuse` state.
         params: Any pytree for the functions. `fit` learns each `Free` in it or in a term.
+        approximation: `Extended` or `Unscented`.
+        angles: The places of the outputs that are angles in radians, and so wrap.
 
     Example:
         >>> model = kf.NonlinearModel(
@@ -110,6 +122,8 @@ class NonlinearModel(eqx.Module):
     observation_cov: Stored | _Function
     initial: Laws | Before
     params: PyTree
+    approximation: Method = eqx.field(static=True)
+    angles: tuple[int, ...] = eqx.field(static=True)
     # Axes that `fit` later adds to a leaf are a batch.
     _leaf_ranks: tuple[int, ...] = eqx.field(static=True, repr=False)
     _learns_unmarked = False
@@ -123,12 +137,18 @@ class NonlinearModel(eqx.Module):
         observation_cov: TermLike | _Function,
         initial: LawsLike | Before,
         params: PyTree = None,
+        approximation: Method = Extended(),  # noqa: B008 (immutable)
+        angles: Sequence[int] = (),
     ):
+        if not isinstance(approximation, Method):
+            raise TypeError(
+                f"approximation must be kf.Extended() or kf.Unscented(); got {approximation!r}."
+            )
+        self.approximation, self.angles = approximation, _places(angles)
         initial = initial if isinstance(initial, Before) else as_start(initial)
         if not all(isinstance(law, Gaussian | Diffuse) for law in _laws(initial)):
             raise TypeError(
-                "The extended filter linearises about its mean, so a nonlinear model has no "
-                "stationary law. Start it with kf.Gaussian(mean, cov)."
+                "A nonlinear model has no stationary law. Start it with kf.Gaussian(mean, cov)."
             )
         self.transition = _term(transition, "transition")
         self.process_cov = _term(process_cov, "process_cov")
@@ -155,7 +175,11 @@ class NonlinearModel(eqx.Module):
         return name if short.split(".")[0] in vars(self) else short
 
     def _describe(
-        self, batches: Batches, outputs: int | None, equations: tuple[Equation, ...]
+        self,
+        batches: Batches,
+        outputs: int | None,
+        equations: tuple[Equation, ...],
+        inputs: int | None,
     ) -> Description:
         wanted = [name for equation in equations for name in (equation, NOISE_OF[equation])]
 
@@ -164,15 +188,34 @@ class NonlinearModel(eqx.Module):
             return {name: getattr(model, name) for name in names}, model.params
 
         fixed = at_start(self)
+        if outputs is None and "observation" in equations:
+            outputs = _output_count(fixed, batches, inputs)
         ranks = jax.tree.unflatten(jax.tree.structure(fixed), map(len, batches))
         terms = _outlined(_Outline(fixed, outputs), batches)
+        own, angles = jax.tree.leaves(functions(ranks)), self.angles * ("observation" in equations)
         return Description(
-            terms, TermFunctions.of(functions(fixed), jax.tree.leaves(functions(ranks)))
+            terms, TermFunctions.of(functions(fixed), own, self.approximation, angles)
         )
 
 
+def _output_count(model: NonlinearModel, batches: Batches, inputs: int | None) -> int | None:
+    """With no data to go by: what the observation gives for one series, if it is a function."""
+    terms = read_terms(_outlined(_Outline(model, None), batches))
+    if not callable(model.observation):
+        return terms["observation"].shape[0]
+    leaves, structure = jax.tree.flatten(model)
+
+    def first_outputs() -> Array:
+        own = [x[(0,) * len(b)] if b else x for x, b in zip(leaves, batches, strict=True)]
+        one, x = jax.tree.unflatten(structure, own), jnp.zeros(terms["transition"].shape[0])
+        u = None if inputs is None else jnp.zeros(inputs)
+        return jnp.asarray(evaluate(one.observation, "observation", x, u, one.params))
+
+    return jax.eval_shape(first_outputs).size
+
+
 def _nonlinear(model: AnyModel, verb: str) -> AnyModel:
-    if Model.of(model).is_linear:
+    if not isinstance(Model.of(model).source, NonlinearModel):
         raise TypeError(
             f"kf.extended_{verb} takes a kf.NonlinearModel; got {type(model).__name__}. "
             f"kf.{verb} takes either kind."
@@ -183,7 +226,7 @@ def _nonlinear(model: AnyModel, verb: str) -> AnyModel:
 def extended_filter(
     model: AnyModel, y: ArrayLike, *, inputs: ArrayLike | None = None, form: FormName = "auto"
 ) -> FilterResult:
-    """`filter` for a `NonlinearModel`, which it linearises about the running mean by autodiff.
+    """`filter` for a `NonlinearModel`, by its `approximation`.
 
     Other arguments are as for `log_likelihood`.
 

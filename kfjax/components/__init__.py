@@ -7,6 +7,7 @@ its start. Any parameter may have leading batch axes.
 
 from kfjax.components._arima import ARIMA
 from kfjax.components._component import Component, Sum
+from kfjax.components._families import Binomial, NegativeBinomial, Poisson, StudentT
 from kfjax.components._noise import Noise
 from kfjax.components._periodic import Cycle, Seasonal
 from kfjax.components._regression import Regression
@@ -17,15 +18,19 @@ from kfjax.components._vector import VAR, DynamicFactor
 __all__ = [
     "ARIMA",
     "VAR",
+    "Binomial",
     "Component",
     "ConstantAcceleration",
     "ConstantVelocity",
     "Cycle",
     "DynamicFactor",
     "Level",
+    "NegativeBinomial",
     "Noise",
+    "Poisson",
     "Regression",
     "Seasonal",
+    "StudentT",
     "Sum",
     "Trend",
 ]

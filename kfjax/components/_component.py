@@ -97,6 +97,24 @@ class Component(eqx.Module):
         parts[chosen[0]] = parts[chosen[0]]._on_regressors(x)  # type: ignore[attr-defined]
         return Sum(parts.values()) if isinstance(self, Sum) else parts[chosen[0]]
 
+    def with_exposure(self, exposure: ArrayLike) -> "Component":
+        """The same model of counts with other exposures or trials, such as past and future ones."""
+        if (noise := self._non_gaussian) is None:
+            raise ValueError("with_exposure is for a model of counts, such as Level() + Poisson().")
+        parts = self.parts_by_name.values()
+        return Sum(noise._with_size(exposure) if x is noise else x for x in parts)  # type: ignore[attr-defined]
+
+    _is_noise: ClassVar[bool] = False
+    _is_gaussian: ClassVar[bool] = True
+
+    @property
+    def _non_gaussian(self) -> "Component | None":
+        """The part that gives the outputs' law, if that is not normal."""
+        return next((x for x in self.parts_by_name.values() if not x._is_gaussian), None)
+
+    def _signal(self) -> "_Signal":
+        return _Signal(self)
+
     @property
     def transition_pattern(self) -> Pattern | None:
         """Which entries of the transition are always 0, always 1, or anything (2)."""
@@ -116,6 +134,8 @@ class Component(eqx.Module):
     def _shares_of(self, y: Data) -> dict[str, Data]:
         """The data from which each part draws its starting values."""
         parts = self.parts_by_name
+        if (noise := self._non_gaussian) is not None:
+            y = noise._law().rough(y).astype(y.dtype)  # type: ignore[attr-defined]
         # Seasonal patterns and regressors would otherwise be taken for noise.
         rest = {}
         for label, part in sorted(parts.items(), key=lambda item: item[1]._explains_first):
@@ -180,6 +200,8 @@ class Component(eqx.Module):
         damped = [
             (f"{k}.{a}", f"{k}.{b}") for k, x in parts.items() for a, b in x._damped_fields.items()
         ]
+        if self._non_gaussian is not None:  # nothing then has a closed form
+            return Traits(damped=tuple(damped))
         forms = [part._differenced for part in parts.values()]
         has_form = len(parts) == len(self.parts_by_name) and None not in forms
         columns = sorted(linear, key=lambda name: name.endswith(".mean"))
@@ -195,7 +217,10 @@ class Component(eqx.Module):
         """The leaves that have an entry for each row, if that is known."""
         parts = self.parts_by_name
         names = frozenset(f"{label}.{field}" for label in parts for field in ("x", "intervals"))
-        return names if all(map(_is_ready_made, parts.values())) else None
+        has_rows = any(
+            np.ndim(x) > 1 and x.shape[-2] > 1 for x in jax.tree.leaves(self._non_gaussian)
+        )
+        return names if all(map(_is_ready_made, parts.values())) and not has_rows else None
 
     def _reduced_arrays(self) -> dict[str, Array]:
         """The arrays that `ReducedScore` takes for one series."""
@@ -242,6 +267,21 @@ def state_ranges(model: Component) -> dict[str, range]:
     return ranges
 
 
+def _stacked(owner: Component, parts: dict[str, Component]) -> StateSpaceModel:
+    pieces = [Piece(label, built(part), part._state_count) for label, part in parts.items()]
+    return in_precision_of(owner, stack(pieces))
+
+
+class _Signal(eqx.Module):
+    """Builds the Gaussian parts of a model. It has the same leaves."""
+
+    model: Component
+
+    def build(self) -> StateSpaceModel:
+        parts = self.model.parts_by_name.items()
+        return _stacked(self.model, {label: part for label, part in parts if part._is_gaussian})
+
+
 class Sum(Component):
     """Independent components whose outputs add up; `+` makes one.
 
@@ -261,6 +301,12 @@ class Sum(Component):
         if not given or not all(isinstance(part, Component) for part in given):
             raise TypeError(f"A sum needs one or more components; got {given!r}.")
         self.parts = tuple(leaf for part in given for leaf in part.parts_by_name.values())
+        noises = [type(x).__name__ for x in self.parts if x._is_noise]
+        if self._non_gaussian is not None and len(noises) > 1:
+            raise ValueError(
+                f"{type(self._non_gaussian).__name__} takes the place of all other noise, but the "
+                f"sum has {noises}. For counts that vary more, use NegativeBinomial."
+            )
 
     @property
     def parts_by_name(self) -> dict[str, Component]:
@@ -281,9 +327,7 @@ class Sum(Component):
         return parts[name]
 
     def build(self) -> StateSpaceModel:
-        parts = self.parts_by_name.items()
-        pieces = [Piece(label, built(part), part._state_count) for label, part in parts]
-        return in_precision_of(self, stack(pieces))
+        return _stacked(self, self.parts_by_name)
 
     @property
     def transition_pattern(self) -> Pattern | None:

@@ -46,6 +46,7 @@ class Noise(Component):
     variances: Stored = array_field(1)
     cov: Stored = array_field(2)
     name: str = static_field()
+    _is_noise = True
 
     def __init__(
         self,
