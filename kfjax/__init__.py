@@ -15,11 +15,13 @@ from kfjax._learning.gradient import Gradient
 from kfjax._learning.result import FitResult
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.model import StateSpaceModel
+from kfjax._model.predictive import Predictive
 from kfjax._model.starts import Before, Diffuse, Stationary
 from kfjax._model.status import Status
 from kfjax._model.terms import Diagonal, Free, PerStep
 from kfjax._saving.archive import load, save
 from kfjax._sequential.adaptive import AdaptiveResult, adaptive_filter
+from kfjax._sequential.approximations import Extended, Unscented
 from kfjax._sequential.banks import BankResult, filter_bank
 from kfjax._sequential.continuous import ContinuousModel
 from kfjax._sequential.detection import ChangeResult, detect_change
@@ -56,6 +58,7 @@ __all__ = [
     "Diagonal",
     "Diffuse",
     "DisturbanceResult",
+    "Extended",
     "FilterResult",
     "FitResult",
     "FixedLagResult",
@@ -69,6 +72,7 @@ __all__ = [
     "InformationResult",
     "NonlinearModel",
     "PerStep",
+    "Predictive",
     "RegressionResult",
     "SimulationResult",
     "SmoothResult",
@@ -78,6 +82,7 @@ __all__ = [
     "Status",
     "SteadyState",
     "Summary",
+    "Unscented",
     "adaptive_filter",
     "components",
     "constant_gain_filter",

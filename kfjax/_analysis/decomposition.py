@@ -13,7 +13,9 @@ from kfjax._kernels.noise_states import noise_in_state, over_time
 from kfjax._kernels.residuals import RunningSignal
 from kfjax._kernels.smoother import Smoother
 from kfjax._kernels.system import System
+from kfjax._model import laplace
 from kfjax._model.gaussian import Gaussian
+from kfjax._model.predictive import Predictive
 from kfjax._model.problem import Problem
 from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import Layout, read_terms
@@ -22,7 +24,6 @@ from kfjax._model.terms import ArrayLike
 from kfjax._verbs.call import FormName, check, execute, run
 from kfjax._verbs.inference import smoother_size
 from kfjax.components._component import Component, state_ranges
-from kfjax.components._noise import Noise
 
 
 class DecomposeResult(eqx.Module, HasStatus):
@@ -33,8 +34,10 @@ class DecomposeResult(eqx.Module, HasStatus):
             not among them.
         states: Other states of interest by name, such as "trend.slope".
         signal: The sum of the components, C x + D u + d.
-        noise: The observation noise. Where y is observed, it is y less the signal.
+        noise: The observation noise. Where y is observed, it is y less `expected`.
         status: A `Status` code per series; `message` has it in words.
+        expected: The outputs' mean given the state, in the data's units. It is the signal, but
+            for counts, whose signal and components are logs or log-odds.
     """
 
     components: dict[str, Gaussian]
@@ -42,6 +45,7 @@ class DecomposeResult(eqx.Module, HasStatus):
     signal: Gaussian
     noise: Gaussian
     status: Int[Array, "..."]
+    expected: Gaussian | None = None
 
 
 class ImputeResult(eqx.Module, HasStatus):
@@ -61,6 +65,7 @@ class _Smoothed:
     """The smoothed states of a problem; correlated observation noise is among them."""
 
     def __init__(self, problem: Problem):
+        problem.linearise()
         system = problem.system
         self.system: System = system if system.diagonal else noise_in_state(system)
         whole = self.system.replace(noise_states=0)
@@ -100,9 +105,18 @@ class _Decomposer:
     states: _Spans
 
     def __call__(self, problem: Problem) -> DecomposeResult:
+        family, y = problem.family, problem.system.y
+        laplace.approximate(problem)
         found = _Smoothed(problem)
-        signal = found.outputs(slice(problem.states), offsets=True)
-        if found.mean.shape[-1] > problem.states:
+        expected = signal = found.outputs(slice(problem.states), offsets=True)
+        if family is not None:
+            expected, whole = Predictive(signal, family, False), Predictive(signal, family)
+            in_gaps = jnp.where(pairs(~found.seen), whole.cov - expected.cov, 0)
+            noise = Gaussian(
+                jnp.where(found.seen, jnp.where(found.seen, y, 0) - expected.mean, 0),
+                jnp.where(pairs(found.seen), expected.cov, in_gaps),
+            )
+        elif found.mean.shape[-1] > problem.states:
             noise = found.states(slice(problem.states, None))
         else:
             noise = Gaussian(
@@ -115,6 +129,7 @@ class _Decomposer:
             signal=signal,
             noise=noise,
             status=found.status,
+            expected=expected,
         )
 
 
@@ -123,7 +138,7 @@ def _decomposer(model: object) -> _Decomposer:
         return _Decomposer((), ())
     parts, components, states = model.parts_by_name, [], []
     for label, own in state_ranges(model).items():
-        if not isinstance(parts[label], Noise):
+        if not parts[label]._is_noise:
             components.append((label, own.start, own.stop))
         for name, chosen in parts[label].named_states().items():
             states.append((f"{label}.{name}", own[chosen].start, own[chosen].stop))
@@ -169,7 +184,7 @@ def decompose(
     def kept(layout: Layout) -> int:
         return max(count * _law_size(layout), smoother_size(layout))
 
-    call = check("decompose", model, y, inputs, form, linear=True, kept=kept)
+    call = check("decompose", model, y, inputs, form, kept=kept)
     found: DecomposeResult = execute(verb, call)
     terms, components = call.description.terms, {}
     has_offsets = terms.observation_offset is not None or terms.feedthrough is not None
@@ -200,7 +215,7 @@ def impute(
         >>> filled.mean[:, 0].round(3).tolist(), filled.std[:, 0].round(3).tolist()
         ([1.0, 3.0, 5.0], [0.0, 1.0, 0.0])
     """
-    return run("impute", _impute, model, y, inputs, form, linear=True, kept=smoother_size)
+    return run("impute", _impute, model, y, inputs, form, kept=smoother_size)
 
 
 def _running_signal(problem: Problem) -> dict[str, Gaussian]:

@@ -48,6 +48,7 @@ def _t_statistic(score: Array, score_cov: Array) -> Array:
 
 
 def _disturbances(problem: Problem) -> DisturbanceResult:
+    problem.linearise()
     system, n = problem.system, problem.states
     found, _, status = problem.solve(DisturbanceSmoother())
     moves = (system.before | (jnp.arange(system.y.shape[1]) > 0))[None, :, None]
@@ -90,4 +91,4 @@ def disturbances(
         >>> [1871 + int(np.nanargmin(x)) for x in (found.outliers, found.breaks)]
         [1913, 1899]
     """
-    return run("disturbances", _disturbances, model, y, inputs, form, linear=True, kept=_size)
+    return run("disturbances", _disturbances, model, y, inputs, form, kept=_size)

@@ -14,6 +14,7 @@ from kfjax._analysis.standard_errors import StandardErrors, standard_errors
 from kfjax._learning.entries import Entries
 from kfjax._learning.gradient import LogPrior
 from kfjax._learning.result import FitResult
+from kfjax._model.protocol import Model
 from kfjax._model.status import Status, has_estimates
 from kfjax._model.terms import ArrayLike
 from kfjax._verbs.call import FormName
@@ -68,13 +69,13 @@ class Summary:
         fit: The fit itself.
         errors: The result of `standard_errors`.
         criteria: The result of `information_criteria`.
-        diagnostics: The result of `diagnose`.
+        diagnostics: The result of `diagnose`, if the noise is Gaussian.
     """
 
     fit: FitResult
     errors: StandardErrors
     criteria: InformationCriteria
-    diagnostics: DiagnoseResult
+    diagnostics: DiagnoseResult | None
 
     def __repr__(self) -> str:
         model = self.fit.model
@@ -101,7 +102,7 @@ class Summary:
 
     def _tests(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
         """The name, statistics and p-values of each test of each output."""
-        for field, name in _TESTS.items():
+        for field, name in _TESTS.items() if self.diagnostics else ():
             test = getattr(self.diagnostics, field)
             outputs = test.statistic.shape[-1]
             statistic, p_value = (
@@ -207,5 +208,6 @@ def summarize(
         ...
     """
     errors = standard_errors(fit, y, inputs=inputs, form=form, log_prior=log_prior, kind=kind)
-    diagnostics = diagnose(fit, y, inputs=inputs, form=form, lags=lags)
+    is_gaussian = Model.of(fit).is_gaussian
+    diagnostics = diagnose(fit, y, inputs=inputs, form=form, lags=lags) if is_gaussian else None
     return Summary(fit, errors, information_criteria(fit, y, inputs=inputs), diagnostics)

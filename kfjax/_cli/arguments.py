@@ -16,6 +16,8 @@ other models are parts joined by +; what is not given a value is learned:
   cycle                    or cycle(damped, period_bounds=(6, 48))
   arima(1,1,1)             or arima(0,1,1)(0,1,1,12), arima(1,0,0, constant)
   noise                    or, with a known variance, noise(2.5)
+  poisson                  for counts, in place of noise; also negative_binomial, binomial(20)
+  student_t                for outliers, in place of noise
 
 """
 _EXIT_CODES = """\

@@ -53,6 +53,8 @@ class Design:
         names = () if place is None else holidays.holiday_names(place, times, frequency)
         is_auto = isinstance(model, Auto)
         powers = powers_of("auto" if is_auto and transform is None else transform)
+        if powers != (1.0,) and getattr(model, "_non_gaussian", None) is not None:
+            raise ValueError("A transform needs Gaussian noise. Drop it, or write +noise.")
         design = cls(powers, regressors.to_remember(columns), place, names)
         if not isinstance(model, Auto):
             return design

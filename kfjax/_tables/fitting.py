@@ -49,12 +49,17 @@ def checked_model(model: TableModel | str, is_fitting: bool) -> TableModel:
         )
     if isinstance(model, Auto):
         return model
-    terms = read_terms(Model.of(model).linear_terms("kf.tables"))
+    known = Model.of(model)
+    terms = read_terms(
+        known.linear_terms("kf.tables") if known.is_gaussian else known.describe().terms
+    )
+    sizes = jax.tree.leaves(known.describe().family)
     reasons = {
         "has several outputs": terms["observation"].shape[0] > 1,
         "has batch axes": any(Model.of(model).batches),
         "takes inputs": "control" in terms or "feedthrough" in terms,
         "has regressors or per-step terms": any(term.per_step for term in terms.values()),
+        "has an exposure for each step": any(x.shape[-2] > 1 for x in sizes),
     }
     if reason := next((reason for reason, holds in reasons.items() if holds), None):
         raise ValueError(

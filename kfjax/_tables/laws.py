@@ -232,7 +232,7 @@ def smooth_panel(
 
     def verb(model: AnyModel, y: np.ndarray) -> _Laws:
         found = decompose(model, y, form=form)
-        return _Laws(found.signal, found.components, found.status)
+        return _Laws(found.expected or found.signal, found.components, found.status)
 
     parts = pieces(panel.lengths, False, _width(design_of(model)) + _states(model) ** 2 // 32)
     columns, status = _collect(verb, model, panel, parts, 0, levels)

@@ -16,6 +16,12 @@ PARTS: dict[str, Any] = {
     "cycle": components.Cycle,
     "arima": components.ARIMA,
     "noise": components.Noise,
+    "poisson": components.Poisson,
+    "negative_binomial": components.NegativeBinomial,
+    "negativebinomial": components.NegativeBinomial,
+    "binomial": components.Binomial,
+    "student_t": components.StudentT,
+    "studentt": components.StudentT,
 }
 MOST_STATES, _MOST_CHARACTERS = 400, 500
 _WORDS = {"true": True, "false": False, "none": None}

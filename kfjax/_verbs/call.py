@@ -134,17 +134,23 @@ def check(
     model = Model.of(model)
     if parallel and not model.is_linear:
         raise ValueError(
-            "parallel=True needs a linear model: a kf.NonlinearModel is linearised about each "
-            "step's estimate, so its steps run in sequence. Drop parallel=True."
+            "parallel=True needs a linear model: any other is linearised about running "
+            "estimates, so its steps run in sequence. Drop parallel=True."
         )
     if linear and not model.is_linear:
         model.linear_terms(f"kf.{name}")
     data = _as_data(name, y if future else as_numbers(y, "y"), "y")
     inputs = _as_data(name, inputs, "inputs")
     if description is None:
-        description = model.describe(None if data is None else (1, 1, *data.shape[1:])[-1])
+        outputs, width = (None if x is None else (1, *x.shape[1:])[-1] for x in (data, inputs))
+        description = model.describe(outputs, inputs=width)
     leaves, structure = jax.tree.flatten(description.terms)
-    arrays: list = [*leaves, *jax.tree.leaves(description.functions), data, inputs]
+    arrays: list = [
+        *leaves,
+        *jax.tree.leaves((description.functions, description.family)),
+        data,
+        inputs,
+    ]
     dtype = working_dtype([x for x in arrays if hasattr(x, "dtype")])
     shapes = tuple(x.shape if hasattr(x, "shape") else np.shape(x) for x in leaves)
     y_shape, inputs_shape = (None if x is None else x.shape for x in (data, inputs))
@@ -154,7 +160,7 @@ def check(
             common_batch(own | dict(zip(model.leaf_names(), model.batches, strict=True)))
     with model.explaining():
         layout = _checked_layout(
-            structure, shapes, y_shape, inputs_shape, future, model.is_linear, dtype
+            structure, shapes, y_shape, inputs_shape, future, description.functions is None, dtype
         )
     if batches or draws:
         batch = common_batch({"the model and data": layout.batch, **(batches or {})})

@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from kfjax._kernels.forward import Forecast
+from kfjax._model import laplace
 from kfjax._model.gaussian import Gaussian
+from kfjax._model.predictive import Predictive
 from kfjax._model.problem import Problem
 from kfjax._model.protocol import AnyModel
 from kfjax._model.shapes import Layout
@@ -25,6 +27,7 @@ class ForecastResult(eqx.Module, HasStatus):
     Attributes:
         state: Entry h is the state h + 1 steps ahead; mean (..., steps, n).
         observation: The same for the outputs, their noise included; mean (..., steps, m).
+            It is a `Predictive` if the noise is not Gaussian.
         status: A `Status` code per series; `message` has it in words.
     """
 
@@ -39,11 +42,16 @@ class _Forecaster:
     last_observed: bool
 
     def __call__(self, problem: Problem, rows: Array | None = None) -> ForecastResult:
+        family = problem.family
+        laplace.approximate(problem)
         system = problem.system.replace(rows=rows)
         (state, _, outputs), _, status = problem.solve(
             Forecast(self.steps, self.last_observed), system
         )
-        return ForecastResult(Gaussian(*state), Gaussian(*outputs), status)
+        law = Gaussian(*outputs)
+        if family is not None:
+            law = Predictive(law, laplace.during(family, slice(-self.steps, None)))
+        return ForecastResult(Gaussian(*state), law, status)
 
 
 def forecast(

@@ -10,8 +10,11 @@ from jaxtyping import Array, Float, Int
 
 from kfjax._kernels.forward import Filter
 from kfjax._kernels.likelihood import LogLikelihood
+from kfjax._kernels.mode import LaplaceFilter, with_family
 from kfjax._kernels.smoother import Smoother
+from kfjax._model import laplace
 from kfjax._model.gaussian import Gaussian
+from kfjax._model.predictive import Predictive
 from kfjax._model.problem import Problem, Solution
 from kfjax._model.protocol import AnyModel
 from kfjax._model.shapes import Layout
@@ -57,6 +60,7 @@ class SmoothResult(eqx.Module, HasStatus):
 
 def problem_log_likelihood(problem: Problem) -> Float[Array, " size"]:
     """The log-likelihood of each series of a problem."""
+    laplace.approximate(problem)
     return problem.solve(LogLikelihood()).log_likelihood
 
 
@@ -73,7 +77,7 @@ def log_likelihood(
     It is the sum of -(log(2 pi) + log F + v^2 / F) / 2 over the observed values, with v
     a prediction error and F its variance; under a diffuse start, the diffuse likelihood
     of Durbin and Koopman. A series that fails gives NaN or minus infinity, and a zero
-    gradient; `filter` gives the reason.
+    gradient; `filter` gives the reason. For a nonlinear or non-Gaussian model it is approximate.
 
     Args:
         model: A `StateSpaceModel`, a module that builds one, a `NonlinearModel`, or a
@@ -127,7 +131,16 @@ def filter_result(problem: Problem, found: Solution) -> FilterResult:
 
 
 def _filter(problem: Problem) -> FilterResult:
-    return filter_result(problem, problem.solve(Filter()))
+    if (family := problem.family) is None:
+        return filter_result(problem, problem.solve(Filter()))
+    system, usable = laplace.observed(problem)
+    y, value = problem.system.y, problem_log_likelihood(problem)
+    kernel = LaplaceFilter(jax.tree.structure(usable))
+    laws, _, status = problem.solve(kernel, with_family(system, usable))
+    predicted, filtered, signal = (Gaussian(*law) for law in problem.voided(laws))
+    outputs = Predictive(signal, family)
+    innovation = Gaussian(prediction_errors(y, outputs.mean), outputs.cov)
+    return FilterResult(predicted, filtered, innovation, value, status)
 
 
 def filter(
@@ -157,6 +170,7 @@ def filter(
 
 
 def _smooth(problem: Problem) -> SmoothResult:
+    laplace.approximate(problem)
     found, log_likelihood, status = problem.solve(Smoother())
     return SmoothResult(Gaussian(*found.law), found.lag_one_cov, log_likelihood, status)
 

@@ -1,27 +1,31 @@
 """Random trajectories, from the model alone or given the data."""
 
+import dataclasses
 import functools
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from kfjax._algebra import products as la
-from kfjax._algebra.factors import square_root
-from kfjax._algebra.rounding import root
-from kfjax._kernels.noise_states import over_time
-from kfjax._kernels.simulation import Trajectory
+from kfjax._kernels.families import Family
+from kfjax._kernels.simulation import (
+    NonlinearTrajectory,
+    Trajectory,
+    White,
+    drawn_start,
+    with_noise,
+)
 from kfjax._kernels.smoother import Smoother
-from kfjax._kernels.system import System
+from kfjax._model import faults, laplace
+from kfjax._model.gaussian import Gaussian
 from kfjax._model.lowering import states_of
 from kfjax._model.problem import Problem
-from kfjax._model.protocol import AnyModel
+from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import Layout, Shape, read_terms
 from kfjax._model.starts import Diffuse, start_blocks
 from kfjax._model.status import HasStatus
-from kfjax._model.terms import ArrayLike
+from kfjax._model.terms import ArrayLike, as_numbers
 from kfjax._verbs.arguments import positive_count
 from kfjax._verbs.call import Batched, Call, FormName, check, execute
 from kfjax._verbs.inference import smoother_size
@@ -41,16 +45,8 @@ class SimulationResult(eqx.Module, HasStatus):
     status: Int[Array, "..."]
 
 
-class _White(NamedTuple):
-    """Standard normal draws, each of shape (..., steps or 1, size)."""
-
-    process: Array
-    outputs: Array
-    start: Array
-
-
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _draw(layout: Layout, states: int, diagonal: bool, key: PRNGKeyArray) -> _White:
+def _draw(layout: Layout, states: int, diagonal: bool, key: PRNGKeyArray) -> White:
     """Drawn for the whole batch, so that they do not depend on how it is split."""
     keys = jax.random.split(key, 3)
 
@@ -63,7 +59,7 @@ def _draw(layout: Layout, states: int, diagonal: bool, key: PRNGKeyArray) -> _Wh
         outputs = jax.random.normal(keys[1], layout.batch + shape, layout.dtype)
     else:
         outputs = normal(keys[1], *shape)
-    return _White(normal(keys[0], layout.length, states), outputs, normal(keys[2], 1, states))
+    return White(normal(keys[0], layout.length, states), outputs, normal(keys[2], 1, states))
 
 
 def _white_noise(call: Call, key: PRNGKeyArray) -> dict[str, Batched]:
@@ -80,41 +76,36 @@ def _white_noise(call: Call, key: PRNGKeyArray) -> dict[str, Batched]:
     return {"white": Batched(white, layout.batch)}
 
 
-def _coloured(white: Array, cov: Array) -> Array:
-    """Draws (size, length, n) given covariances (size or 1, length or 1, n, n)."""
-    n = cov.shape[-1]
-    factor = square_root(jnp.moveaxis(cov.reshape(-1, n, n), 0, -1)).reshape(n, n, *cov.shape[:2])
-    return jnp.moveaxis(la.total(factor * jnp.moveaxis(white, -1, 0)[None], 1), 0, -1)
-
-
-def _with_noise(system: System, white: _White) -> tuple[System, Array]:
-    """Move a draw of the start and of the process noise into the system; also give one of v."""
-    offset = _coloured(white.process, over_time(system, "process_cov"))
-    if system.transition_offset is not None:
-        offset = offset + over_time(system, "transition_offset")
-    r = over_time(system, "observation_cov")
-    if system.diagonal:
-        output_noise = root(jnp.diagonal(r, axis1=-2, axis2=-1)) * white.outputs
+def _simulate(problem: Problem, white: White) -> tuple[SimulationResult, Family | None]:
+    """The outputs are the signal if there is a family, which has yet to be drawn from."""
+    system, family, problem.family = problem.system, problem.family, None
+    if family is not None:
+        problem.blame(~family.is_valid().all((1, 2)), faults.code("the noise", faults.OUT_OF_RANGE))
+    if system.approximation is None:
+        system, output_noise = with_noise(system, white)
+        found = problem.solve(Trajectory(), system.replace(y=output_noise))
     else:
-        output_noise = _coloured(white.outputs, r)
-    shifted = system.replace(
-        mean=system.mean + _coloured(white.start, system.cov[:, None])[:, 0],
-        transition_offset=offset,
-        varying=system.varying | {"transition_offset"},
-    )
-    return shifted, output_noise
+        noises = {"mean": drawn_start(system, white), "shocks": white.process, "y": white.outputs}
+        system = system.replace(**noises, varying=system.varying | {"shocks"})
+        found = problem.solve(NonlinearTrajectory(), system)
+    (state, outputs), _, status = found
+    return SimulationResult(state, outputs, status), family
 
 
-def _simulate(problem: Problem, white: _White) -> SimulationResult:
-    system, output_noise = _with_noise(problem.system, white)
-    (state, outputs), _, status = problem.solve(Trajectory(), system.replace(y=output_noise))
-    return SimulationResult(state, outputs, status)
+@jax.jit
+def _with_counts(found: SimulationResult, family: Family, key: PRNGKeyArray) -> SimulationResult:
+    """Drawn for the whole batch, as in `_draw`."""
+    values = family.draw(jax.random.split(key, 4)[3], found.observation)
+    is_sound = (found.status == 0)[..., None, None]
+    return dataclasses.replace(found, observation=jnp.where(is_sound, values, jnp.nan))
 
 
-def _sample_posterior(problem: Problem, white: _White) -> Array:
+def _sample_posterior(problem: Problem, white: White) -> Array:
+    problem.linearise()
+    laplace.approximate(problem)
     # The smoothed mean is linear in the offsets and the data, and adding each one's own
     # noise to it gives it exactly the posterior's law.
-    system, output_noise = _with_noise(problem.system, white)
+    system, output_noise = with_noise(problem.system, white)
     gaps = jnp.isnan(system.y)
     y = jnp.where(gaps, system.y, jnp.where(gaps, 0, system.y) + output_noise)
     smoothed = problem.solve(Smoother(), system.replace(y=y)).results.law
@@ -134,6 +125,7 @@ def simulate(
     *,
     inputs: ArrayLike | None = None,
     draws: int | tuple[int, ...] | None = None,
+    initial: Gaussian | None = None,
 ) -> SimulationResult:
     """Draw states and outputs from the model, independently for each series of its batch.
 
@@ -143,6 +135,7 @@ def simulate(
         steps: The length T.
         inputs: u, shape (..., T, k).
         draws: Further leading axes of independent trajectories.
+        initial: The law of the first state, in place of the model's own.
 
     Example:
         >>> model = kf.StateSpaceModel(
@@ -152,24 +145,29 @@ def simulate(
         >>> kf.simulate(model, jax.random.key(0), 50, draws=8).observation.shape
         (8, 50, 1)
     """
+    known, description = Model.of(model), None
+    if initial is not None:
+        width = None if inputs is None else (1, *as_numbers(inputs, "inputs").shape[1:])[-1]
+        description = known.describe(inputs=width)
+        terms = dataclasses.replace(description.terms, initial=initial)
+        description = dataclasses.replace(description, terms=terms)
     call = check(
         "simulate",
-        model,
+        known,
         None,
         inputs,
+        description=description,
         future=positive_count(steps, "steps"),
-        linear=True,
         kept=lambda layout: 2 * layout.length * (layout.states + layout.outputs),
         draws=_draws_shape(draws),
     )
     if len(states_of(start_blocks(call.description.terms.initial, call.layout.states), Diffuse)):
-        written = "fit.state_space" if call.model.known_batches else "model"
-        written += "" if call.model.known_batches or call.model.is_written_out else ".build()"
         raise ValueError(
             "A diffuse start has no law to draw from. Give the model a known one, as in "
-            f"dataclasses.replace({written}, initial=kf.Gaussian(0.0, 1.0))."
+            "kf.simulate(model, key, steps, initial=kf.Gaussian(0.0, 1.0))."
         )
-    return execute(_simulate, call, extras=_white_noise(call, key))
+    found, family = execute(_simulate, call, extras=_white_noise(call, key))
+    return found if family is None else _with_counts(found, family, key)
 
 
 def sample_posterior(
@@ -196,7 +194,5 @@ def sample_posterior(
         (5, 3, 1)
     """
     shape = _draws_shape(draws)
-    call = check(
-        "sample_posterior", model, y, inputs, form, linear=True, kept=smoother_size, draws=shape
-    )
+    call = check("sample_posterior", model, y, inputs, form, kept=smoother_size, draws=shape)
     return execute(_sample_posterior, call, extras=_white_noise(call, key))

@@ -223,9 +223,8 @@ def constant_gain_filter(model, form):
 
 
 TAKE_ANY = [log_likelihood, filter, smooth, forecast, online, fading_filter]
-TAKE_ANY += [information_filter, diagnose]
+TAKE_ANY += [information_filter, diagnose, decompose, impute, disturbances, sample_posterior]
 TAKE_LINEAR = [adaptive_filter, filter_bank, fixed_lag_smooth, covariance_path, sample_size]
-TAKE_LINEAR += [decompose, impute, disturbances, sample_posterior]
 HAVE_NO_FORM = [simulate, steady_state, constant_gain_filter]
 ROWS = [(verb, form) for verb in TAKE_ANY + TAKE_LINEAR for form in ("joseph", "sqrt")]
 ROWS += [(verb, "auto") for verb in HAVE_NO_FORM]
@@ -235,7 +234,7 @@ ROWS += [(verb, "auto") for verb in HAVE_NO_FORM]
 @pytest.mark.parametrize(("verb", "form"), ROWS)
 def test_verb(verb, form, kind):
     model = kind(kf.Gaussian(CASE["mean"], CASE["cov"]) if verb is simulate else kf.Diffuse())
-    if kind is nonlinear and verb not in TAKE_ANY:
+    if kind is nonlinear and verb not in [*TAKE_ANY, simulate]:
         with pytest.raises(TypeError, match=rf"kf\.{verb.__name__} needs a linear model"):
             verb(model, form)
     else:
@@ -260,6 +259,5 @@ def test_pairs_that_cannot_work_say_why():
         kf.extended_filter(components(diffuse), Y)
     with pytest.raises(ValueError, match="EM has no M-step for a NonlinearModel"):
         kf.fit(nonlinear(diffuse, kf.Free(0.3)), Y, method=kf.EM())
-    for kind, written in [(components, r"model\.build\(\)"), (fitted, r"fit\.state_space")]:
-        with pytest.raises(ValueError, match=rf"no law to draw from.*replace\({written},"):
-            kf.simulate(kind(diffuse), KEY, 3)
+    with pytest.raises(ValueError, match=r"no law to draw from.*initial=kf\.Gaussian"):
+        kf.simulate(components(diffuse), KEY, 3)

@@ -31,3 +31,9 @@ def models():
         "trackers": (parts.ConstantVelocity(2), parts.ConstantAcceleration(1)),
         "plain": {"ids": ["007", "é"], "n": 3, "x": -np.inf, "none": None, "a": np.arange(3)},
     }  # fmt: skip
+
+
+def non_gaussian_models():
+    """What tests/data/version_1_designs.kfjax holds, apart from its fit."""
+    noises = [parts.Poisson([1.0, 2.0], draws=8), parts.NegativeBinomial(), parts.Binomial(5)]
+    return [parts.Level() + noise for noise in (*noises, parts.StudentT(df=None))]

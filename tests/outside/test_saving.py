@@ -54,6 +54,15 @@ def test_the_version_1_file_opens_whole():
     assert len(kf.tables.forecast(table, sales.long(), 4).dropna()) == 12
 
 
+def test_the_file_of_designs_opens_whole():
+    saved = kf.load(VERSION_1.with_name("version_1_designs.kfjax"))
+    assert_same(saved["models"], saved_values.non_gaussian_models())
+    assert list(saved["table"].parameters["power"]) == [0] * 3
+    ahead = kf.tables.forecast(saved["table"], sales.long(), 1)
+    # A random walk forecasts its last value.
+    assert_allclose(ahead["median"], [x.iloc[-1] for x in sales.series().values()], rtol=1e-9)
+
+
 def test_every_class_that_can_be_saved_is_in_a_kept_file():
     kept = VERSION_1.parent.glob("*.kfjax")
     manifest = "".join(zipfile.Path(path, "manifest.json").read_text() for path in kept)
