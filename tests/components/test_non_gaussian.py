@@ -1,0 +1,215 @@
+"""Counts and heavy tails, against dense Newton steps, quadrature and SciPy's laws."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate, optimize, special, stats
+
+import kfjax as kf
+from kfjax.components import (
+    ARIMA,
+    Binomial,
+    Level,
+    NegativeBinomial,
+    Noise,
+    Poisson,
+    Seasonal,
+    StudentT,
+)
+
+Y = np.array([3, 0, 1, np.nan, 7, 2, 0, 0, 4, 30, 5, 2])
+SEEN, EXPOSURE = ~np.isnan(Y), np.linspace(0.5, 2, 12)
+# The component for a parameter p, SciPy's law for a signal s, and log p in JAX less constants.
+CASES = {
+    "poisson": (
+        lambda p, **k: Poisson(p, **k),
+        lambda p, s: stats.poisson(p * np.exp(s)),
+        lambda p, y, s: y * s - p * jnp.exp(s),
+    ),
+    "negative_binomial": (
+        lambda p, **k: NegativeBinomial(p, **k),
+        lambda p, s: stats.nbinom(1 / p, 1 / (1 + p * np.exp(s))),
+        lambda p, y, s: y * s - (y + 1 / p) * jnp.log1p(p * jnp.exp(s)),
+    ),
+    "binomial": (
+        lambda p, **k: Binomial(30, **k),
+        lambda p, s: stats.binom(30, special.expit(s)),
+        lambda p, y, s: y * s - 30 * jax.nn.softplus(s),
+    ),
+    "student_t": (
+        lambda p, **k: StudentT(8 * p, **k),
+        lambda p, s: stats.t(4, s, np.sqrt(4 * p)),
+        lambda p, y, s: -2.5 * jnp.log1p((y - s) ** 2 / (16 * p)),
+    ),
+}
+
+
+def log_density(law, y):
+    return law.logpmf(y) if hasattr(law.dist, "logpmf") else law.logpdf(y)
+
+
+def dense(name, q, p):
+    """The mode of a random walk with a flat start, its variances, and the Laplace value."""
+    _, law, log_p = CASES[name]
+    steps, y = np.diff(np.eye(12), axis=0), np.nan_to_num(Y)
+    prior, slope = steps.T @ steps / q, jax.grad(lambda s: (SEEN * log_p(p, y, s)).sum())
+    s, both = np.ones(12), jax.jit(lambda s: jax.jvp(slope, (s,), (np.ones(12),)))
+    for _ in range(200):
+        gradient, curvature = both(s)
+        weight = SEEN * 5 / (16 * p + (y - s) ** 2) if name == "student_t" else -curvature
+        s = s + np.clip(np.linalg.solve(prior + np.diag(weight), gradient - prior @ s), -1, 1)
+    joint = log_density(law(p, s), y)[SEEN].sum() + stats.norm(0, q**0.5).logpdf(steps @ s).sum()
+    precision = prior + np.diag(weight)
+    # A diffuse state's density is 1 / sqrt(2 pi).
+    value = joint + 5.5 * np.log(2 * np.pi) - 0.5 * np.linalg.slogdet(precision)[1]
+    return s, np.diag(np.linalg.inv(precision)), value
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_mode_the_laplace_value_and_its_gradient(name):
+    def model(x):
+        return Level(x[0]) + CASES[name][0](x[1])
+
+    x, (mode, variances, value) = np.array([0.3, 0.6]), dense(name, 0.3, 0.6)
+    found = kf.smooth(model(x), Y)
+    assert found.status == kf.Status.OK
+    assert_allclose(found.smoothed.mean[:, 0], mode, atol=1e-8)
+    assert_allclose(found.smoothed.cov[:, 0, 0], variances, rtol=1e-7)
+    assert_allclose(found.log_likelihood, value, rtol=1e-9)
+    gradient = jax.jit(jax.grad(lambda x: kf.log_likelihood(model(x), Y)))(x)
+    changes = [dense(name, *x + h)[2] - dense(name, *x - h)[2] for h in 1e-5 * np.eye(2)]
+    assert_allclose(gradient, np.array(changes) / 2e-5, rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_forecasts_are_those_of_the_predictive_law(name):
+    part, law, _ = CASES[name]
+    found = kf.forecast(Level(0.3) + part(0.6), Y, 3).observation
+    mode, variances, _ = dense(name, 0.3, 0.6)
+    z = np.linspace(-9, 9, 4001)
+    given, weights = (
+        law(0.6, mode[-1] + z * np.sqrt(variances[-1] + 0.9)),
+        special.softmax(-z * z / 2),
+    )
+    mean = weights @ given.mean()
+    assert_allclose(found.mean[2], mean, rtol=1e-6)
+    assert_allclose(found.cov[2], weights @ (given.var() + given.mean() ** 2) - mean**2, rtol=1e-6)
+    for end, p in zip(found.interval(0.9), (0.05, 0.95), strict=True):
+        if name == "student_t":
+            assert_allclose(weights @ given.cdf(end[2, 0]), p, atol=1e-5)
+        else:
+            assert weights @ given.cdf(end[2, 0] - 1) < p <= weights @ given.cdf(end[2, 0])
+
+
+def test_importance_sampling_against_quadrature():
+    y, cov = np.array([0.0, 2.0]), 4 * np.array([[1, 0.5], [0.5, 1]])
+    grid = np.linspace(-14, 8, 441)
+    s = np.stack(np.meshgrid(grid, grid), -1)
+    joint = stats.multivariate_normal(cov=cov).pdf(s) * stats.poisson(np.exp(s)).pmf(y).prod(-1)
+    exact = np.log(integrate.trapezoid(integrate.trapezoid(joint, grid), grid))
+    signal = ARIMA((1, 0, 0), ar=[0.5], variance=3.0)
+    laplace, sampled = (kf.log_likelihood(signal + Poisson(draws=n), y) for n in (0, 32000))
+    assert abs(sampled - exact) < 0.004 < abs(laplace - exact) < 0.05
+
+
+def test_the_filter_sees_no_later_data_and_is_near_the_smoother():
+    model, y = Level(0.05) + Poisson(), np.stack([10 * Y + 5] * 2)[..., None]
+    y[1, 6:] = 0
+    found = kf.filter(model, y)
+    assert_allclose(found.filtered.mean[0, :6], found.filtered.mean[1, :6], rtol=1e-12)
+    before, variance = found.predicted.mean[0, 5, 0], found.predicted.cov[0, 5, 0, 0]
+    mode = optimize.brentq(lambda s: 25 - np.exp(s) - (s - before) / variance, -5, 9)
+    assert_allclose(found.filtered.mean[0, 5, 0], mode, rtol=1e-10)
+    assert_allclose(found.innovation.mean[0, 5, 0], 25 - np.exp(before + variance / 2), rtol=1e-10)
+    smoothed = kf.smooth(model, y)
+    assert_allclose(found.filtered.mean[0, -1], smoothed.smoothed.mean[0, -1], atol=0.05)
+    assert_allclose(found.log_likelihood, smoothed.log_likelihood, rtol=1e-10)
+
+
+def test_an_exposure_for_each_step():
+    model, rate = Level(0.0) + Poisson(EXPOSURE), np.nansum(Y) / EXPOSURE[SEEN].sum()
+    parts = kf.decompose(model, Y)
+    assert_allclose(parts.components["level"].mean, np.log(rate), rtol=1e-9)
+    expected = EXPOSURE * rate * np.exp(0.5 / np.nansum(Y))
+    assert_allclose(parts.expected.mean[:, 0], expected, rtol=1e-9)
+    with pytest.raises(ValueError, match="with_exposure"):
+        kf.forecast(model, Y, 1)
+    ahead = kf.forecast(model.with_exposure([*EXPOSURE, 20]), Y, 1)
+    assert_allclose(ahead.observation.mean, 10 * expected[-1], rtol=1e-9)
+
+
+def test_a_fit_finds_the_peak_and_bad_series_spoil_no_neighbour():
+    y = np.stack([Y, 0 * Y, Y - 1, Y / 2])[..., None]
+    fit = kf.fit(Level() + Poisson(), y)
+    assert [kf.Status(x).name for x in fit.status.tolist()] == ["OK"] * 2 + ["NOT_COUNTS"] * 2
+    best = optimize.minimize_scalar(lambda q: -dense("poisson", q, 1.0)[2], bounds=(0.1, 9))
+    assert_allclose(fit.params["level.variance"][0], best.x, rtol=1e-4)
+    bend = np.diff([dense("poisson", best.x + h, 1.0)[2] for h in (-1e-3, 0, 1e-3)], 2) / 1e-6
+    errors = kf.standard_errors(fit, y)
+    assert_allclose(errors.std["level.variance"][0], (-bend[0]) ** -0.5, rtol=1e-3)
+    ahead = kf.forecast(fit, y, 2).observation
+    assert 0 < ahead.mean[1].max() < 0.2 and ahead.interval(0.9)[1][1].max() <= 1
+    assert np.isnan(ahead.mean[2:]).all()
+
+
+def test_a_day_that_never_sells_is_forecast_near_zero():
+    y = np.random.default_rng(0).poisson(np.tile([5, 8, 0], 20))
+    found = kf.forecast(Level(1e-4) + Seasonal(3, 0.0) + Poisson(), y, 3)
+    assert found.status == kf.Status.OK
+    assert_allclose(found.observation.mean[:, 0], y.reshape(-1, 3).mean(0), rtol=0.05, atol=0.1)
+
+
+def test_a_mode_that_is_not_found_gets_a_status():
+    y = np.stack([Y, 1e200 * Y])[..., None]
+    found = kf.smooth(Level(0.3) + StudentT(4.8), y)
+    assert found.status.tolist() == [kf.Status.OK, kf.Status.NO_MODE]
+    assert_allclose(found.log_likelihood, [dense("student_t", 0.3, 0.6)[2], np.nan], rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_simulation_has_the_law(name):
+    part, law, _ = CASES[name]
+    start = kf.Gaussian(1.0, 0.0)
+    y = kf.simulate(Level(0.0) + part(0.6), jax.random.key(0), 4000, initial=start).observation
+    points = law(0.6, 1.0).ppf([0.1, 0.5, 0.9])
+    assert_allclose((y <= points).mean(0), law(0.6, 1.0).cdf(points), atol=0.025)
+
+
+def test_large_counts_in_float32():
+    y = np.round(1e5 * np.exp(0.1 * np.sin(np.arange(50.0))))
+    precise = kf.log_likelihood(Level(0.01) + NegativeBinomial(1e-4), y)
+    with jax.enable_x64(False):
+        found = kf.log_likelihood(Level(0.01) + NegativeBinomial(1e-4), y)
+    assert_allclose(np.asarray(found), precise, rtol=1e-3)
+
+
+def test_tables_take_counts():
+    table = pd.DataFrame({"ds": range(12), "y": Y})
+    found = kf.tables.forecast("level(0.3)+poisson(0.6)", table, 3, levels=[0.9])
+    law = kf.forecast(Level(0.3) + Poisson(0.6), Y, 3).observation
+    assert_allclose(
+        found[["mean", "lower_90", "upper_90"]], np.hstack([law.mean, *law.interval(0.9)])
+    )
+    mode, variances, _ = dense("poisson", 0.3, 0.6)
+    smoothed = kf.tables.smooth("level(0.3)+poisson(0.6)", table)
+    assert_allclose(smoothed["mean"], 0.6 * np.exp(mode + variances / 2), rtol=1e-7)
+
+
+def test_misuse_is_explained():
+    model = Level(0.3) + Poisson()
+    with pytest.raises(ValueError, match="y must hold counts"):
+        kf.smooth(model, Y + 0.5)
+    with pytest.raises(ValueError, match="out of range"):
+        kf.smooth(Level(0.3) + Poisson(-1.0), Y)
+    with pytest.raises(ValueError, match="takes the place of all other noise"):
+        model + Noise()
+    with pytest.raises(ValueError, match="EM needs Gaussian noise"):
+        kf.fit(Level() + Poisson(), Y, method=kf.EM())
+    with pytest.raises(TypeError, match="builds no"):
+        model.build()
+    for verb in (kf.diagnose, kf.impute, kf.disturbances, lambda model, y: kf.start(model)):
+        with pytest.raises(TypeError, match="needs Gaussian noise"):
+            verb(model, Y)
