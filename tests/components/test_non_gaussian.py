@@ -1,5 +1,7 @@
 """Counts and heavy tails, against dense Newton steps, quadrature and SciPy's laws."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,14 +53,18 @@ def log_density(law, y):
     return law.logpmf(y) if hasattr(law.dist, "logpmf") else law.logpdf(y)
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def derivatives(name, p, s):
+    slope = jax.grad(lambda s: (SEEN * CASES[name][2](p, np.nan_to_num(Y), s)).sum())
+    return jax.jvp(slope, (s,), (np.ones(12),))
+
+
 def dense(name, q, p):
     """The mode of a random walk with a flat start, its variances, and the Laplace value."""
-    _, law, log_p = CASES[name]
-    steps, y = np.diff(np.eye(12), axis=0), np.nan_to_num(Y)
-    prior, slope = steps.T @ steps / q, jax.grad(lambda s: (SEEN * log_p(p, y, s)).sum())
-    s, both = np.ones(12), jax.jit(lambda s: jax.jvp(slope, (s,), (np.ones(12),)))
+    law, steps, y = CASES[name][1], np.diff(np.eye(12), axis=0), np.nan_to_num(Y)
+    prior, s = steps.T @ steps / q, np.ones(12)
     for _ in range(200):
-        gradient, curvature = both(s)
+        gradient, curvature = map(np.asarray, derivatives(name, p, s))
         weight = SEEN * 5 / (16 * p + (y - s) ** 2) if name == "student_t" else -curvature
         s = s + np.clip(np.linalg.solve(prior + np.diag(weight), gradient - prior @ s), -1, 1)
     joint = log_density(law(p, s), y)[SEEN].sum() + stats.norm(0, q**0.5).logpdf(steps @ s).sum()
