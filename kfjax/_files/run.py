@@ -15,6 +15,7 @@ from kfjax._files.spill import open_source
 from kfjax._files.summary import RunSummary
 from kfjax._files.workspace import identity, workspace
 from kfjax._model.status import Status
+from kfjax._programs.program import always_compiled
 from kfjax._programs.progress import ProgressBar, Show
 from kfjax._saving.archive import load, save
 from kfjax._saving.atomic import replacing
@@ -107,7 +108,8 @@ class Run:
     def _work(
         self, panels: Panels, design: Design, index: int, to: pathlib.Path, bar: ProgressBar
     ) -> None:
-        panel, uniform, writer = panels.panel(index), len(panels.chunks) > 1, panels.writer
+        panel, writer = panels.panel(index), panels.writer
+        rows = self.chunk_rows if len(panels.chunks) > 1 else 0
         options = {**(self.fitting.options if self.fitting else {}), "form": self.form}
         report, parts = (
             functools.partial(bar.report, index),
@@ -122,7 +124,7 @@ class Run:
                 self.steps,
                 self.fitting.windows,
                 self.levels,
-                uniform,
+                rows,
                 report,
                 options,
             )
@@ -131,9 +133,9 @@ class Run:
                 writer.by_series(file, panel.names, done.scored, done.scores, index == 0)
         else:
             if self.fitting:
-                fit = fit_panel(self.model, panel, design, uniform, report, options)
+                fit = fit_panel(self.model, panel, design, rows, report, options)
             found = forecast_panel(
-                fit or self.model, panel, self.steps, self.levels, self.form, uniform
+                fit or self.model, panel, self.steps, self.levels, self.form, rows
             )
             status = found.status
         with replacing(parts[0]) as file:
@@ -208,7 +210,8 @@ class Run:
                     if to.exists() and all(_part(to, name).exists() for name in self._tables):
                         resumed += size
                     else:
-                        self._work(panels, design, index, to, bar)
+                        with always_compiled(len(panels.chunks) > 1):
+                            self._work(panels, design, index, to, bar)
                     bar.report(index, size)
             model, parts = self._join(finished, panels)
             status = np.concatenate([part["status"] for part in parts])

@@ -5,11 +5,12 @@ usual, and its jaxpr is run by NumPy until the work done there would have paid f
 is counted, not timed, so the same calls always go the same way.
 """
 
+import contextlib
 import contextvars
 import dataclasses
 import functools
 import os
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeVar, cast
 
 import jax
@@ -29,6 +30,7 @@ _PRICE, _PRICE_PER_STATEMENT, _CALL = 500_000, 2000, 5000
 _MOST_NUMBERS = 2**20  # in the arguments of a small call that has no loop over time
 _MOST_REMEMBERED = 512
 _for_numpy = contextvars.ContextVar("for_numpy", default=False)
+_must_compile = contextvars.ContextVar("must_compile", default=False)
 with jax.core.eval_context():
     _NO_TRACE = get_opaque_trace_state()
 
@@ -43,6 +45,16 @@ def is_traced(arguments: PyTree = ()) -> bool:
 def is_for_numpy() -> bool:
     """Whether what is being traced is likely to be run by NumPy."""
     return _for_numpy.get()
+
+
+@contextlib.contextmanager
+def always_compiled(is_wanted: bool = True) -> Iterator[None]:
+    """So that a result's last bits do not depend on how many calls came before."""
+    token = _must_compile.set(is_wanted)
+    try:
+        yield
+    finally:
+        _must_compile.reset(token)
 
 
 class Account:
@@ -82,6 +94,8 @@ class Account:
 
 def _allows_numpy(leaves: list[Any]) -> bool:
     if os.environ.get("KFJAX_ALWAYS_COMPILE", "0" if IS_TESTED_JAX else "1") != "0":
+        return False
+    if _must_compile.get():
         return False
     config: Any = jax.config
     is_plain = jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty

@@ -151,7 +151,7 @@ def backtest_panel(
     steps: int,
     windows: Windows,
     levels: tuple[float, ...],
-    uniform: bool,
+    chunk_rows: int,
     report: Callable[[int], None],
     options: dict[str, Any],
 ) -> Backtest:
@@ -170,8 +170,8 @@ def backtest_panel(
         )
         if learns and (windows.refit or not window):
             advanced = lambda done, window=window: report((window * count + done) // windows.count)  # noqa: E731
-            fitted = fit_panel(model, past, design, uniform, advanced, options)
-        found = forecast_panel(fitted, past, steps, levels, form, uniform)
+            fitted = fit_panel(model, past, design, chunk_rows, advanced, options)
+        found = forecast_panel(fitted, past, steps, levels, form, chunk_rows)
         series, ahead = ragged(np.full(count, steps))
         naive, scale = _naive(past, period, steps, levels)
         exists = np.diff(past.offsets) > 0

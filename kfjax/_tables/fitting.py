@@ -225,7 +225,7 @@ def fit_panel(
     model: TableModel,
     panel: Panel,
     design: Design,
-    uniform: bool,
+    chunk_rows: int,
     report: Callable[[int], None],
     options: dict[str, Any],
 ) -> TableFit:
@@ -243,7 +243,7 @@ def fit_panel(
 
     parts, order, done, slots = [], np.empty(count, int), 0, 0
     with precision_for(design):
-        for piece in pieces(panel.lengths, uniform, 1 + len(design.labels) // 4):
+        for piece in pieces(panel.lengths, chunk_rows, 1 + len(design.labels) // 4):
             own = len(piece.members)
             advanced = lambda share, done=done, own=own: report(done + int(own * share))  # noqa: E731
             parts.append(_fit_piece(model, design, panel, piece, advanced, options))

@@ -203,7 +203,7 @@ def forecast_panel(
     steps: int,
     levels: tuple[float, ...],
     form: FormName,
-    uniform: bool,
+    chunk_rows: int,
 ) -> Long:
     """The `steps` after each series' last observation; missing where a regressor is."""
 
@@ -214,7 +214,7 @@ def forecast_panel(
     panel.check_horizon(steps)
     count, design = len(panel.names), design_of(model)
     require_memory("The forecast table", count, 16 * steps * (4 + len(levels)))
-    parts = pieces(panel.lengths, uniform, _width(design), steps * _states(model) ** 2 // 8)
+    parts = pieces(panel.lengths, chunk_rows, _width(design), steps * _states(model) ** 2 // 8)
     columns, status = _collect(verb, model, panel, parts, steps, levels)
     if design.is_auto:  # one value shows no spread, but is the best forecast that there is
         alone = (status == Status.TOO_FEW_OBSERVATIONS) & (np.diff(panel.offsets) > 0)
@@ -234,7 +234,7 @@ def smooth_panel(
         found = decompose(model, y, form=form)
         return _Laws(found.expected or found.signal, found.components, found.status)
 
-    parts = pieces(panel.lengths, False, _width(design_of(model)) + _states(model) ** 2 // 32)
+    parts = pieces(panel.lengths, 0, _width(design_of(model)) + _states(model) ** 2 // 32)
     columns, status = _collect(verb, model, panel, parts, 0, levels)
     series, positions = ragged(panel.lengths)
     data = panel.values_at(series, positions)

@@ -6,7 +6,7 @@ import numpy as np
 
 from kfjax._tables.frequency import Ticks
 
-_CELLS, _SHORTEST = 2**20, 32
+_CELLS, _FEWEST_CELLS, _SHORTEST = 2**20, 2**10, 32
 
 
 class Piece(NamedTuple):
@@ -21,18 +21,19 @@ def _power_of_two(count: int) -> int:
     return 1 << (int(count) - 1).bit_length()
 
 
-def pieces(lengths: Ticks, uniform: bool, width: int = 1, extra: int = 0) -> list[Piece]:
+def pieces(lengths: Ticks, chunk_rows: int, width: int = 1, extra: int = 0) -> list[Piece]:
     """The longest series first. Padding is cheap: the kernels skip trailing gaps.
 
-    With `uniform`, a shape depends on the length alone, so that all chunks share the same few.
+    If `chunk_rows` is not zero, a shape depends on the length alone, so that chunks share a few.
     A series takes the room of `width` numbers a step, or of `extra` numbers if that is more.
     """
     left = np.argsort(-lengths, kind="stable")
     found: list[Piece] = []
+    cells = min(_CELLS, max(_power_of_two(2 * chunk_rows), _FEWEST_CELLS)) if chunk_rows else _CELLS
     while len(left):
         length = max(_power_of_two(lengths[left[0]]), _SHORTEST)
-        size = max(_CELLS // _power_of_two(max(length * width, extra)), 1)
-        if not uniform and not (found and found[-1].length == length):
+        size = max(cells // _power_of_two(max(length * width, extra)), 1)
+        if not chunk_rows and not (found and found[-1].length == length):
             size = min(size, _power_of_two(len(left)))
         found.append(Piece(left[:size], size, length))
         left = left[size:]

@@ -118,7 +118,7 @@ def fit(
     found, panel = _read(chosen, table, columns, freq, regressors)
     design = _design(chosen, found, panel, transform, holidays)
     with ProgressBar(len(panel.names), "series", progress) as bar:
-        fitted = fit_panel(chosen, panel, design, False, lambda done: bar.report(0, done), options)
+        fitted = fit_panel(chosen, panel, design, 0, lambda done: bar.report(0, done), options)
     return dataclasses.replace(fitted, _columns=columns, _library=found.library.value)
 
 
@@ -163,7 +163,7 @@ def forecast(
     chosen, columns = checked_model(model, is_fitting=False), _columns(id_col, time_col, value_col)
     found, panel = _read(chosen, table, columns, freq, future=future)
     panel.check_regressors(steps)
-    return found.answer(forecast_panel(chosen, panel, steps, probabilities, form, False))
+    return found.answer(forecast_panel(chosen, panel, steps, probabilities, form, 0))
 
 
 def smooth(
@@ -251,7 +251,7 @@ def backtest(
             steps,
             origins,
             probabilities,
-            False,
+            0,
             lambda n: bar.report(0, n),
             options,
         )
