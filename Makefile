@@ -9,9 +9,10 @@ core = $(addprefix tests/core/test_,$(addsuffix .py,$(1)))
 # Compiling these takes too long for `make test`, so they run once, in the other two targets.
 OPTIMISED = $(call core,numerics diffuse_start properties reverse_passes shortcuts)
 SLOW = $(call core,every_verb one_engine derivatives fit_derivatives embedding) \
+	$(call core,optimum first_call gpu_path) tests/outside/test_auto.py \
 	tests/test_docs.py tests/test_notebooks.py
 
-.PHONY: demo test test-core test-slow test-gpu lint bench bench-quick notebooks
+.PHONY: demo test test-core test-slow test-gpu docs lint bench bench-quick notebooks
 
 demo: $(VENV)/has-base
 	$(BIN)/python -m kfjax demo
@@ -28,6 +29,9 @@ test-slow: $(VENV)/has-test
 test-gpu:
 	$(MAKE) VENV=$(GPU_VENV) $(GPU_VENV)/has-test-gpu
 	JAX_PLATFORMS=cpu $(GPU_VENV)/bin/python -m pytest -n auto -q --noconftest tests/gpu
+
+docs: $(VENV)/has-docs
+	$(BIN)/python -m mkdocs build
 
 lint: $(VENV)/has-test
 	$(BIN)/ruff check .

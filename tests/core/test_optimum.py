@@ -138,17 +138,19 @@ def test_a_cycle_that_never_fades_is_converged_and_flagged():
     assert fit.params["cycle.damping"] > 1 - 1e-8
 
 
-def test_a_stalled_fit_names_the_parameter(tmp_path):
-    # A constant output makes its variance collapse.
+def test_a_constant_output_has_no_maximum():
     model = model_of(q=Free(1.0), c=[[1.0], [0.0]], r=kf.Diagonal(Free(np.ones(2))))
     fit = kf.fit(model, np.stack([np.c_[WALK, np.zeros(120)], np.c_[WALK, X]]))
-    assert fit.status.tolist() == [kf.Status.STALLED, kf.Status.OK]
-    assert fit.message[0].endswith("It stalled on observation_cov.") and fit.message[1] == "OK."
+    assert fit.status.tolist() == [kf.Status.DEGENERATE, kf.Status.OK]
+
+
+def test_a_stalled_fit_names_the_parameter(tmp_path):
     # Float32 cannot hold this regressor's effect beside the noise.
     with jax.enable_x64(False):
         x = np.float32(4e6 + T)
         fit = kf.fit(Level() + Regression(x) + Noise(), np.float32(np.where(T == 9, np.nan, WALK)))
     assert fit.status == kf.Status.STALLED
+    assert fit.message.split("It stalled on ")[1][:-1] in fit.params
     kf.save(tmp_path / "fit.kfjax", fit)
     assert kf.load(tmp_path / "fit.kfjax").message == fit.message
 
