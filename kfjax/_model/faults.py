@@ -20,7 +20,7 @@ _ADVICE = (
     "Pass variances that are at least zero, or build it as L @ L.T.",
     "has free entries in an equation with no noise, and EM cannot move those. "
     "Use method=kf.Gradient().",
-    "is not linear in a diffuse state. The filter linearises about a mean, which a diffuse "
+    "is not linear in a diffuse state. The filter linearises about its mean, which a diffuse "
     "state lacks: start that state with a kf.Gaussian.",
     "must hold counts: whole numbers, at least zero, and no more than the trials or an exposure of "
     "zero allow. Write NaN for a missing count, or use Noise or StudentT.",

@@ -134,8 +134,9 @@ def check(
     model = Model.of(model)
     if parallel and not model.is_linear:
         raise ValueError(
-            "parallel=True needs a linear model: any other is linearised about running "
-            "estimates, so its steps run in sequence. Drop parallel=True."
+            "parallel=True needs a linear model: a kf.NonlinearModel is linearised about "
+            "estimates, as is noise that is not Gaussian, so its steps run in sequence. "
+            "Drop parallel=True."
         )
     if linear and not model.is_linear:
         model.linear_terms(f"kf.{name}")
