@@ -1,27 +1,31 @@
-"""Every Python block of the README and the manual runs, and every link leads somewhere."""
+"""Every Python block of the manual runs in a fresh process, and every link leads somewhere."""
 
+import os
 import pathlib
 import re
-import textwrap
+import subprocess
+import sys
 
 import pytest
 
 ROOT = pathlib.Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
-def python_blocks(page):
-    return re.findall(r"^ *```python\n(.*?)^ *```", page.read_text(), re.S | re.M)
+def program(page):
+    """The page's Python blocks, and an assertion for each `<!-- check: ... -->`."""
+    pattern = r"^```python\n(.*?)^```|^<!-- check: (.*?) -->"
+    parts = re.findall(pattern, page.read_text(), re.S | re.M)
+    return "\n".join(code or f"assert {check}" for code, check in parts)
 
 
-@pytest.mark.parametrize("page", [*filter(python_blocks, PAGES)], ids=lambda page: page.name)
-def test_code_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "Agg")
-    names = {"__name__": "__main__"}
-    for block in python_blocks(page):
-        exec(compile(textwrap.dedent(block), page.name, "exec"), names)
+@pytest.mark.parametrize("page", [*filter(program, PAGES)], ids=lambda page: page.name)
+def test_code_runs_as_pasted(page, tmp_path):
+    own = ("JAX_", "XLA_", "KFJAX_")
+    settings = {name: x for name, x in os.environ.items() if not name.startswith(own)}
+    settings |= {"MPLBACKEND": "Agg", "PYTHONPATH": str(ROOT)}
+    subprocess.run([sys.executable, "-c", program(page)], cwd=tmp_path, env=settings, check=True)
 
 
 @every_page
