@@ -31,9 +31,11 @@ def surface():
 def extends(line, old):
     """Whether a signature is an older one with more keywords."""
     (head, _, keywords), (old_head, _, old_keywords) = (
-        x[:-1].partition(", *, ") for x in (line, old)
+        x[:-1].partition("*, ") for x in (line, old)
     )
-    return head == old_head and set(old_keywords.split(", ")) - {""} <= set(keywords.split(", "))
+    return head.rstrip(", ") == old_head.rstrip(", ") and set(old_keywords.split(", ")) - {
+        ""
+    } <= set(keywords.split(", "))
 
 
 def test_names_and_signatures_are_the_pinned_ones():
@@ -49,7 +51,7 @@ def test_nothing_is_exported_by_accident():
 
 
 def test_the_reference_is_current():
-    assert API["PAGE"].read_text() == API["text"]()
+    assert {path: path.read_text() for path in API["FOLDER"].glob("*.md")} == API["pages"]()
 
 
 if __name__ == "__main__":
