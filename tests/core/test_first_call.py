@@ -74,7 +74,7 @@ def test_a_repeated_call_is_compiled_once_and_a_large_one_at_once():
 
 
 def test_a_fit_whose_kernel_is_costly_compiles_only_that():
-    y = np.where(np.arange(400) == 50, np.nan, np.tile(NILE[:, 0], 4))
+    y = np.where(np.arange(400) == 50, np.nan, np.tile(NILE, 4))
     model = Trend() + Seasonal(12) + Noise()
     with recording() as compiled:
         assert kf.fit(model, y).converged
