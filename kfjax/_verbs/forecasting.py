@@ -4,6 +4,7 @@ import dataclasses
 from typing import Literal
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
@@ -14,7 +15,7 @@ from kfjax._model.predictive import Predictive
 from kfjax._model.problem import Problem
 from kfjax._model.protocol import AnyModel
 from kfjax._model.shapes import Layout
-from kfjax._model.status import HasStatus
+from kfjax._model.status import HasStatus, Status
 from kfjax._model.terms import ArrayLike, as_numbers
 from kfjax._programs.program import is_traced
 from kfjax._verbs.arguments import positive_count
@@ -51,6 +52,8 @@ class _Forecaster:
         law = Gaussian(*outputs)
         if family is not None:
             law = Predictive(law, laplace.during(family, slice(-self.steps, None)))
+            overflowed = (status == Status.OK) & ~jnp.isfinite(law.cov).all((1, 2, 3))
+            status = jnp.where(overflowed, Status.OVERFLOW, status)
         return ForecastResult(Gaussian(*state), law, status)
 
 

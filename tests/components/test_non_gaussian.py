@@ -168,6 +168,10 @@ def test_a_day_that_never_sells_is_forecast_near_zero():
     assert_allclose(found.observation.mean[:, 0], y.reshape(-1, 3).mean(0), rtol=0.05, atol=0.1)
 
 
+def test_a_forecast_whose_variance_overflows_says_so():
+    assert kf.forecast(Level(300.0) + Poisson(0.6), Y, 3).status == kf.Status.OVERFLOW
+
+
 def test_a_mode_that_is_not_found_gets_a_status():
     y = np.stack([Y, 1e200 * Y])[..., None]
     found = kf.smooth(Level(0.3) + StudentT(4.8), y)
