@@ -51,7 +51,10 @@ def steady_fit(model, y, **options):
 def by_statsforecast(y, order, seasonal):
     from statsforecast.models import ARIMA
 
-    found = ARIMA(order, max(seasonal[3], 1), seasonal[:3]).fit(y).model_
+    try:
+        found = ARIMA(order, max(seasonal[3], 1), seasonal[:3]).fit(y).model_
+    except ValueError:  # it fails on a few series, whose optima are then not compared
+        return [np.nan] * (1 + order[0] + order[2] + seasonal[0] + seasonal[2])
     return [*found["coef"].values(), found["sigma2"]]
 
 
