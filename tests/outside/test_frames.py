@@ -198,7 +198,7 @@ def test_many_lengths_make_few_shapes():
     rng, shapes = np.random.default_rng(0), set()
     for _ in range(20):
         lengths = rng.integers(1, 1000, rng.integers(1, 40_000))
-        found = pieces.pieces(lengths, uniform=True)
+        found = pieces.pieces(lengths, chunk_rows=400_000)
         assert sorted(np.concatenate([x.members for x in found])) == list(range(len(lengths)))
         assert all(lengths[x.members].max() <= x.length for x in found)
         shapes |= {x[1:] for x in found}
