@@ -1,8 +1,11 @@
 """The normal law: a start, a belief, and the type of most results."""
 
+from statistics import NormalDist
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
@@ -44,9 +47,11 @@ class Gaussian(eqx.Module):
         self, level: float | Array = 0.95
     ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
         """The (lower, upper) ends of each entry's central interval of probability `level`."""
-        if not isinstance(level, jax.core.Tracer) and not 0 < level < 1:
+        if isinstance(level, jax.core.Tracer):
+            return _interval(self, -ndtri((1 - level) / 2))
+        if not 0 < level < 1:
             raise ValueError(f"level is a probability between 0 and 1, such as 0.95; got {level}.")
-        return _interval(self, level)
+        return _interval(self, -NormalDist().inv_cdf((1 - np.asarray(level).item()) / 2))
 
 
 @program()
@@ -60,8 +65,8 @@ def _std(law: Gaussian) -> Array:
 
 
 @program()
-def _interval(law: Gaussian, level: float | Array) -> tuple[Array, Array]:
+def _interval(law: Gaussian, deviations: float | Array) -> tuple[Array, Array]:
     std = law.std
     mean = jnp.broadcast_to(at_start(law.mean), std.shape)
-    half_width = -ndtri((1 - level) / 2).astype(std.dtype) * std
+    half_width = jnp.asarray(deviations, std.dtype) * std
     return mean - half_width, mean + half_width
