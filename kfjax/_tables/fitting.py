@@ -15,7 +15,7 @@ from kfjax._learning.parameters import shares_parameters
 from kfjax._learning.result import FitResult, outcome
 from kfjax._model.builders import batch_shapes
 from kfjax._model.lowering import states_of
-from kfjax._model.protocol import AnyModel, Model
+from kfjax._model.protocol import AnyModel, Description, Model
 from kfjax._model.shapes import read_terms
 from kfjax._model.starts import Diffuse, start_blocks
 from kfjax._model.terms import free_leaves
@@ -50,10 +50,11 @@ def checked_model(model: TableModel | str, is_fitting: bool) -> TableModel:
     if isinstance(model, Auto):
         return model
     known = Model.of(model)
-    terms = read_terms(
-        known.linear_terms("kf.tables") if known.is_gaussian else known.describe().terms
-    )
-    sizes = jax.tree.leaves(known.describe().family)
+    if known.is_gaussian:
+        description = Description(known.linear_terms("kf.tables"))
+    else:
+        description = known.describe()
+    terms, sizes = read_terms(description.terms), jax.tree.leaves(description.family)
     reasons = {
         "has several outputs": terms["observation"].shape[0] > 1,
         "has batch axes": any(Model.of(model).batches),
