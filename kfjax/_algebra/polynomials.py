@@ -1,8 +1,10 @@
 """Lag polynomials, and the autocovariances of ARMA processes, with the series on the last axis."""
 
 import functools
+import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -64,18 +66,54 @@ def shifted(x: Array) -> Array:
     return la.pad(x[1:], 1)
 
 
-def autoregression_covariances(polynomial: Vector, count: int) -> Vector:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _powers(x: Lanes, count: int) -> Vector:
+    """1, x, x^2, ... by squaring."""
+    found = jnp.ones((count, *x.shape), x.dtype)
+    for bit in range((count - 1).bit_length()):
+        found, x = jnp.where(la.positions(count) & (1 << bit) > 0, found * x[None], found), x * x
+    return found
+
+
+@_powers.defjvp
+def _powers_jvp(count: int, primals: tuple[Lanes], tangents: tuple[Lanes]) -> tuple[Vector, Vector]:
+    found = _powers(*primals, count)
+    slopes = la.positions(count).astype(found.dtype) * jnp.pad(found[:-1], ((1, 0), (0, 0)))
+    return found, slopes * tangents[0][None]
+
+
+def _spread(x: Vector, spacing: int, length: int) -> Vector:
+    """With zeros between the entries, up to that length."""
+    rest = length - 1 - spacing * (len(x) - 1)
+    return lax.pad(x, np.zeros((), x.dtype), ((0, rest, spacing - 1), (0, 0, 0)))
+
+
+def autoregression_covariances(polynomial: Polynomial, count: int) -> Vector:
     """The first autocovariances of x, where polynomial(L) x is white noise of variance one.
 
-    They are NaN unless x is stationary. Levinson's recursion is run down for the best
-    predictor of each order, and each of those gives the next autocovariance.
+    They are NaN unless x is stationary. A seasonal polynomial is a short one in a power of L.
     """
+    spacing = math.gcd(*polynomial.lags)
+    own = polynomial._replace(lags=tuple(lag // spacing for lag in polynomial.lags)).dense()
+    needed = -(-count // spacing)
+    if len(own) > 2:
+        return _spread(_by_levinson(own, needed), spacing, count)
+    return _spread(_powers(-own[1], needed) * _gain(own[1:]), spacing, count)
+
+
+def _gain(partial: Vector) -> Vector:
+    """What a partial correlation multiplies the variance by."""
+    return 1 / jnp.where(jnp.abs(partial) < 1, (1 - partial) * (1 + partial), jnp.nan)
+
+
+def _by_levinson(polynomial: Vector, count: int) -> Vector:
+    """Run down, the recursion gives each order's predictor, and that the next autocovariance."""
     order = len(polynomial) - 1
 
     def down(carry: tuple[Vector, Vector, Lanes], _: None) -> tuple[tuple, Vector]:
         forward, backward, variance = carry
         r = backward[:1]
-        gain = 1 / jnp.where(jnp.abs(r) < 1, (1 - r) * (1 + r), jnp.nan)
+        gain = _gain(r)
         lower = (forward - r * backward) * gain, shifted((backward - r * forward) * gain)
         return (*lower, variance * gain[0]), forward[1:]
 

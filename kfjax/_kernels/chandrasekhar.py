@@ -15,12 +15,12 @@ Sources: Morf, Sidhu and Kailath (1974); Melard (1984), algorithm AS 197.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from kfjax._algebra import products as la
 from kfjax._algebra.logarithm import log
 from kfjax._algebra.polynomials import shifted
-from kfjax._algebra.products import IfWanted, Index, Lanes, Matrix, Vector
+from kfjax._algebra.products import Flags, IfWanted, Index, Lanes, Matrix, Vector
 from kfjax._kernels import sweeps
 from kfjax._kernels.system import Plan, System
 
@@ -36,34 +36,38 @@ class Start(NamedTuple):
 class Errors(NamedTuple):
     """What a forward pass gives."""
 
+    observed: Lanes  # the number of rows that are not gaps
     squares: Lanes  # the sum of v^2 / F
     log_variances: Lanes  # the sum of log F
     tape: tuple[Vector, Vector, Lanes]  # each step's a, b and v
 
 
-class Recursion:
-    """The passes over the rows of z, shape (T, columns, lanes), which is zero where not `seen`."""
+def _observed(now: System) -> tuple[Flags, Vector]:
+    """Which lanes have this row, and its values."""
+    seen = ~jnp.isnan(now.y[-1])
+    return seen, jnp.where(seen[None], now.y, 0)
 
-    def __init__(self, start: Start, seen: Bool[Array, "_steps _lanes"], like: System, plan: Plan):
+
+class Recursion:
+    """The passes over the rows of z, shape (T, columns, lanes). Its last column is NaN in gaps."""
+
+    def __init__(self, start: Start, z: Matrix, like: System, plan: Plan):
         self.start, self.plan = start, plan
-        self.rows = like.replace(
-            extras={"seen": seen.astype(start.a.dtype)}, varying=frozenset({"y", "seen"})
-        )
-        last = la.largest(la.largest(jnp.where(seen, la.positions(len(seen)) + 1, 0)))
-        self.span: tuple[Index, Index] = 0, last
+        self.rows = like.replace(y=z, extras={}, varying=frozenset({"y"}))
+        self.span: tuple[Index, Index] = 0, la.largest(sweeps.observed_lengths(self.rows, plan))
 
     def _scan(self, body: sweeps.Body, carry: tuple, z: Matrix, **options: object) -> tuple:
         rows = self.rows.replace(y=z)
         return sweeps.scan(body, carry, rows, self.plan, span=self.span, **options)[:2]  # type: ignore[arg-type]
 
     def _step(self, state: tuple, now: System) -> tuple[tuple, Vector, Lanes]:
-        (a, b, x), seen = state, now.extras["seen"]
-        precision = seen / a[0]
-        v, r = now.y - x[0], (b[0] * precision)[None]
+        (a, b, x), (seen, z) = state, _observed(now)
+        precision = seen.astype(a.dtype) / a[0]
+        v, r = z - x[0], (b[0] * precision)[None]
         x = shifted(x + la.outer(a, v * precision[None]))
         if self.start.ar is not None:
-            x = x + la.outer(self.start.ar, now.y)
-        return (a - r * b, jnp.where(seen[None] > 0, shifted(b - r * a), b), x), v, precision
+            x = x + la.outer(self.start.ar, z)
+        return (a - r * b, jnp.where(seen[None], shifted(b - r * a), b), x), v, precision
 
     def _first(self, z: Matrix) -> tuple[Vector, Vector, Matrix]:
         a, b, _ = self.start
@@ -82,14 +86,14 @@ class Recursion:
         """The pass over one column."""
 
         def step(carry: tuple, t: Array, now: System, _: None) -> tuple[tuple, tuple]:
-            (a, b, x), squares, logs = carry
+            ((a, b, x), count, squares, logs), seen = carry, _observed(now)[0].astype(z.dtype)
             state, (v,), precision = self._step((a, b, x), now)
-            logs += now.extras["seen"] * jnp.where(a[0] > 0, log(a[0]), jnp.nan)
-            return (state, squares + v * v * precision, logs), (a, b, v)
+            logs += seen * jnp.where(a[0] > 0, log(a[0]), jnp.nan)
+            return (state, count + seen, squares + v * v * precision, logs), (a, b, v)
 
         zero = jnp.zeros_like(z[0, 0])
-        (_, squares, logs), tape = self._scan(step, (self._first(z), zero, zero), z)
-        return Errors(squares, logs, tape)
+        (_, *sums), tape = self._scan(step, (self._first(z), zero, zero, zero), z)
+        return Errors(*sums, tape)  # type: ignore[call-arg]
 
     def backward(self, z: Matrix, done: Errors, weight: Lanes) -> tuple[Start, Vector]:
         """The gradient of (log_variances + weight squares) / 2, in the start and in z."""
@@ -99,15 +103,15 @@ class Recursion:
             return jnp.pad(x[:-1], ((1, 0), (0, 0)))
 
         def step(later: tuple, t: Array, now: System, record: tuple) -> tuple[tuple, Lanes]:
-            (of_a, of_b, of_x, of_ar), (a, b, v), seen = later, record, now.extras["seen"]
-            precision, moved_x = seen / a[0], unshifted(of_x)
-            moved_b = jnp.where(seen[None] > 0, unshifted(of_b), of_b)
+            (of_a, of_b, of_x, of_ar), (a, b, v), (seen, z) = later, record, _observed(now)
+            precision, moved_x = seen.astype(a.dtype) / a[0], unshifted(of_x)
+            moved_b = jnp.where(seen[None], unshifted(of_b), of_b)
             k, r = v * precision, b[0] * precision
             of_k, of_r = la.dot(moved_x, a), -la.total(of_a * b + moved_b * a)
             of_z = of_v = (of_k + weight * v) * precision
             of_f = (0.5 - (of_k + 0.5 * weight * v) * k - of_r * r) * precision
             if ar is not None:
-                of_ar, of_z = of_ar + of_x * now.y, of_v + la.dot(of_x, ar)
+                of_ar, of_z = of_ar + of_x * z, of_v + la.dot(of_x, ar)
             return (
                 of_a - r[None] * moved_b + k[None] * moved_x + jnp.where(first, of_f[None], 0),
                 moved_b - r[None] * of_a + jnp.where(first, (of_r * precision)[None], 0),

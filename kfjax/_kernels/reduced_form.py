@@ -29,6 +29,7 @@ from kfjax._kernels.kernel import Answer, DirectKernel, Outcome
 from kfjax._kernels.system import Plan, System
 
 Arrays = dict[str, Array]
+_SIZE_FOR_TILES = 8
 
 
 class Shock(NamedTuple):
@@ -88,7 +89,7 @@ def _covariances(shock: Shock, i: int, arrays: Arrays, count: int) -> tuple[Vect
         found = jnp.asarray(np.pad(own, (0, count + extra - len(own)))[:, None], variance.dtype)
         size = found[0]
     else:
-        found = autoregression_covariances(ar.dense(), count + extra + fixed.degree)
+        found = autoregression_covariances(ar, count + extra + fixed.degree)
         size, found = float(own[0]) * found[0], filtered_covariances(fixed, found)
     if ma is not None:
         size, found = size * la.total(ma.coefficients**2), filtered_covariances(ma, found)
@@ -109,16 +110,24 @@ def _start(form: ReducedForm, arrays: Arrays) -> tuple[Start, Lanes]:
     return Start(g, shifted(g) - whole[1:] * g[:1], -whole[1:]), size
 
 
-def as_system(arrays: Arrays, y: Array) -> System:
+def _less(z: Matrix, columns: Matrix, coefficients: Vector) -> Matrix:
+    """z less its mean. A mean that overflows must not pass for a gap."""
+    rest = z - la.matvec(columns, coefficients)[:, None]
+    return jnp.where(jnp.isnan(rest) & ~jnp.isnan(z), jnp.inf, rest)
+
+
+def as_system(form: ReducedForm, arrays: Arrays, y: Array) -> System:
     """Batch-first arrays for the kernel, which has no use for the usual terms."""
     blank = jnp.zeros((1, 1), y.dtype)
+    # The mean's size sets a tile's width. A step takes only vectors, so tiles are never narrow.
+    mean = jnp.zeros((1, min(form.states, _SIZE_FOR_TILES)), y.dtype)
     # Nothing is `varying`, so a tile gets its series whole.
     return System(
         blank,
         blank,
         blank,
         blank,
-        blank,
+        mean,
         blank,
         y,
         extras=arrays,
@@ -174,23 +183,21 @@ class ReducedScore(DirectKernel):
     def __call__(self, system: System, plan: Plan) -> Answer:
         form, lanes, extras = self.form, system.lanes, system.extras
         z = Polynomial.constant(form.differences, system.y).applied(system.y)
-        seen = la.broadcast_lanes(~jnp.isnan(z[:, 0]), lanes)
-        z, solves = jnp.where(seen[:, None], z, 0), extras["solves"] != 0
+        z, solves = la.broadcast_lanes(z, lanes), extras["solves"] != 0
         others = ("solves", "regressors", "coefficients")
         arrays = {k: la.broadcast_lanes(x, lanes) for k, x in extras.items() if k not in others}
         start, pull, size = jax.vjp(lambda x: _start(form, x), arrays, has_aux=True)
-        passes = Recursion(start, seen, system, plan)
+        passes = Recursion(start, z, system, plan)
 
         if (coefficients := extras.get("coefficients")) is not None:
-            columns, error = self._columns(system, seen)
+            columns, error = self._columns(system, ~jnp.isnan(z[:, 0]))
             if self.solved:
-                rest = z - la.matvec(columns, coefficients)[:, None]
-                change = self._best_change(passes, columns, error, rest)
+                change = self._best_change(passes, columns, error, _less(z, columns, coefficients))
                 coefficients = coefficients + jnp.where(solves[None], change, 0)
-            z = z - la.matvec(columns, coefficients)[:, None]
+            z = _less(z, columns, coefficients)
 
-        done, count = passes.forward(z), la.total(seen.astype(z.dtype))
-        scale = jnp.ones_like(count)
+        done = passes.forward(z)
+        count, scale = done.observed, jnp.ones_like(done.observed)
         if self.solves_scale:
             # The floor keeps a perfect fit finite, at a variance below the data's rounding.
             y = jnp.where(jnp.isnan(system.y[:, 0]), 0, system.y[:, 0])

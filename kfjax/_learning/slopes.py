@@ -139,7 +139,8 @@ def _reduced(group: Group, values: Split, names: frozenset[str], solves: Array) 
         return found, found.pop("regressors", None)
 
     extras, pull, regressors = jax.vjp(arrays, values.like(given), has_aux=True)
-    system = as_system(extras, group.y).replace(regressors=regressors, solves=solves.astype(dtype))
+    system = as_system(traits.reduced, extras, group.y)
+    system = system.replace(regressors=regressors, solves=solves.astype(dtype))
     kernel = ReducedScore(traits.reduced, tuple(solved), bool(scales), epsilon(group.y))
     found, (each, *_) = transforms.run(kernel, system, blueprint.plan)
     if regressors is not None:  # as on the general route, even where y is missing

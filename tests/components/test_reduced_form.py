@@ -31,6 +31,9 @@ MODELS = {
     + Regression(X, Free([0.3, -0.5])),
     "a long moving average": ARIMA(([1, 9], 0, 7), ar=Free([0.5, 0.2]), ma=Free(np.full(7, 0.1))),
     "structural": Trend(Free(0.5), Free(0.01)) + Seasonal(12, Free(0.1)) + Noise(),
+    "seasonal autoregressions": ARIMA((0, 0, 0), (2, 0, 0, 3), seasonal_ar=Free([0.4, -0.3]))
+    + ARIMA((0, 1, 1), (1, 0, 0, 2), seasonal_ar=Free([-0.7]), ma=Free([0.2]))
+    + ARIMA((1, 0, 0), ar=Free([0.0])),
     "two autoregressions and two seasons": Trend(damped=True)
     + Seasonal(3)
     + Seasonal(4)
