@@ -13,6 +13,7 @@ from kfjax._algebra.products import Flags, Matrix, Vector
 from kfjax._algebra.rounding import epsilon
 
 _Sum = TypeVar("_Sum")
+_Product = Callable[[Matrix, Matrix], Matrix]
 
 
 def _doubling(a: Matrix, add: Callable[[Matrix, _Sum], _Sum], summed: _Sum) -> tuple[Flags, _Sum]:
@@ -35,16 +36,16 @@ def _doubling(a: Matrix, add: Callable[[Matrix, _Sum], _Sum], summed: _Sum) -> t
     return vanished(power), summed
 
 
-def _solve(apply: Callable[[Matrix, Array], Array], a: Matrix, right: Array) -> Array:
-    """The x with x = apply(A, x) + right; derivatives solve the same equation."""
+def _solve(apply: Callable[[_Product, Matrix, Array], Array], a: Matrix, right: Array) -> Array:
+    """The x with x = apply(product, A, x) + right; derivatives solve the same equation."""
 
     def by_series(matrix: Matrix) -> Callable[[Callable, Array], Array]:
-        return lambda _, b: _doubling(matrix, lambda power, x: x + apply(power, x), b)[1]
+        return lambda _, b: _doubling(matrix, lambda power, x: x + apply(la.matmul, power, x), b)[1]
 
     right = la.broadcast_lanes(right, max(a.shape[-1], right.shape[-1]))
     a, right = loops.varying_as((a, right), ())
     return lax.custom_linear_solve(
-        lambda x: x - apply(a, x), right, by_series(a), by_series(la.transpose(a))
+        lambda x: x - apply(_product, a, x), right, by_series(a), by_series(la.transpose(a))
     )
 
 
@@ -60,9 +61,9 @@ def _product(a: Matrix, b: Matrix) -> Matrix:
 
 def stationary_mean(a: Matrix, drift: Vector) -> Vector:
     """The m with m = A m + drift, for a stable A."""
-    return _solve(_product, a, drift[:, None])[:, 0]
+    return _solve(lambda times, a, m: times(a, m), a, drift[:, None])[:, 0]
 
 
 def stationary_cov(a: Matrix, noise: Matrix) -> Matrix:
     """The P with P = A P A' + noise, for a stable A."""
-    return la.symmetrize(_solve(lambda a, p: _product(_product(a, p), la.transpose(a)), a, noise))
+    return la.symmetrize(_solve(lambda times, a, p: times(times(a, p), la.transpose(a)), a, noise))

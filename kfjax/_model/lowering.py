@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool
 
 from kfjax._algebra import lyapunov
 from kfjax._algebra import products as la
+from kfjax._algebra.entries import picked, placed
 from kfjax._kernels.families import Family
 from kfjax._kernels.noise_states import as_matrix, joint_cov, noise_in_state
 from kfjax._kernels.start_scale import with_diffuse
@@ -51,17 +52,17 @@ def _stationary_law(
 ) -> tuple[Array, Array, Bool[Array, " _batch"]]:
     """The mean and covariance of the states `own`, and whether they exist."""
     terms = {name: jnp.moveaxis(x, 0, -1) for name, x in first.items()}
-    rows, block = terms["transition"][own], np.ix_(own, own)
-    others = np.setdiff1d(np.arange(rows.shape[1]), own)
-    exists = lyapunov.is_stable(rows[:, own]) & (rows[:, others] == 0).all((0, 1))
-    a = jnp.where(exists[None, None], rows[:, own], 0)
+    rows = picked(terms["transition"], own, 0)
+    a, is_own = picked(rows, own, 1), np.isin(np.arange(rows.shape[1]), own)[None, :, None]
+    exists = lyapunov.is_stable(a) & ((rows == 0) | is_own).all((0, 1))
+    a = jnp.where(exists[None, None], a, 0)
     drifts = [terms["transition_offset"]] if "transition_offset" in terms else []
     if "control" in terms:
         drifts.append(la.matvec(terms["control"], terms["inputs"]))
     mean = jnp.zeros((len(own), 1), a.dtype)
     if drifts:
-        mean = lyapunov.stationary_mean(a, sum(drifts[1:], drifts[0])[own])
-    cov = lyapunov.stationary_cov(a, terms["process_cov"][block])
+        mean = lyapunov.stationary_mean(a, picked(sum(drifts[1:], drifts[0]), own, 0))
+    cov = lyapunov.stationary_cov(a, picked(terms["process_cov"], own, 0, 1))
     return jnp.moveaxis(mean, -1, 0), jnp.moveaxis(cov, -1, 0), exists
 
 
@@ -69,13 +70,9 @@ def _placed(
     pieces: list[tuple[np.ndarray, Array]], shape: tuple[int, ...], dtype: np.dtype
 ) -> Array:
     """Zeros, with each batch-first piece put at its states along every axis."""
-    whole = jnp.zeros((max([1, *(len(x) for _, x in pieces)]), *shape), dtype)
-    for states, piece in pieces:
-        if len(states) == shape[0]:
-            return piece
-        index = (slice(None), *np.ix_(*[states] * len(shape)))
-        whole = whole.at[index].set(jnp.broadcast_to(piece, (len(whole), *piece.shape[1:])))
-    return whole
+    axes = range(1, 1 + len(shape))
+    parts = [placed(piece, states, shape[0], *axes) for states, piece in pieces]
+    return sum(parts[1:], parts[0]) if parts else jnp.zeros((1, *shape), dtype)
 
 
 def _check_rows(family: Family, layout: Layout) -> None:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from kfjax._algebra.entries import picked
 from kfjax._algebra.transitions import ANY, ONE, ZERO, Pattern
 from kfjax._kernels.reduced_form import Shock
 from kfjax._model.model import StateSpaceModel
@@ -187,7 +188,7 @@ class ARIMA(Component):
         shock = {"variance": self.variance}
         for kind in ("ar", "ma"):
             if len(lags := self._all_lags(kind)) > 1:
-                shock[kind] = self._polynomial(kind)[np.array(lags)]
+                shock[kind] = picked(self._polynomial(kind), np.array(lags), 0)
         return [shock]
 
     @property
