@@ -101,13 +101,20 @@ def other_variance(x: Array) -> Array:
     return xp.where(abs(x) < _NEAR_ZERO, _FAIR, xp.arcsinh(xp.sinh(x) / _SHRINK**0.5))
 
 
+def _deviation(x: Array) -> Array:
+    """A multiple of sinh(x), from one exponential. XLA's own and its derivative take five."""
+    sign = jnp.where(x < 0, -1, 1).astype(x.dtype)
+    growth = jnp.expm1(sign * x)
+    return _KNEE / 2 * sign * growth * (1 + 1 / (1 + growth))
+
+
 def to_value(parameter: Parameter, x: Array, start: Array, scale: Array) -> Array:
     """The parameter at coordinates `x`; entries that are not free keep their `start`."""
     constraint = parameter.constraint
     if constraint == "variance":
-        value = scale * (_KNEE * jnp.sinh(x)) ** 2
+        value = scale * _deviation(x) ** 2
     elif _by_factor(parameter):
-        factor = jnp.where(_mask(parameter, x), jnp.tril(_KNEE * jnp.sinh(x)), 0)
+        factor = jnp.where(_mask(parameter, x), jnp.tril(_deviation(x)), 0)
         value = _pairs(scale) * (factor[..., :, None, :] * factor[..., None, :, :]).sum(-1)
     elif constraint == "covariance":
         # No factor has this pattern; an indefinite trial has no likelihood and is refused.

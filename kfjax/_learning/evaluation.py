@@ -97,7 +97,11 @@ def _surveyed(
         (counts.sum(1) <= diffuse, Status.TOO_FEW_OBSERVATIONS),
     )
     group = dataclasses.replace(group, data=with_usable(group.data, refusal == 0))
-    counts, magnitude = group.only_usable(counts).astype(y.dtype), jax.vmap(scales.magnitude)(y)
+    counts = group.only_usable(counts).astype(y.dtype)
+    # As the starting values ask for them, so that XLA finds them once.
+    magnitude, changes = group.per_series(
+        lambda _, y, __: (scales.magnitude(y), scales.output_scales(y)), start
+    )
     if number is not None:  # one for all the groups, so that it is drawn once
         start = select(attempt > 0, scattered(group, start, number), start)
     survey = Survey(
@@ -106,7 +110,7 @@ def _surveyed(
         fault=fault,
         observations=jnp.maximum(counts.sum(), 1),
         degrees=jnp.maximum(counts.sum() - diffuse * group.usable.sum().astype(y.dtype), 1),
-        level=jnp.sqrt((counts * (magnitude / jax.vmap(scales.output_scales)(y)) ** 2).sum()),
+        level=jnp.sqrt((counts * (magnitude / changes) ** 2).sum()),
         ceiling=-(counts * jnp.log(16 * epsilon(y) * magnitude)).sum(),
         length=jnp.where(seen, lax.broadcasted_iota(jnp.int32, y.shape, 1), 0).max(),
     )

@@ -1,11 +1,11 @@
 """The natural size of each parameter, read from the data, so that fits ignore units."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from kfjax._algebra import loops
@@ -14,6 +14,9 @@ from kfjax._learning.group import Group, Parameter, Split
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.shapes import read_terms
 from kfjax._model.starts import start_blocks
+
+_TRIMS = 2
+_LONGEST_RUNNING_SUM = 2**12  # beyond this one loses too many of float32's digits
 
 
 class Guess(NamedTuple):
@@ -26,10 +29,20 @@ class Guess(NamedTuple):
     scale: Array
 
 
+@jax.jit
+def _count_and_mean(x: Array, counts: Array) -> tuple[Array, Array]:
+    terms = counts.astype(jnp.int32), jnp.where(counts, x, 0)
+    if len(x) > _LONGEST_RUNNING_SUM:
+        count, total = (term.sum(0) for term in terms)
+    else:  # one loop, where XLA would make five
+        zeros = tuple(np.zeros((), term.dtype) for term in terms)
+        count, total = lax.reduce(terms, zeros, lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,))
+    return count.astype(x.dtype), total / jnp.maximum(count, 1).astype(x.dtype)
+
+
 def observed_mean(x: Array) -> Array:
     """The mean over time of the observed values, or zero if there are none."""
-    seen = ~jnp.isnan(x)
-    return jnp.where(seen, x, 0).sum(0) / jnp.maximum(seen.sum(0), 1).astype(x.dtype)
+    return _count_and_mean(x, ~jnp.isnan(x))[1]
 
 
 def _deviation(x: Array) -> Array:
@@ -38,15 +51,15 @@ def _deviation(x: Array) -> Array:
 
 def _usual_deviation(x: Array) -> Array:
     """The deviation without any few values that swamp it, such as jumps over long intervals."""
-    reach = jnp.clip(0.5 * jnp.sqrt((~jnp.isnan(x)).sum(0).astype(x.dtype)), 2, 5)
-
-    def trim(x: Array, _: None) -> tuple[Array, Array]:
-        away = x - observed_mean(x)[None]
-        deviation = jnp.sqrt(observed_mean(away**2))
-        return jnp.where(jnp.abs(away) > (reach * deviation)[None], jnp.nan, x), deviation
-
-    whole, _, deviation = loops.scan(trim, x, length=3)[1]
-    return jnp.where((deviation > 0) & (deviation < whole / 3), deviation, whole)
+    kept, deviations, reach = ~jnp.isnan(x), [], None
+    for _ in range(_TRIMS + 1):
+        count, mean = _count_and_mean(x, kept)
+        away = x - mean[None]
+        deviations.append(jnp.sqrt(_count_and_mean(away**2, kept)[1]))
+        reach = jnp.clip(0.5 * jnp.sqrt(count), 2, 5) if reach is None else reach
+        kept &= jnp.abs(away) <= (reach * deviations[-1])[None]
+    whole, *_, trimmed = deviations
+    return jnp.where((trimmed > 0) & (trimmed < whole / 3), trimmed, whole)
 
 
 def typical_size(x: Array) -> Array:
@@ -69,7 +82,7 @@ def magnitude(y: Float[Array, "steps outputs"]) -> Float[Array, " outputs"]:
     return first_positive(jnp.sqrt(observed_mean(y**2)))
 
 
-@functools.partial(jax.jit, inline=True)  # each part of a sum asks for it
+@jax.jit  # each part of a sum asks for it
 def output_scales(y: Float[Array, "steps outputs"]) -> Float[Array, " outputs"]:
     """How much each output moves in a step; adding a constant does not change it."""
     return first_positive(_usual_deviation(jnp.diff(y, axis=0)), _deviation(y), magnitude(y))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from kfjax._algebra import loops
 from kfjax._algebra.transitions import ONE, Pattern
 from kfjax._learning.scales import magnitude
 from kfjax._model.model import StateSpaceModel
@@ -40,15 +41,18 @@ def _as_regressors(x: ArrayLike) -> Array:
     return x
 
 
+@jax.jit  # a start asks for it several times
 def _cochrane_orcutt(x: Array, target: Array) -> Array:
-    found = moments.least_squares(x, target)
-    for _ in range(2):
-        residual = target - moments.product(x, found)
-        lag = moments.yule_walker(residual[:, None], 1)[0][0, 0, 0]
-        found = moments.least_squares(
-            *((1 - lag) * z + lag * moments.difference(z) for z in (x, target))
+    def refit(lag: Array, is_first: Array) -> tuple[Array, Array]:
+        # The first round keeps the rows that follow a gap.
+        rows = (
+            jnp.where(is_first, z, (1 - lag) * z + lag * moments.difference(z)) for z in (x, target)
         )
-    return found
+        found = moments.least_squares(*rows)
+        residual = target - moments.product(x, found)
+        return moments.yule_walker(residual[:, None], 1)[0][0, 0, 0], found
+
+    return loops.scan(refit, jnp.zeros((), x.dtype), np.arange(3) == 0, (x, target))[1][-1]
 
 
 class Regression(Component):
