@@ -1,22 +1,19 @@
 """Box-Cox transforms, and the way back from them. A power of 0 is the log, and 1 is no change."""
 
+import math
 import numbers
-from statistics import NormalDist
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
-from jaxtyping import Array, Float
+from jaxtyping import Float
+from scipy.special import ndtr, ndtri
 
-from kfjax._batch import sizes
 from kfjax._batch.blocks import in_blocks
-from kfjax._programs.program import Effort, program
 
 Transform = str | float | None
 _POWERS = {None: (1.0,), "log": (0.0,), "auto": (1.0, 0.0), "box-cox": (1.0, 0.75, 0.5, 0.25, 0.0)}
-_BISECTIONS = 52
-_WORK = 2000  # for one model's share of one quantile
+_TOL = 1e-9  # Newton's step after one this small would be lost in rounding
+_BLOCK = 2**15  # of numbers, which stay in the cache
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
 
 
@@ -50,54 +47,83 @@ def log_jacobian(y: Float[np.ndarray, "series steps"], power: float, spent: int)
         return (power - 1) * np.where(counts & (power != 1), np.log(y), 0).sum(1)
 
 
-def _back(z: Array, power: Array) -> Array:
-    own = jnp.where(power == 0, 1, power)
-    root = jnp.exp(jnp.where(power == 0, z, jnp.log(jnp.maximum(1 + own * z, 0)) / own))
-    return jnp.where(power == 1, z, root)
+def _back(z: np.ndarray, power: np.ndarray) -> np.ndarray:
+    log = z
+    if ((power > 0) & (power < 1)).any():
+        log = np.where(power == 0, z, np.log(np.maximum(1 + power * z, 0)) / power)
+    return np.where(power == 1, z, np.exp(log))
 
 
-def _forth(y: Array, power: Array) -> Array:
-    log, own = jnp.log(jnp.maximum(y, 0)), jnp.where(power == 0, 1, power)
-    z = jnp.where(y < 0, -jnp.inf, jnp.where(power == 0, log, jnp.expm1(own * log) / own))
-    return jnp.where(power == 1, y, z)
+def _forth(y: np.ndarray, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The transform of y, and its slope there."""
+    log = np.log(np.maximum(y, 0))
+    z = np.where(y < 0, -np.inf, np.where(power == 0, log, np.expm1(power * log) / power))
+    return np.where(power == 1, y, z), np.where(power == 1, 1, np.exp((power - 1) * log))
 
 
-@program(1, lambda _: Effort.FAIR)
-def _summary(
-    probabilities: tuple[float, ...], mean: Array, std: Array, power: Array, weight: Array
-) -> tuple[Array, ...]:
-    counts = weight > 0
+class _Mixture(NamedTuple):
+    """Of transformed normal laws, which are on the first axis."""
 
-    def mixed(x: Array) -> Array:
-        return jnp.where(counts, weight * x, 0).sum(0)
+    mean: np.ndarray
+    std: np.ndarray
+    power: np.ndarray
+    weight: np.ndarray
 
-    def moments(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
-        away = _back(mean + node[0] * std, power) - middle
-        return total + node[1] * jnp.stack([mixed(away), mixed(away**2)]), None
+    def mixed(self, x: np.ndarray) -> np.ndarray:
+        return sum(np.where(self.weight > 0, self.weight * x, 0), np.zeros(()))
 
-    middle = mixed(_back(mean, power))
-    nodes = jnp.asarray(_NODES), jnp.asarray(_NODE_WEIGHTS / _NODE_WEIGHTS.sum())
-    shift, square = jax.lax.scan(moments, jnp.zeros((2, *middle.shape)), nodes)[0]
+    def each(self, deviations: float) -> np.ndarray:
+        return _back(self.mean + deviations * self.std, self.power)
 
-    def quantile(probability: Array, deviations: Array) -> Array:
-        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            y = (ends[0] + ends[1]) / 2
-            z = _forth(y, power) - mean
-            is_low = mixed(jnp.where(std > 0, ndtr(z / std), z >= 0)) < probability
-            return jnp.where(is_low, y, ends[0]), jnp.where(is_low, ends[1], y)
+    def moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The mean of the medians, and by Gauss-Hermite quadrature the mean and deviation."""
+        middle, shift, square = self.mixed(self.each(0)), np.zeros(()), np.zeros(())
+        for node, share in zip(_NODES, _NODE_WEIGHTS / _NODE_WEIGHTS.sum(), strict=True):
+            away = self.each(node) - middle
+            shift, square = shift + share * away, square + share * away**2
+        shift, square = self.mixed(shift), self.mixed(square)
+        return middle, middle + shift, np.sqrt(np.maximum(square - shift**2, 0))
 
-        each = _back(mean + deviations * std, power)
-        ends = jnp.where(counts, each, jnp.inf).min(0), jnp.where(counts, each, -jnp.inf).max(0)
-        return each[0] if len(each) == 1 else jax.lax.fori_loop(0, _BISECTIONS, halve, ends)[1]
+    def distribution(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The probability up to y, and the density there."""
+        z, slope = _forth(y, self.power)
+        score = np.where(self.std > 0, (z - self.mean) / self.std, np.inf * (0.5 - (z < self.mean)))
+        density = np.exp(-(score**2) / 2) * slope / (self.std * math.sqrt(2 * math.pi))
+        return self.mixed(ndtr(score)), self.mixed(np.where(density > 0, density, 0))
 
-    spread = jnp.sqrt(jnp.maximum(square - shift**2, 0))
-    deviations = jnp.array([NormalDist().inv_cdf(x) for x in probabilities])
-    return (
-        middle,
-        middle + shift,
-        spread,
-        *jax.lax.map(lambda x: quantile(*x), (jnp.array(probabilities), deviations)),
-    )
+    def quantile(self, probability: float) -> np.ndarray:
+        """By Newton's method within the laws' own quantiles, which bisects where that is slow."""
+        own, counts = self.each(ndtri(probability)), self.weight > 0
+        if len(own) == 1:
+            return own[0]
+        low, high = np.where(counts, own, np.inf).min(0), np.where(counts, own, -np.inf).max(0)
+        heaviest = np.take_along_axis(own, self.weight.argmax(0)[None], 0)[0]
+        found, places = high.ravel(), np.flatnonzero(low < high)
+        laws = _Mixture(*(np.broadcast_to(x, own.shape).reshape(len(own), -1) for x in self))
+        y, low, high = (x.ravel()[places] for x in (heaviest, low, high))
+        longest = np.full(len(y), np.inf)
+        while len(y):
+            below, density = _Mixture(*(x[:, places] for x in laws)).distribution(y)
+            low, high = np.where(below < probability, (y, high), (low, y))
+            density = np.where(np.isfinite(density), density, 0)  # a root's is infinite at zero
+            step, middle = (probability - below) / density, _halfway(low, high)
+            is_quick = (low <= y + step) & (y + step <= high) & (abs(step) < longest)
+            found[places] = np.where(is_quick, y + step, high)
+            is_far = abs(step) > _TOL * np.minimum(1 / density, abs(y))
+            left = np.where(is_quick, is_far, low < middle)
+            y, longest = (
+                np.where(is_quick, y + step, middle),
+                np.where(is_quick, abs(step) / 2, np.inf),
+            )
+            y, longest, low, high, places = (x[left] for x in (y, longest, low, high, places))
+        return found.reshape(own.shape[1:])
+
+
+def _halfway(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """By the count of the floating-point numbers between, so 64 halvings close any interval."""
+    a, b = (np.where(x < 0, -1, 1) * abs(x).view(np.int64) for x in (low, high))
+    rank = (a >> 1) + (b >> 1) + (a & b & 1)
+    return np.sign(rank) * abs(rank).view(float)
 
 
 def in_data_units(
@@ -113,9 +139,11 @@ def in_data_units(
     power = np.broadcast_to(power, weight.shape)
     arrays = [x.astype(float) for x in (mean, std, power[..., None], weight[..., None])]
     models, count, steps = mean.shape
-    size = sizes.block_size(count, 1, _WORK * models * steps * (1 + len(probabilities)))
-    with jax.enable_x64(True):
-        found = in_blocks(
-            lambda some: _summary(probabilities, *(x[:, some] for x in arrays)), (count,), size
-        )
-    return [x.astype(mean.dtype) for x in found]
+
+    def summary(series: slice | np.ndarray) -> tuple[np.ndarray, ...]:
+        laws = _Mixture(*(x[:, series] for x in arrays))
+        with np.errstate(all="ignore"):
+            return *laws.moments(), *map(laws.quantile, probabilities)
+
+    size = min(max(_BLOCK // (models * steps), 1), count)
+    return [x.astype(mean.dtype) for x in in_blocks(summary, (count,), size)]

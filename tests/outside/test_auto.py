@@ -120,6 +120,27 @@ def test_mixtures_against_scipy():
     assert_allclose(upper, quantile, rtol=1e-9)
 
 
+def test_quantiles_of_laws_that_are_far_apart_vast_or_certain():
+    rng, powers = np.random.default_rng(0), np.array([[1.0], [0.5], [0.0]])
+    mean = rng.normal(size=(3, 300, 1)) * np.array([100, 5, 3])[:, None, None]
+    std = 10 ** rng.uniform(-6, 2, mean.shape) * (rng.random(mean.shape) > 0.1)
+    weight = rng.dirichlet([0.3] * 3, 300).T
+
+    def below(y):
+        with np.errstate(all="ignore"):
+            z = np.where(y >= 0, [y, 2 * np.sqrt(y) - 2, np.log(y)], -np.inf)
+            z[0] = y
+            each = np.where(std > 0, stats.norm.cdf(z, mean, std), z >= mean)
+        return (weight[..., None] * each).sum(0)
+
+    levels = 0.001, 0.5, 0.975
+    for level, found in zip(
+        levels, in_data_units(mean, std, powers, weight, levels)[3:], strict=True
+    ):
+        step = 1e-10 * np.abs(found) + 1e-300
+        assert (below(found - step) <= level).all() and (below(found + step) >= level).all()
+
+
 def test_a_failed_fit_has_no_weight():
     scores = np.array([0, -np.inf, -np.inf, -np.inf, 0, 0])[:, None]
     assert_allclose(auto.weights_of(scores)[:, 0], [0.5, 0, 0, 0, 0.25, 0.25])
