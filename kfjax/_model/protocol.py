@@ -200,6 +200,10 @@ class Model:
         terms, family = _built(structure, constants, self.known_batches, arrays)
         return Description(terms, None, self.pattern, family, getattr(source, "_plain_roots", 0))
 
+    def outline(self) -> StateSpaceModel:
+        """The terms' shapes and forms, which take no compiling."""
+        return jax.eval_shape(lambda: self.describe().terms)
+
     def linear_terms(self, verb: str) -> StateSpaceModel:
         """The terms, for a verb that cannot take a nonlinear model."""
         if not self.is_gaussian:

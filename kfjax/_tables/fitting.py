@@ -140,7 +140,7 @@ def _without_regressors(result: FitResult, count: int) -> FitResult:
 
 
 def _diffuse_states(model: AnyModel) -> int:
-    terms = Model.of(model).describe().terms
+    terms = Model.of(model).outline()
     states = read_terms(terms)["transition"].shape[0]
     return len(states_of(start_blocks(terms.initial, states), Diffuse))
 

@@ -190,7 +190,7 @@ def _collect(
 def _states(model: TableModel) -> int:
     with precision_for(design_of(model)):
         one = models_at(model.result, 0) if isinstance(model, TableFit) else model
-        return read_terms(Model.of(one).describe().terms)["transition"].shape[0]  # type: ignore[arg-type]
+        return read_terms(Model.of(one).outline())["transition"].shape[0]  # type: ignore[arg-type]
 
 
 def forecast_panel(
