@@ -147,7 +147,7 @@ class _Job(NamedTuple):
     system: PyTreeDef
     answer: PyTreeDef
     shapes: tuple[jax.ShapeDtypeStruct, ...]  # of one series' answer
-    unused: frozenset[int] = frozenset()  # the per-step results that the caller never reads
+    unused: frozenset[int] = frozenset()  # the results that the caller never reads
 
 
 _call = Primitive("kalman_kernel")
@@ -256,7 +256,9 @@ def _note_unused(used: list[bool], *others: JaxprEqn) -> tuple[list[bool], Jaxpr
     if not any(used):
         return [False] * len(step.invars), None
     job = step.params["job"]
-    unused = frozenset(i for i, x in enumerate(job.shapes) if not used[i] and len(x.shape) > 1)
+    unused = frozenset(i for i, is_used in enumerate(used) if not is_used)
+    if all(len(job.shapes[i].shape) == 1 for i in unused):  # they would not repay another trace
+        unused = frozenset()
     return [True] * len(step.invars), step.replace(params={"job": job._replace(unused=unused)})
 
 
