@@ -21,7 +21,7 @@ from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import Layout, read_terms
 from kfjax._model.status import HasStatus
 from kfjax._model.terms import ArrayLike
-from kfjax._verbs.call import FormName, check, execute, run
+from kfjax._verbs.call import FormName, check, execute, noting_noise, run
 from kfjax._verbs.inference import smoother_size
 from kfjax.components._component import Component, state_ranges
 
@@ -185,7 +185,7 @@ def decompose(
         return max(count * _law_size(layout), smoother_size(layout))
 
     call = check("decompose", model, y, inputs, form, smooths=True, kept=kept)
-    found: DecomposeResult = execute(verb, call)
+    found: DecomposeResult = execute(verb, noting_noise(call))
     terms, components = call.description.terms, {}
     has_offsets = terms.observation_offset is not None or terms.feedthrough is not None
     for name, _, _ in verb.components:

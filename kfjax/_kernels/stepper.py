@@ -202,6 +202,8 @@ class Stepper:
 
     def _conditioned(self, state: State, now: System, outputs: Outputs, scale: Vector) -> Updated:
         form = self.form
+        if self.plan.has_noise and not self.system.noise_states:
+            return steps.update(form, state, outputs, self.running)
 
         def guarded() -> Updated:
             # An output that no shock reaches keeps the rounding errors of all earlier steps.

@@ -158,6 +158,7 @@ class Plan:
     # lane for which that is wrong is made NaN, and the batch is then run again with `early_exit`.
     hopeful: bool = False
     is_large: bool = False  # whether the batch is a block of a job that repays much compiling
+    has_noise: bool = False  # whether every output is known to, so that none can be redundant
     differentiable: bool = False
     parallel: bool = False  # try an associative scan over time
     # That scan, or a kernel's shortcut, comes with the plain kernel for the series that it fails.

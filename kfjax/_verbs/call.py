@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 
 from kfjax._algebra.products import IfWanted
 from kfjax._batch import memory, sizes
+from kfjax._batch.blocks import is_on_one_device
 from kfjax._kernels import sweeps
 from kfjax._kernels.system import Plan
 from kfjax._model.faults import raise_if_general
@@ -177,6 +178,25 @@ def has_long_code(call: Call) -> bool:
     diffuse = len(states_of(start_blocks(description.terms.initial, layout.states), Diffuse))
     is_exact = diffuse == description.plain_roots and layout.dtype == np.float64
     return diffuse > 1 and (call.smooths or not is_exact)
+
+
+def noting_noise(call: Call) -> Call:
+    """The call with `Plan.has_noise` set if it can see that. The verb must leave R as it is."""
+    given = call.description, call.y, call.inputs
+    if call.plan.parallel or not (call.model.is_linear and is_on_one_device(given)):
+        return call
+    if memory.device_capacity() is not None:  # reading R would make the host wait
+        return call
+    term = read_terms(call.description.terms)["observation_cov"]
+    r, limits = np.asarray(term.value, float), np.finfo(call.layout.dtype)
+    if not (term.is_diagonal or term.shape[0] == 1):
+        try:  # no output's noise may be nearly that of the others
+            np.linalg.cholesky(r * (1 - limits.eps ** (1 / 3) * np.eye(term.shape[0])))
+        except np.linalg.LinAlgError:
+            return call
+        r = np.diagonal(r, axis1=-2, axis2=-1)
+    has_noise = not (r < limits.tiny / limits.eps).any()
+    return call._replace(plan=dataclasses.replace(call.plan, has_noise=has_noise))
 
 
 def execute(

@@ -17,7 +17,7 @@ from kfjax._model.shapes import Layout
 from kfjax._model.status import HasStatus, Status
 from kfjax._model.terms import ArrayLike, as_numbers
 from kfjax._verbs.arguments import positive_count
-from kfjax._verbs.call import FormName, check, execute
+from kfjax._verbs.call import FormName, check, execute, noting_noise
 
 
 class ForecastResult(eqx.Module, HasStatus):
@@ -89,4 +89,4 @@ def forecast(
 
     verb = _Forecaster(steps, origin == "last_observed")
     call = check("forecast", model, as_numbers(y, "y"), inputs, form, future=steps, kept=kept)
-    return execute(verb, call, timed=())
+    return execute(verb, noting_noise(call), timed=())

@@ -25,7 +25,7 @@ from kfjax._model.protocol import AnyModel
 from kfjax._model.shapes import Layout
 from kfjax._model.status import HasStatus
 from kfjax._model.terms import ArrayLike
-from kfjax._verbs.call import Call, FormName, check, execute
+from kfjax._verbs.call import Call, FormName, check, execute, noting_noise
 from kfjax._verbs.execution import Verb
 
 _PASSES_IF_SHARED = 0.05  # the covariances are most of the filter's work
@@ -79,6 +79,7 @@ def _executed(verb: Verb, call: Call, timed: tuple[str, ...], shares: bool = Fal
     """A direct call compiles the plain kernel only if it has no quick way, or that fails."""
     if not is_on_one_device((call.description, call.y, call.inputs)):
         return execute(verb, call, timed=timed)
+    call = noting_noise(call)
 
     def attempt(shortcut: Literal["alone", "never"], passes: float) -> PyTree:
         plan = dataclasses.replace(call.plan, shortcut=shortcut)

@@ -27,7 +27,7 @@ from kfjax._model.status import HasStatus
 from kfjax._model.terms import ArrayLike, as_numbers
 from kfjax._programs.program import effort_for, program
 from kfjax._verbs.arguments import positive_count
-from kfjax._verbs.call import Call, FormName, check, execute
+from kfjax._verbs.call import Call, FormName, check, execute, noting_noise
 from kfjax._verbs.execution import Batched
 from kfjax._verbs.inference import smoother_size
 
@@ -204,4 +204,4 @@ def sample_posterior(
     call = check(
         "sample_posterior", model, y, inputs, form, smooths=True, kept=smoother_size, draws=shape
     )
-    return execute(_sample_posterior, call, extras=_white_noise(call, key))
+    return execute(_sample_posterior, noting_noise(call), extras=_white_noise(call, key))

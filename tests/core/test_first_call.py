@@ -15,6 +15,7 @@ import kfjax as kf
 from kfjax._batch import sizes
 from kfjax._programs import progress
 from kfjax._programs.program import program
+from kfjax._verbs.call import check, noting_noise
 from kfjax.components import ARIMA, Cycle, Level, Noise, Regression, Seasonal
 
 NILE = kf.datasets.nile()
@@ -54,7 +55,7 @@ def test_a_direct_fit_compiles_one_evaluation_and_no_optimiser():
         y[:, 50 : 50 + gaps] = np.nan
         with recording("jaxpr_to_mlir") as lowered:
             assert kf.fit(model, y).converged.all()
-        assert kernels(lowered) == ["survey", "evaluate"]
+        assert sorted(kernels(lowered)) == ["evaluate", "survey"]
 
 
 def test_the_plain_kernel_is_compiled_when_a_series_first_needs_it():
@@ -67,6 +68,26 @@ def test_the_plain_kernel_is_compiled_when_a_series_first_needs_it():
     assert kernels(lowered) == ["_compiled"] * 2
     close(found[:-1], expected[:-1], 1e-12)
     assert np.isfinite(found[-1]) and found[-1] != expected[-1]
+
+
+@pytest.mark.parametrize(
+    ("noise", "has_noise"),
+    [
+        (kf.Diagonal([1.0, 1e-200]), True),
+        ([[1.0, 0.9], [0.9, 1.0]], True),
+        (kf.Diagonal([1.0, 0.0]), False),
+        (kf.Diagonal([1.0, 1e-320]), False),  # XLA takes it for zero
+        (kf.Diagonal(kf.PerStep(np.arange(6.0).reshape(3, 2)[::-1])), False),
+        ([[1.0, 1.0], [1.0, 1.0]], False),
+        ([[1.0, 1.0], [1.0, 1 + 1e-15]], False),
+        (np.array([np.eye(2), np.zeros((2, 2))]), False),
+    ],
+)
+def test_the_tests_for_a_redundant_output_are_left_out_only_where_there_can_be_none(
+    noise, has_noise
+):
+    call = check("filter", model_of(c=[[1.0], [1.0]], r=noise), np.ones((3, 2)))
+    assert noting_noise(call).plan.has_noise == has_noise
 
 
 def without_rounding(patch):
