@@ -126,7 +126,7 @@ def curvature(
         )
         estimates[p.name] = xp.broadcast_to(x, (grouping.size, *p.shape))
     passes = _PASSES * sum(Entries(p).count for p in blueprint.parameters)
-    effort = effort_for(passes * rough_work(call.layout), is_long=True)
+    effort = effort_for(passes * rough_work(call.layout))
     fixed = effort, blueprint, log_prior, kind, weight
     if not is_direct:
         return _of_series(*fixed, series, estimates)

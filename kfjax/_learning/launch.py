@@ -27,7 +27,7 @@ from kfjax._model.status import Status
 from kfjax._programs.namespace import namespace
 from kfjax._programs.program import Effort, effort_for, jitted, program
 from kfjax._programs.progress import ProgressBar
-from kfjax._verbs.call import Call, has_long_code, rough_work
+from kfjax._verbs.call import Call, effort_of, rough_work
 
 Fields = tuple[dict[str, PyTree], Array]  # of the result, but for the model; and the fault codes
 # The optimiser takes this many series at a time, whose state then stays in the cache.
@@ -90,16 +90,24 @@ def _concluded(grouping: Grouping, pool: bool, record: Record, size: int) -> Fie
 
 
 def _schedule(
-    grouping: Grouping, options: Options, is_reduced: bool, efforts: list[Effort]
+    grouping: Grouping, options: Options, is_reduced: bool, call: Call | None
 ) -> Schedule:
-    """`efforts` are those of the reduced form, the general route and the light programs."""
-    blueprints = [grouping.blueprint] * is_reduced + [grouping.blueprint.general]
-    rule, light = options.stages[0].rule, efforts[2]
-    routes = [
-        Task(rule, x, grouping.joint, efforts[x.traits.reduced is None], light, options.defers_last)
-        for x in blueprints
-    ]
-    return Schedule(tuple(routes), options.stages, options.starts, options.history)
+    """With the plan for a job of its size; and for a direct `call`, the efforts that it repays."""
+    blueprint, rule = grouping.blueprint, options.stages[0].rule
+    layout = dataclasses.replace(blueprint.layout, batch=grouping.batch)
+    light = effort_for(rough_work(layout, _SURVEY_WORK * layout.length * layout.outputs))
+    learned = sum(int(p.free.sum()) for p in blueprint.parameters)
+    passes = options.starts * (TYPICAL_PASSES + learned)  # BFGS takes about one more for each
+
+    def task(route: Blueprint) -> Task:
+        work = passes * rough_work(layout, route.work)
+        plan = dataclasses.replace(route.plan, is_large=call is not None and work >= LARGE_JOB)
+        effort = Effort.FULL if call is None else effort_of(call, work, not route.traits.reduced)
+        route = dataclasses.replace(route, plan=plan)
+        return Task(rule, route, grouping.joint, effort, light, options.defers_last)
+
+    routes = [blueprint] * is_reduced + [blueprint.general]
+    return Schedule(tuple(map(task, routes)), options.stages, options.starts, options.history)
 
 
 @program(2, lambda *_: Effort.FULL)
@@ -107,7 +115,7 @@ def _whole_fit(grouping: Grouping, options: Options, data: Data, tol: PyTree) ->
     group, start = grouping.lay_out(data)
     suits, places = _suits_reduced_form(grouping, group.y), _places(grouping, group.size)
     is_reduced = grouping.blueprint.traits.reduced is not None
-    schedule = _schedule(grouping, options, is_reduced, [Effort.FULL] * 3)
+    schedule = _schedule(grouping, options, is_reduced, None)
     record = fitted(Traced(group.data), schedule, tol, places.flatten(start, suits.shape), suits)
     return _concluded(grouping, options.pool, record, group.size)
 
@@ -173,31 +181,17 @@ def _block_size(task: Task, size: int) -> int:
     return choose(size, blueprint.layout.states, blueprint.work)
 
 
-def _fitted_for(call: Call, grouping: Grouping, options: Options) -> tuple[Grouping, list[Effort]]:
-    """The grouping with the plan for a job of its size, and the efforts that it repays."""
-    blueprint: Blueprint = grouping.blueprint
-    layout = dataclasses.replace(blueprint.layout, batch=grouping.batch)
-    passes = TYPICAL_PASSES * options.starts
-    reduced, general = (passes * rough_work(layout, x.work) for x in (blueprint, blueprint.general))
-    light = rough_work(layout, _SURVEY_WORK * layout.length * layout.outputs)
-    plan = dataclasses.replace(blueprint.plan, is_large=general >= LARGE_JOB)
-    efforts = [effort_for(reduced), effort_for(general, has_long_code(call)), effort_for(light)]
-    return dataclasses.replace(
-        grouping, blueprint=dataclasses.replace(blueprint, plan=plan)
-    ), efforts
-
-
 def direct(
     call: Call, grouping: Grouping, options: Options, data: Data, tol: float, bar: ProgressBar
 ) -> Fields:
     """The fit, led from the host."""
     device = blocks.chosen_device(data)
     grouping, data = padding.on_host(call, grouping, data)
-    grouping, efforts = _fitted_for(call, grouping, options)
     (group, values), layout = grouping.lay_out(data), grouping.blueprint.layout
     series, suits = group.data, _suits_reduced_form(grouping, group.y)
     saving = TYPICAL_PASSES * layout.work * grouping.size * suits.mean()
-    schedule = _schedule(grouping, options, bool(suits.all() or saving >= _WORTH_A_ROUTE), efforts)
+    is_reduced = bool(suits.all() or saving >= _WORTH_A_ROUTE)
+    schedule = _schedule(grouping, options, is_reduced, call)
     start, size = _places(grouping, group.size).flatten(values, suits.shape), group.size
 
     on_gpu, piece = memory.device_capacity() is not None, None

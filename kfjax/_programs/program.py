@@ -22,7 +22,6 @@ _Result = TypeVar("_Result")
 IS_TESTED_JAX = jax.__version_info__ < (0, 13)
 # In multiplications. Unoptimised, this many take about a tenth of a second.
 _WORTH_OPTIMISING = 2e7
-_WORTH_OPTIMISING_FULLY = 1e11
 _WORK_FOR_A_NUMBER = 100  # in the arguments of a program with no loop over time
 with jax.core.eval_context():
     _NO_TRACE = get_opaque_trace_state()
@@ -36,13 +35,10 @@ class Effort(enum.IntEnum):
     FULL = 3
 
 
-def effort_for(work: float, is_long: bool = False) -> Effort:
-    """For a job of that many multiplications. Code that `is_long` is costly to finish."""
-    if os.environ.get("KFJAX_ALWAYS_COMPILE", "0") != "0":
-        return Effort.FULL
-    if work < _WORTH_OPTIMISING:
-        return Effort.LEAST
-    return Effort.FAIR if is_long and work < _WORTH_OPTIMISING_FULLY else Effort.FULL
+def effort_for(work: float, most: Effort = Effort.FAIR) -> Effort:
+    """For a job of that many multiplications, and code that repays at `most` that effort."""
+    is_small = work < _WORTH_OPTIMISING and os.environ.get("KFJAX_ALWAYS_COMPILE", "0") == "0"
+    return Effort.LEAST if is_small else most
 
 
 def is_traced(arguments: PyTree = ()) -> bool:

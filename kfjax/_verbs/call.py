@@ -31,13 +31,14 @@ from kfjax._model.shapes import (
 )
 from kfjax._model.starts import Diffuse, start_blocks
 from kfjax._model.terms import ArrayLike, Numbers, as_numbers
-from kfjax._programs.program import effort_for
+from kfjax._programs.program import Effort, effort_for
 from kfjax._verbs.arguments import warn_if_cast_loses_variation
 from kfjax._verbs.execution import Arrays, Batched, Job, Verb, run_job
 
 FormName = Literal["auto", "joseph", "sqrt"]
 # How many numbers a verb returns for one series.
 Kept = Callable[[Layout], int]
+_FEW_STATES, _FEW_SERIES, _WORTH_ANY_COMPILING = 8, 8, 1e11
 
 
 class Call(NamedTuple):
@@ -172,12 +173,20 @@ def rough_work(layout: Layout, work: float | None = None) -> float:
     return sizes.rounded(layout.size) * sizes.rounded(layout.length) * each
 
 
-def has_long_code(call: Call) -> bool:
-    """Whether the kernel will carry several diffuse columns, by the augmented filter."""
+def effort_of(call: Call, work: float, takes_matrices: bool = True) -> Effort:
+    """What a job of that many multiplications repays.
+
+    Full effort takes half as long again. It gains only by unrolling loops over many states, or
+    over few series. For the augmented filter, with its several diffuse columns, it takes twice.
+    """
     description, layout = call.description, call.layout
     diffuse = len(states_of(start_blocks(description.terms.initial, layout.states), Diffuse))
     is_exact = diffuse == description.plain_roots and layout.dtype == np.float64
-    return diffuse > 1 and (call.smooths or not is_exact)
+    is_long = takes_matrices and diffuse > 1 and (call.smooths or not is_exact)
+    is_wide = takes_matrices and layout.states > _FEW_STATES
+    gains = is_wide or layout.size <= _FEW_SERIES
+    repays = gains and (not is_long or work >= _WORTH_ANY_COMPILING)
+    return effort_for(work, Effort.FULL if repays else Effort.FAIR)
 
 
 def noting_noise(call: Call) -> Call:
@@ -214,9 +223,8 @@ def execute(
     """
     call, work = calls[0], rough_work(calls[0].layout)
     plan = dataclasses.replace(call.plan, is_large=work >= sweeps.LARGE_JOB)
-    effort = effort_for(work, has_long_code(call))
     results, faults = run_job(
-        Job(verb, call.layout, plan, effort),
+        Job(verb, call.layout, plan, effort_of(call, work)),
         Arrays([(x.description, x.inputs) for x in calls], call.y, extras or {}),
         passes,
         call.kept,
