@@ -141,13 +141,8 @@ def _bytes_needed(schedule: Schedule, data: Split, start: np.ndarray, size: int 
             task = dataclasses.replace(route, rule=stage.rule)
             given, first = (data, start) if task.joint else (some, start[:, :size])
             survey, context, seed = jitted(evaluation.survey).eval_shape(task, given, first, None)
-
-            def begun(survey: loop.Survey, seed: PyTree, task: Task = task) -> loop.Progress:
-                record = loop.unfitted(survey.start, len(survey.refusal), schedule.history)
-                every = survey.length >= 0
-                return loop.begin(task.rule, survey, seed, record, every, every, 0.0, 0)
-
-            progress = jax.eval_shape(begun, survey, seed)
+            blank = functools.partial(loop.blank, task.rule, history=schedule.history)
+            progress = jax.eval_shape(blank, survey, seed)
             if task.joint and size is not None:
                 trial = jax.eval_shape(task.rule.trial, progress.rule)
                 asked = jitted(evaluation.request).eval_shape(task, data, context, trial)

@@ -134,6 +134,12 @@ def begin(
     )
 
 
+def blank(rule: Rule, survey: Survey, seed: PyTree, history: int) -> Progress:
+    """A state of the right shapes, for compiling."""
+    record, every = unfitted(survey.start, len(survey.refusal), history), survey.length >= 0
+    return begin(rule, survey, seed, record, every, every, 0.0, 0)
+
+
 def advance(
     rule: Rule, marks: PyTree, may_defer: bool, progress: Progress, found: Evaluation
 ) -> Progress:

@@ -74,6 +74,10 @@ class Traced:
         """One of the programs in `evaluation`, for all the groups."""
         return function(task, self.data, *trees)
 
+    def surveyed(self, task: Task, start: Array, attempt: Array | None) -> tuple:
+        """`evaluation.survey`."""
+        return self.each(evaluation.survey, task, start, attempt)
+
     def run(self, task: Task, context: PyTree, progress: Progress) -> Progress:
         """Advance every group until it stops."""
         return run_rounds(task, self.data, context, progress, _UNLIMITED)

@@ -9,16 +9,18 @@ import numpy as np
 from jaxtyping import PyTree
 
 from kfjax._batch import blocks, threads
-from kfjax._learning import evaluation, on_device
+from kfjax._learning import evaluation, loop, on_device
 from kfjax._learning.evaluation import Task
 from kfjax._learning.group import Split
 from kfjax._learning.groupwise import taken
 from kfjax._learning.loop import Progress
 from kfjax._learning.rule import Evaluation
+from kfjax._programs.program import rehearsal
 from kfjax._programs.progress import ProgressBar
 
-# The unfinished groups are gathered again once they are down to this share of those at work.
-_REGROUPING = 7 / 8
+# The unfinished groups are gathered again once they are down to this share of those at work, and
+# that saves this many multiplications a pass.
+_REGROUPING, _WORTH_REGROUPING = 7 / 8, 1e6
 
 
 def _on_host(tree: PyTree) -> PyTree:
@@ -75,6 +77,9 @@ class Hosted:
             threads.on_all_cores(functools.partial(on_block, trees), range(len(spans))), len(groups)
         )
 
+    def _is_shared_out(self, task: Task) -> bool:
+        return task.joint and self.block_size(task) < len(self.data.own["usable"])
+
     def _shared_out(self, task: Task, context: PyTree) -> Callable[[PyTree], Evaluation]:
         """The evaluation of a joint fit, with its series in blocks."""
         series = np.arange(len(self.data.own["usable"]))
@@ -100,6 +105,22 @@ class Hosted:
     def each(self, function: Callable, task: Task, *trees: PyTree) -> PyTree:
         """One of the programs in `evaluation`, for all the groups."""
         return self._evaluator(function, task, np.arange(len(self.data.own["usable"])))(*trees)
+
+    def surveyed(self, task: Task, start: np.ndarray, attempt: PyTree) -> tuple:
+        """`evaluation.survey`. Meanwhile other cores compile the programs that will follow it."""
+
+        def prepare(function: Callable) -> tuple:
+            if function is evaluation.survey:
+                return self.each(function, task, start, attempt)
+            one, survey = np.zeros(1, int), rehearsal(evaluation.survey, compiles=False)
+            found, context, seed = self._evaluator(survey, task, one)(*taken((start, attempt), one))
+            trial = task.rule.trial(loop.blank(task.rule, found, seed, 0).rule)
+            return self._evaluator(rehearsal(function, compiles=True), task, one, context)(trial)
+
+        programs: list[Callable] = [evaluation.survey]
+        if not (self.on_gpu or self._is_shared_out(task)):
+            programs += [evaluation.evaluate] + [evaluation.score] * task.defers_last
+        return threads.on_all_cores(prepare, programs)[0]
 
     def _goes_on(self, progress: Progress, least: float, groups: int) -> bool:
         """Whether over that many are running, of this fit's `groups`; it also says so."""
@@ -129,11 +150,12 @@ class Hosted:
         groups = groups[np.argsort(-progress.length[groups], kind="stable")]
         progress = taken(progress, groups)
         while len(groups):
-            if task.joint and self.block_size(task) < size:
+            if self._is_shared_out(task):
                 evaluate = self._shared_out(task, context)
             else:
                 evaluate = self._evaluator(evaluation.evaluate, task, groups, context)
-            while self._goes_on(progress, _REGROUPING * len(groups), count):
+            worthwhile = len(groups) - _WORTH_REGROUPING / task.blueprint.work
+            while self._goes_on(progress, np.clip(worthwhile, 0, _REGROUPING * len(groups)), count):
                 progress = advance(progress, evaluate(task.rule.trial(progress.rule)))
             left, done = np.flatnonzero(progress.is_running), np.flatnonzero(~progress.is_running)
             for kept, found in zip(*map(jax.tree.leaves, (whole, progress)), strict=True):

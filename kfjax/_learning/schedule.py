@@ -76,7 +76,7 @@ def _staged(
 ) -> Record:
     """The record once the `chosen` groups have been through one stage."""
     task = dataclasses.replace(task, rule=stage.rule)
-    survey, context, seed = series.each(evaluation.survey, task, earlier.best, attempt)
+    survey, context, seed = series.surveyed(task, earlier.best, attempt)
     tol = tol if stage.tol is None else stage.tol
     progress = loop.begin(task.rule, survey, seed, earlier, chosen, may_move, tol, stage.max_steps)
     series = series.counting((survey.refusal == 0).ravel())

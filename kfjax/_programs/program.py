@@ -13,6 +13,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
@@ -97,14 +98,23 @@ class Program:
         numbers = sum(getattr(x, "size", 1) for x in jax.tree.leaves(arguments[self.static :]))
         return effort_for(_WORK_FOR_A_NUMBER * numbers)
 
+    def _direct(self, arguments: tuple) -> Any:
+        on_cpu = jax.default_backend() == "cpu"
+        return self._by_effort[self._effort_for(arguments)] if on_cpu else self.jitted
+
     def __call__(self, *arguments: PyTree) -> PyTree:
         if is_traced():
             return self.jitted(*arguments)
-        on_cpu = jax.default_backend() == "cpu"
         with progress.showing_compiling():
-            return (self._by_effort[self._effort_for(arguments)] if on_cpu else self.jitted)(
-                *arguments
-            )
+            return self._direct(arguments)(*arguments)
+
+    def rehearse(self, *arguments: PyTree, compiles: bool) -> PyTree:
+        """Trace a direct call and perhaps compile it, but give zeros in place of its results."""
+        with progress.showing_compiling():
+            traced = self._direct(arguments).trace(*arguments)
+            if compiles:
+                traced.lower().compile()
+        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), traced.out_info)
 
 
 def program(
@@ -117,3 +127,8 @@ def program(
 def jitted(function: Callable) -> Any:
     """The `jax.jit` of a function that `program` has wrapped."""
     return cast(Program, function).jitted
+
+
+def rehearsal(function: Callable, compiles: bool) -> Callable:
+    """The `Program.rehearse` of such a function."""
+    return functools.partial(cast(Program, function).rehearse, compiles=compiles)
