@@ -9,15 +9,15 @@ from benchmarks.fusion_counts import JOBS, fusions
 BUDGETS = {
     "fit": 157,
     "fit_gaps": 221,
-    "fit_arima": 170,
-    "fit_factors": 271,
+    "fit_arima": 154,
+    "fit_factors": 257,
     "fit_counts": 315,
-    "log_likelihood": 81,
-    "filter": 99,
-    "smooth": 177,
-    "forecast": 103,
+    "log_likelihood": 69,
+    "filter": 87,
+    "smooth": 167,
+    "forecast": 91,
     "jit_gradient": 93,
-    "jit_fit": 451,
+    "jit_fit": 434,
 }
 
 
