@@ -44,6 +44,9 @@ JOBS = {
     "jit_gradient": lambda: _under_jit(
         jax.grad(lambda x, y: kf.log_likelihood(_seasonal(x), y).sum()), 1.0, GAPS
     ),
+    "jit_forecast_gradient": lambda: _under_jit(
+        jax.grad(lambda x, y: kf.forecast(_seasonal(x), y, 12).observation.mean.sum()), 1.0, GAPS
+    ),
     "jit_fit": lambda: _under_jit(lambda y: _fit(Level() + Noise(), y).params, GAPS),
 }
 
@@ -67,4 +70,4 @@ def fusions(job):
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or JOBS:
-        print(f"{name:16}{fusions(name):5}", flush=True)
+        print(f"{name:22}{fusions(name):5}", flush=True)

@@ -108,10 +108,12 @@ class FilterPullback(GradientKernel):
     needs_float64 = True
 
     def __call__(self, system: System, plan: Plan) -> Answer:
-        stepper, wanted = Stepper(system, plan, running=True), self.wanted
-        form, counted = stepper.form, lengths_that_count(system, plan)
-        given = {name.split(".")[0] for name in system.extras}
+        wanted, given = self.wanted, {name.split(".")[0] for name in system.extras}
         reads_cov = bool(wanted & {"transition", "observation"})
+        # As in `Score`, the exact start's gains count as constants.
+        exact = system.has_plain_roots or not reads_cov
+        stepper = Stepper(system, plan, running=True, exact=exact)
+        form, counted = stepper.form, lengths_that_count(system, plan)
 
         def lengths(t: Array) -> Lengths:
             if self.pause is None or seen is None:

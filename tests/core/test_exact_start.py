@@ -79,6 +79,19 @@ def test_two_derivatives_are_those_of_the_augmented_filter(name):
     close(jnp.stack(found), jnp.stack(expected), 1e-8)
 
 
+@pytest.mark.parametrize("name", ["damped", "arima"])
+def test_the_gradients_of_the_filter_and_a_forecast_are_their_slopes(name):
+    def loss(p):
+        model = MODELS[name](p)
+        found, ahead = kf.filter(model, Y), kf.forecast(model, Y[:, :27], 3, origin="last_observed")
+        arrays = jax.tree.leaves((found.filtered, found.predicted, ahead.state, ahead.observation))
+        finite = jnp.concatenate([jnp.where(jnp.isinf(x), 0, x).ravel() for x in arrays])
+        return finite @ np.random.default_rng(0).normal(size=len(finite))
+
+    slopes = [(loss(P + step) - loss(P - step)) / 2e-6 for step in 1e-6 * np.eye(len(P))]
+    np.testing.assert_allclose(jax.jit(jax.grad(loss))(P), slopes, 1e-6)
+
+
 def test_the_likelihood_is_the_dense_one():
     model = MODELS["structural"](P)
     terms, found = model.build(), kf.log_likelihood(model, Y[:4])

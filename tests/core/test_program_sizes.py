@@ -17,6 +17,7 @@ BUDGETS = {
     "smooth": 167,
     "forecast": 91,
     "jit_gradient": 93,
+    "jit_forecast_gradient": 95,
     "jit_fit": 434,
 }
 
