@@ -43,11 +43,9 @@ def with_noise(system: System, white: White) -> tuple[System, Array]:
     offset = _coloured(white.process, over_time(system, "process_cov"))
     if system.transition_offset is not None:
         offset = offset + over_time(system, "transition_offset")
-    r = over_time(system, "observation_cov")
-    if system.diagonal:
-        output_noise = root(jnp.diagonal(r, axis1=-2, axis2=-1)) * white.outputs
-    else:
-        output_noise = _coloured(white.outputs, r)
+    r = system.observation_cov
+    r = r if "observation_cov" in system.varying else r[:, None]
+    output_noise = root(r) * white.outputs if system.diagonal else _coloured(white.outputs, r)
     shifted = system.replace(
         mean=drawn_start(system, white),
         transition_offset=offset,
