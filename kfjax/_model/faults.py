@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Int
 from kfjax._algebra.factors import is_covariance
 from kfjax._model.errors import TermError
 from kfjax._model.shapes import AXES
-from kfjax._model.status import Status, first_failure
+from kfjax._model.status import Status
 
 NON_FINITE, ASYMMETRIC, INDEFINITE, NO_EM_STEP, NONLINEAR_IN_DIFFUSE = range(5)
 NOT_COUNTS, OUT_OF_RANGE = 5, 6
@@ -73,8 +73,8 @@ def covariance(name: str, value: Array) -> list[Check]:
 
 def status_of(fault: Int[Array, "..."]) -> Int[Array, "..."]:
     """The status that stands for each fault code."""
-    kind = (fault - 1) % len(_ADVICE)
-    return first_failure(*(((fault > 0) & (kind == i), status) for i, status in enumerate(_STATUS)))
+    by_code = np.array([Status.OK, *_STATUS * len(_SUBJECTS)], np.int32)
+    return jnp.take(by_code, fault, mode="clip")
 
 
 def raise_if_general(fault: Int[Array, "..."]) -> None:

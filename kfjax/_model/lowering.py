@@ -150,7 +150,7 @@ def lower(
     fault = first_failure(*checks)
     status = first_failure((fault > 0, faults.status_of(fault)), (~exists, Status.NOT_STATIONARY))
     # An invalid model starts from NaN, so that no result of it looks plausible.
-    invalid = status > 0
+    invalid = (fault > 0) | ~exists
     system = System(
         **arrays,
         y=flat(y, 2),
