@@ -110,12 +110,20 @@ def _schedule(
     return Schedule(tuple(map(task, routes)), options.stages, options.starts, options.history)
 
 
+def _repays_reduced_form(blueprint: Blueprint) -> bool:
+    """Under a trace, where the general route and its optimiser are compiled in any case."""
+    if (reduced := blueprint.traits.reduced) is None:
+        return False
+    # With so few states the general route is as precise, and takes one to three times as long.
+    few = 2 if blueprint.layout.dtype == np.float64 else 1
+    return blueprint.layout.states > few or len(reduced.shocks) == 1  # a closed form for its size
+
+
 @program(2, lambda *_: Effort.FULL)
 def _whole_fit(grouping: Grouping, options: Options, data: Data, tol: PyTree) -> Fields:
     group, start = grouping.lay_out(data)
     suits, places = _suits_reduced_form(grouping, group.y), _places(grouping, group.size)
-    is_reduced = grouping.blueprint.traits.reduced is not None
-    schedule = _schedule(grouping, options, is_reduced, None)
+    schedule = _schedule(grouping, options, _repays_reduced_form(grouping.blueprint), None)
     record = fitted(Traced(group.data), schedule, tol, places.flatten(start, suits.shape), suits)
     return _concluded(grouping, options.pool, record, group.size)
 

@@ -18,7 +18,7 @@ BUDGETS = {
     "forecast": 91,
     "jit_gradient": 93,
     "jit_forecast_gradient": 95,
-    "jit_fit": 434,
+    "jit_fit": 234,
 }
 
 
