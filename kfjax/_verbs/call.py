@@ -194,7 +194,8 @@ def noting_noise(call: Call) -> Call:
     given = call.description, call.y, call.inputs
     if call.plan.parallel or not (call.model.is_linear and is_on_one_device(given)):
         return call
-    if memory.device_capacity() is not None:  # reading R would make the host wait
+    # On a GPU, reading R would make the host wait. One state's guards do not repay two programs.
+    if memory.device_capacity() is not None or call.layout.states == 1:
         return call
     term = read_terms(call.description.terms)["observation_cov"]
     r, limits = np.asarray(term.value, float), np.finfo(call.layout.dtype)

@@ -86,7 +86,7 @@ def test_the_plain_kernel_is_compiled_when_a_series_first_needs_it():
 def test_the_tests_for_a_redundant_output_are_left_out_only_where_there_can_be_none(
     noise, has_noise
 ):
-    call = check("filter", model_of(c=[[1.0], [1.0]], r=noise), np.ones((3, 2)))
+    call = check("filter", model_of(*[np.eye(2)] * 3, r=noise), np.ones((3, 2)))
     assert noting_noise(call).plan.has_noise == has_noise
 
 
