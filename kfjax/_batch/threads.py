@@ -50,16 +50,17 @@ def on_all_cores(function: Callable[[_Item], _Result], items: Sequence[_Item]) -
     if len(items) == 1 or (cores := core_count()) == 1 or memory.device_capacity() is not None:
         return list(map(function, items))
     settings = {enter: getattr(jax.config, name) for name, enter in _SETTINGS.items()}
-    waiting, results = list(reversed(range(len(items)))), {}
+    # Both end empty: a cancelled helper stays in a busy pool's queue, and keeps what it can reach.
+    waiting, results = [(i, function, item) for i, item in enumerate(items)][::-1], {}
 
     def work() -> None:
         try:
             while True:
                 try:
-                    index = waiting.pop()
+                    index, call, item = waiting.pop()
                 except IndexError:
                     return
-                results[index] = function(items[index])
+                results[index] = call(item)
         finally:  # after an error or Ctrl-C, the others stop too
             waiting.clear()
 
@@ -75,4 +76,4 @@ def on_all_cores(function: Callable[[_Item], _Result], items: Sequence[_Item]) -
     for helper in helpers:
         if not helper.cancel():
             helper.result()
-    return [results[index] for index in range(len(items))]
+    return [results.pop(index) for index in range(len(items))]

@@ -1,6 +1,7 @@
 """A call's result depends on its arguments alone: not on earlier calls, nor on the threads."""
 
 import gc
+import threading
 import weakref
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from cases import free_level, model_of, random_walks
 from oracle import close
 
 import kfjax as kf
-from kfjax._batch import sizes
+from kfjax._batch import sizes, threads
 from kfjax._learning import launch
 from kfjax.components import Level, Noise
 
@@ -54,8 +55,8 @@ def test_the_number_of_threads_changes_no_bit(monkeypatch):
     monkeypatch.setattr(launch, "_LARGEST_PART", 64)
     y, found = random_walks(1, 150, 30), []
     y[::7, :9] = np.nan
-    for threads in ("1", "3"):
-        monkeypatch.setenv("KFJAX_THREADS", threads)
+    for count in ("1", "3"):
+        monkeypatch.setenv("KFJAX_THREADS", count)
         fit = kf.fit(free_level(), y)
         found.append((fit, kf.smooth(fit, y), kf.fit(free_level(), y, pool=True)))
     same_bits(*found)
@@ -117,3 +118,23 @@ def test_clearing_the_caches_forgets_every_trace_and_a_prior():
     eqx.clear_caches()
     gc.collect()
     assert left() is None
+
+
+def test_a_nested_call_keeps_nothing_while_the_other_threads_are_busy(monkeypatch):
+    monkeypatch.setenv("KFJAX_THREADS", "2")
+    both, caller = threading.Barrier(2, timeout=60), threading.get_ident()
+
+    def is_kept():
+        data = np.zeros(3)
+        results = threads.on_all_cores(data.__add__, [data, data])
+        references = [weakref.ref(x) for x in (data, *results)]
+        del data, results
+        return any(x() is not None for x in references)
+
+    def part(_):
+        both.wait()
+        found = threading.get_ident() == caller and is_kept()
+        both.wait()
+        return found
+
+    assert threads.on_all_cores(part, range(2)) == [False, False]
