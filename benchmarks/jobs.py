@@ -17,7 +17,8 @@ class Job:
     peer: str
     theirs: Callable
     answer: str  # what the number means
-    floor: float | None = None  # the most that we accept, as a share of the release's wait
+    # The most that we accept, as a share of the release's wait. Without one, half its compiling.
+    floor: float | None = None
     dtype: str = "float64"
 
 

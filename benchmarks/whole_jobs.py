@@ -61,9 +61,12 @@ def beside_the_release(names):
         unpack(RELEASE, release)
         for name in names:
             now, then = (measure(name, "ours", checkout) for checkout in (ROOT, release))
-            share, floor = now["first"] / then["first"], JOBS[name].floor or 1 / 2
+            share, floor, of = now["first"] / then["first"], JOBS[name].floor, "the wait"
+            if floor is None:
+                share = (now["first"] - now["again"]) / (then["first"] - then["again"])
+                floor, of = 1 / 2, "the compiling"
             print(
-                f"{name:20}{share:.2f} of the wait (floor {floor:.2f}): {now}; {RELEASE} {then}",
+                f"{name:20}{share:.2f} of {of} (floor {floor:.2f}): {now}; {RELEASE} {then}",
                 flush=True,
             )
             missed += [name] * (share > floor)
