@@ -52,10 +52,24 @@ def _poisson_peak(y: Array) -> Array:
 
 def _log1p_over(x: Array) -> Array:
     """log(1 + x) / x."""
-    is_small = x < 1e-3
+    is_small = jnp.abs(x) < 1e-3
     near, far = jnp.where(is_small, x, 0), jnp.where(is_small, 1, x)
     series = 1 - near * (1 / 2 - near * (1 / 3 - near * (1 / 4 - near / 5)))
     return jnp.where(is_small, series, jnp.log1p(far) / far)
+
+
+def _log_mixture_over(share: Array, rest: Array, a: Array) -> Array:
+    """log(rest + share exp(a)) / share, where rest = 1 - share. It keeps its digits at small a."""
+    x = share * jnp.expm1(a)
+    is_near = x > -0.5
+    near = jnp.expm1(a) * _log1p_over(jnp.where(is_near, x, 0))
+    far = log(jnp.where(is_near, 1, rest + share * jnp.exp(a))) / jnp.where(is_near, 1, share)
+    return jnp.where(is_near, near, far)
+
+
+def _logistic_kernel(p: Array, q: Array, away: Array) -> Array:
+    """A binomial's kernel over n p q, if the share p succeeded and the log-odds are `away`."""
+    return -_log_mixture_over(p, q, away) - _log_mixture_over(q, p, -away)
 
 
 def _poisson(key: PRNGKeyArray, rate: Array) -> Array:
@@ -167,9 +181,10 @@ class NegativeBinomial(Poisson):
     dispersion: Array
 
     def kernel(self, y: Array, s: Array) -> Array:
-        own, seen = self.dispersion * self.mean(s), self.dispersion * y
-        away = s + log(self.size / _or_one(y)) - jnp.log1p(own) + jnp.log1p(seen)
-        return y * (away + _log1p_over(seen)) - self.mean(s) * _log1p_over(own)
+        q, mean = 1 / (1 + self.dispersion * y), self.mean(s)
+        away = jnp.where(y > 0, s + log(self.size / _or_one(y)), 0)
+        some = y * q * _logistic_kernel(self.dispersion * y * q, q, away)
+        return jnp.where(y > 0, some, -mean * _log1p_over(self.dispersion * mean))
 
     def constant(self, y: Array) -> Array:
         d = self.dispersion
@@ -202,10 +217,10 @@ class Binomial(Family):
     size: Array
 
     def kernel(self, y: Array, s: Array) -> Array:
-        def side(count: Array, s: Array) -> Array:
-            return -count * (jax.nn.softplus(-s) + log(_or_one(count) / self.size))
-
-        return side(y, s) + side(self.size - y, -s)
+        is_mixed = (y > 0) & (y < self.size)
+        p, q = (jnp.where(is_mixed, x / self.size, 0.5) for x in (y, self.size - y))
+        mixed = p * q * _logistic_kernel(p, q, jnp.where(is_mixed, s - log(p / q), 0))
+        return self.size * jnp.where(is_mixed, mixed, -jax.nn.softplus(jnp.where(y > 0, -s, s)))
 
     def constant(self, y: Array) -> Array:
         return _poisson_peak(y) + _poisson_peak(self.size - y) - _poisson_peak(self.size)
