@@ -13,9 +13,11 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import stats
 
 import kfjax as kf
 from kfjax.components import Level, Noise, Poisson, StudentT
+from tests.grid import on_grid
 
 TRACKS, SERIES, STEPS = 1024, 1000, 200
 LEAST_SPEEDUP, MOST_SLOWDOWN = 4, 15
@@ -92,23 +94,21 @@ def counts():
 
 def accuracy():
     """Local levels of 100 steps, whose steps have the variance 0.01, and known parameters."""
-    for noise, mean in (
-        (Poisson, 0.3),
-        (Poisson, 3),
-        (Poisson, 30),
-        (functools.partial(StudentT, 0.1), 1),
+    for noise, mean, density in (
+        *((Poisson(), mean, lambda y, s: stats.poisson.pmf(y, np.exp(s))) for mean in (0.3, 3, 30)),
+        (StudentT(0.1), 1, lambda y, s: stats.t.pdf(y, 4, s, 0.05**0.5)),
     ):
-        model, start = Level(0.01) + noise(), kf.Gaussian(np.log(mean), 0.0)
+        model, start = Level(0.01) + noise, kf.Gaussian(np.log(mean), 0.0)
         y = kf.simulate(model, jax.random.key(0), 101, draws=1000, initial=start).observation
         past = y[:, :-1]
         lower, upper = kf.forecast(model, past, 1).observation.interval(0.9)
-        sampled = kf.log_likelihood(Level(0.01) + noise(draws=512), past[:50])
-        error = np.median(np.abs(kf.log_likelihood(model, past[:50]) - sampled))
+        exact = [on_grid(np.ravel(x), 0.01, density, -12, 8, 0.02)[0] for x in past[:50]]
+        error = np.median(np.abs(kf.log_likelihood(model, past[:50]) - np.array(exact)))
         covered = np.mean((lower <= y[:, -1:]) & (y[:, -1:] <= upper))
         print(
             f"{model.parts[1].name} from {mean}: median error {error:.3f}, 90% covers {covered:.1%}"
         )
-        yield covered > 0.87
+        yield covered > 0.87 and error < 0.5
 
 
 def main():

@@ -106,11 +106,14 @@ class _Decomposer:
 
     def __call__(self, problem: Problem) -> DecomposeResult:
         family, y = problem.family, problem.system.y
-        laplace.approximate(problem)
+        fitted = laplace.approximate(problem)
         found = _Smoothed(problem)
         expected = signal = found.outputs(slice(problem.states), offsets=True)
-        if family is not None:
-            expected, whole = Predictive(signal, family, False), Predictive(signal, family)
+        if family is not None and fitted is not None:
+            if family.is_count:
+                laplace.match_means(problem, fitted)
+                expected = _Smoothed(problem).outputs(slice(problem.states), offsets=True)
+            expected, whole = Predictive(expected, family, False), Predictive(expected, family)
             in_gaps = jnp.where(pairs(~found.seen), whole.cov - expected.cov, 0)
             noise = Gaussian(
                 jnp.where(found.seen, jnp.where(found.seen, y, 0) - expected.mean, 0),

@@ -7,7 +7,7 @@ zero at its peak in s, and a `constant`, so that large counts keep their digits 
 import abc
 import dataclasses
 import math
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,12 +17,16 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from kfjax._algebra.logarithm import log
-from kfjax._algebra.rounding import root
+from kfjax._algebra.rounding import epsilon, root
+from kfjax._kernels import scale_mixture
 
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(48)
 _HERMITE_TERMS = 6
 _LARGEST_POISSON = 1e5  # beyond it, JAX's sampler loses digits
 _LOG_2_PI = math.log(2 * math.pi)
+_NARROW = 0.6  # up to this variance, a mean is within a third of what its mode implies
+# An outlier's precision is at least these shares of its weight, and of its prediction's precision.
+_OF_WEIGHT, _OF_PREDICTION = 0.05, 1e-4
 
 
 def _stirling_error(inverse: Array) -> Array:
@@ -87,6 +91,7 @@ class Family(eqx.Module):
 
     draws: int = eqx.field(static=True, kw_only=True, default=0)
     is_count: ClassVar[bool] = True
+    cost: ClassVar[int] = 1  # what a job's work is multiplied by, to judge if it repays optimising
 
     @abc.abstractmethod
     def kernel(self, y: Array, s: Array) -> Array:
@@ -107,6 +112,15 @@ class Family(eqx.Module):
     @abc.abstractmethod
     def rough(self, y: Array, prior: float = 0.5) -> Array:
         """The signal that one value suggests, after adding `prior` to each count."""
+
+    def lean(self, y: Array, s: Array, variance: Array) -> Array:
+        """How far from s to take `slopes`, for them to be their mean over a signal that wide.
+
+        It fades to nothing for a narrow signal, where the mode serves.
+        """
+        weight, change = jax.jvp(lambda s: self.slopes(y, s)[1], (s,), (jnp.ones_like(s),))
+        skew = jnp.where(weight > 0, change / _or_one(weight), 0)
+        return skew * jnp.clip(2 * (variance - _NARROW), 0, variance) / 2
 
     @property
     def unit(self) -> Array | float:
@@ -269,6 +283,14 @@ class Binomial(Family):
         return (self.size >= 0) & jnp.isfinite(self.size) & (self.size == jnp.round(self.size))
 
 
+class Match(NamedTuple):
+    """A reading's log-density, and the normal reading that moves its signal as it does."""
+
+    log_density: Array
+    data: Array
+    noise: Array
+
+
 class StudentT(Family):
     """The signal plus Student's t noise of this `variance`.
 
@@ -277,7 +299,7 @@ class StudentT(Family):
 
     variance: Array
     df: Array
-    is_count = False
+    is_count, cost = False, 16
 
     @property
     def unit(self) -> Array:
@@ -287,16 +309,38 @@ class StudentT(Family):
     def _spread(self) -> Array:
         return (self.df - 2) * self.variance
 
+    def _error(self, y: Array, s: Array) -> tuple[Array, Array]:
+        """y - s in units, cut off before its square can overflow; and the log-density so cut."""
+        reach = self.unit / epsilon(y)
+        cut = -(self.df + 1) * (log(jnp.maximum(jnp.abs(y - s), reach)) - log(reach))
+        return jnp.clip(y - s, -reach, reach) / self.unit, cut
+
     def kernel(self, y: Array, s: Array) -> Array:
-        return -(self.df + 1) / 2 * jnp.log1p((y - s) ** 2 / self._spread)
+        error, cut = self._error(y, s)
+        return cut - (self.df + 1) / 2 * jnp.log1p(error**2 / self.df)
 
     def constant(self, y: Array) -> Array:
         ratio = lax.lgamma((self.df + 1) / 2) - lax.lgamma(self.df / 2)
         return ratio - 0.5 * log(math.pi * self._spread)
 
     def slopes(self, y: Array, s: Array) -> tuple[Array, Array]:
-        weight = (self.df + 1) / (self._spread + (y - s) ** 2)
-        return weight * (y - s), weight
+        error = self._error(y, s)[0]
+        weight = (self.df + 1) / (self.df + error**2)
+        return weight * error / self.unit, weight / self.unit**2
+
+    def match(self, y: Array, mean: Array, variance: Array) -> Match:
+        """For a signal with that normal distribution before the reading.
+
+        An outlier would widen it, which no noise can do, so its precision is kept just positive.
+        """
+        (error, cut), unit = self._error(y, mean), self.unit
+        log_density, slope, precision = scale_mixture.read(
+            error, wide := variance / unit**2, self.df
+        )
+        least = _OF_WEIGHT * slope**2 / (self.df + 1) + _OF_PREDICTION / (wide + self.df)
+        # A smooth maximum, so that the likelihood has no corners.
+        noise = unit**2 / (least + (precision - least + jnp.hypot(precision - least, least)) / 2)
+        return Match(log_density + cut - log(unit), mean + (variance + noise) * slope / unit, noise)
 
     def excess(self, y: Array, s: Array) -> Array:
         return self.slopes(y, s)[0] * jnp.sqrt(2 / (self.df + 1))

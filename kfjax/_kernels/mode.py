@@ -1,4 +1,4 @@
-"""The signal's posterior mode under noise that is not normal, and the filter's version of it.
+"""The signal's posterior mode under noise that is not normal.
 
 With g and w the slope and the curvature of log p(y | s) at a trial signal s, Newton's next trial is
 the smoothed signal of a Gaussian model with the data s + g / w and the noise 1 / w.
@@ -21,13 +21,14 @@ from kfjax._algebra.rounding import epsilon
 from kfjax._kernels import sweeps
 from kfjax._kernels.backward import Needs, backward_pass, recorded_pass
 from kfjax._kernels.families import Family
-from kfjax._kernels.forward import Laws, forward_pass
 from kfjax._kernels.kernel import Answer, DirectKernel, Outcome
-from kfjax._kernels.state import State
-from kfjax._kernels.stepper import Prediction, Stepper
-from kfjax._kernels.system import Moments, Plan, System
+from kfjax._kernels.stepper import Stepper
+from kfjax._kernels.system import Plan, System
 
-_MOST_STEPS, _MOST_HALVINGS, _FILTER_STEPS = 300, 40, 12
+_MOST_STEPS, _MOST_HALVINGS = 300, 40
+# Heavy tails have many modes. So the first steps are for Huber's loss, which has one, and which
+# bends at this many units, so that no outlier pulls hard.
+_CONVEX_STEPS, _BEND = 8, 0.4
 # With no mode, the signal runs off in steps of about one, though there is less than this to gain.
 _NOTHING_TO_GAIN = 1e-7
 # Weights are kept above these shares of the slope, and of one; neither moves the mode.
@@ -42,7 +43,8 @@ def with_family(system: System, family: Family) -> System:
     return system.replace(**arrays, varying=system.varying | timed)
 
 
-def _family(structure: PyTreeDef, arrays: dict[str, Array]) -> Family:
+def family_of(structure: PyTreeDef, arrays: dict[str, Array]) -> Family:
+    """The family that `with_family` put among these extras."""
     return structure.unflatten([arrays[f"family {i}"] for i in range(structure.num_leaves)])
 
 
@@ -64,6 +66,7 @@ class _Trial(NamedTuple):
 class Mode(DirectKernel):
     """The mode, and the data that it is for. A series with none that was found is `unidentified`.
 
+    The search begins at the extra "middle" if there is one, and otherwise at the data.
     Counts that let a diffuse state run off to infinity, such as those of a day with no sales
     ever, share half a count for each such state: Jeffreys' prior for a rate.
     """
@@ -80,7 +83,7 @@ class Mode(DirectKernel):
 
         arrays = {name: x[None] for name, x in system.extras.items() if name not in names}
         arrays |= sweeps.scan(read, None, system, plan)[1]
-        family, y = _family(self.family, arrays), la.broadcast_lanes(arrays["y"], system.lanes)
+        family, y = family_of(self.family, arrays), la.broadcast_lanes(arrays["y"], system.lanes)
         seen, no = ~jnp.isnan(y), jnp.zeros(system.lanes, bool)
         y = jnp.where(seen, y, 0)
         states = 0 if system.diffuse is None or not family.is_count else system.diffuse.shape[1]
@@ -88,20 +91,20 @@ class Mode(DirectKernel):
         def advance(trial: _Trial) -> _Trial:
             signal, y, is_fresh = trial.signal, trial.y, trial.is_fresh
             slope, weight = family.slopes(y, signal)
-            if (excess := family.excess(y, signal)) is None:
+            if family.is_count:
                 weight = jnp.maximum(weight, _LEAST_SHARE * jnp.abs(slope) + LEAST_WEIGHT)
-            else:  # from reweighting, which is steady, to Newton's method, which is quick
-                least = jnp.maximum(0.7 ** trial.number.astype(y.dtype), 0.02)
-                weight = jnp.maximum(weight - excess**2, least * weight)
+            else:
+                slope, weight = _robust_slopes(family, y, signal, trial.number)
+                is_fresh |= trial.number < _CONVEX_STEPS
             noise = 1 / weight
             data = jnp.where(seen, signal + slope * noise, jnp.nan)
-            pull = _pull(system.replace(y=data, observation_cov=noise), plan)
+            pull = _pull(system.replace(y=data, observation_cov=noise), plan, family.is_count)
             move = jnp.where(seen, (slope - pull) * noise, 0)
-            rounding = 64 * epsilon(y) * jnp.abs(signal)
+            rounding = 64 * epsilon(y) * (jnp.abs(signal) + jnp.abs(slope * noise))
             size = la.largest(la.largest((jnp.abs(move) - rounding) / family.unit))
             is_finite = jnp.isfinite(_total(move))
-            is_found = is_finite & (size <= self.tol)
-            is_safe = is_fresh | trial.is_over | ~(size > (1 if excess is None else 1e-4))
+            is_found = is_finite & (size <= self.tol) & (family.is_count | ~is_fresh)
+            is_safe = is_fresh | trial.is_over | ~(size > (1 if family.is_count else 1e-4))
             share = _backtracked(family, trial, seen, move, pull, is_safe)[None, None]
             moved = signal + share * move, trial.pull + share * (pull - trial.pull), y, no
             if states:
@@ -123,7 +126,8 @@ class Mode(DirectKernel):
             y = y + ways * 0.5 * jnp.maximum(1 / next(counts), states / next(counts))[None, None]
             return family.rough(y), jnp.zeros_like(y), y, ~no
 
-        start = _Trial(family.rough(y), jnp.zeros_like(y), y, ~no, no, no, jnp.int32(0))
+        first = arrays["middle"] + 0 * y if "middle" in arrays else family.rough(y)
+        start = _Trial(first, jnp.zeros_like(y), y, ~no, no, no, jnp.int32(0))
         last = loops.while_loop(
             lambda trial: ~trial.is_over.all() & (trial.number < _MOST_STEPS),
             advance,
@@ -134,9 +138,24 @@ class Mode(DirectKernel):
         return (signal, last.y), Outcome(unidentified=~last.is_found)
 
 
-def _pull(system: System, plan: Plan) -> Array:
-    """The data less the smoothed signal, over the noise: u of the disturbance smoother."""
-    stepper, needs = Stepper(system, plan, exact=True), Needs(n=False)
+def _robust_slopes(family: Family, y: Array, signal: Array, number: Array) -> tuple[Array, Array]:
+    """Huber's; then from reweighting, which is steady, to Newton's method, which is quick."""
+    (slope, weight), excess = family.slopes(y, signal), family.excess(y, signal)
+    assert excess is not None
+    least = jnp.maximum(0.7 ** (number - _CONVEX_STEPS).astype(y.dtype), 0.02)
+    error = slope / weight
+    convex = family.slopes(y, y)[1] * lax.rsqrt(1 + (error / (_BEND * family.unit)) ** 2)
+    is_convex = number < _CONVEX_STEPS
+    weight = jnp.where(is_convex, convex, jnp.maximum(weight - excess**2, least * weight))
+    return jnp.where(is_convex, convex * error, slope), weight
+
+
+def _pull(system: System, plan: Plan, exact: bool) -> Array:
+    """The data less the smoothed signal, over the noise: u of the disturbance smoother.
+
+    The `exact` start would take in an early outlier whole, and lose its digits to that.
+    """
+    stepper, needs = Stepper(system, plan, exact=exact), Needs(n=False)
     done = recorded_pass(stepper, needs)
     return backward_pass(stepper, done, needs, lambda x, _: (None, x.outputs.u[:, -1]), None)[2]
 
@@ -156,53 +175,3 @@ def _backtracked(
 
     start = jnp.ones(is_safe.shape, move.dtype), is_safe, jnp.int32(0)
     return loops.while_loop(lambda x: ~x[1].all() & (x[2] < _MOST_HALVINGS), halve, start, move)[0]
-
-
-class _LaplaceStepper(Stepper):
-    """Updates by the Gaussian observation that matches each output at its own filtered mode."""
-
-    family: PyTreeDef
-
-    def predict(
-        self, state: State, now: System, moves: Flags | None, active: Flags | None = None
-    ) -> Prediction:
-        ahead = super().predict(state, now, moves, active)
-        (mean, cov), family = (
-            self.output_moments(ahead.state, now),
-            _family(self.family, now.extras),
-        )
-        assert cov is not None
-        seen, variance = ~jnp.isnan(now.y), la.diagonal(cov)
-        y, is_known = jnp.where(seen, now.y, 0), seen & jnp.isfinite(variance)
-        rough, variance = family.rough(y), jnp.where(is_known, variance, 0)
-        mean = jnp.where(is_known, mean, rough)
-
-        def improve(s: Array, _: None) -> tuple[Array, None]:
-            slope, weight = family.slopes(y, s)
-            move = (variance * slope - (s - mean)) / (1 + variance * weight)
-            return s + (jnp.clip(move, -2, 2) if family.is_count else move), None
-
-        trust = variance * family.slopes(y, rough)[1] * family.is_count
-        start = mean + trust / (1 + trust) * (rough - mean)
-        signal = loops.scan(improve, start, None, now, length=_FILTER_STEPS)[0]
-        slope, weight = family.slopes(y, signal)
-        noise = 1 / (weight + LEAST_WEIGHT * family.is_count)
-        data = jnp.where(seen, signal + jnp.where(is_known, slope * noise, 0), jnp.nan)
-        return ahead._replace(now=now.replace(y=data, observation_cov=noise))
-
-    def output_moments(self, state: State, now: System) -> Moments:
-        """Those of the signal."""
-        return super().output_moments(state, now.replace(observation_cov=0 * now.observation_cov))
-
-
-@dataclasses.dataclass(frozen=True)
-class LaplaceFilter(DirectKernel):
-    """The `Laws` of each step, with the signal for the outputs. It sees no later data."""
-
-    family: PyTreeDef
-
-    def __call__(self, system: System, plan: Plan) -> Answer:
-        stepper = _LaplaceStepper(system, plan, running=True, exact=True)
-        stepper.family = self.family
-        done = forward_pass(stepper, lambda step: Laws.of(stepper, step))
-        return done.results, done.outcome

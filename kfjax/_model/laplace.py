@@ -5,6 +5,7 @@ With z and g its data and densities, and s the mode, the Laplace approximation i
     log p(y) = log g(z) + sum of log p(y | s) - log g(z | s)
 
 and the mean of exp(that sum) over draws of s from the Gaussian posterior makes it exact.
+`sites` goes on from the mode where that is not enough.
 Source: Durbin and Koopman (2012), chapter 11. Arrays here are batch first.
 """
 
@@ -24,13 +25,12 @@ from kfjax._algebra.logarithm import log
 from kfjax._algebra.rounding import epsilon, inverse_where
 from kfjax._batch import transforms
 from kfjax._kernels.families import Family, with_size
-from kfjax._kernels.mode import LEAST_WEIGHT, Mode, with_family
-from kfjax._kernels.noise_states import over_time
+from kfjax._kernels.mode import Mode, with_family
 from kfjax._kernels.simulation import White, with_noise
-from kfjax._kernels.smoother import Smoother
 from kfjax._kernels.system import Plan, System
 from kfjax._model import faults
 from kfjax._model.problem import Problem
+from kfjax._model.sites import Matched, Sites, at_means, noise_at, propagated, smoothed_signal
 from kfjax._model.status import Status
 
 _MOST_CONJUGATE_STEPS, _DRAWS_AT_ONCE = 100, 16
@@ -65,30 +65,15 @@ def observed(problem: Problem) -> tuple[System, Family]:
     ), family
 
 
-def _signal(system: System, plan: Plan) -> Array:
-    """The smoothed signal where there are data, and zero elsewhere."""
-
-    def times(name: str, x: Array) -> Array:
-        return (over_time(system, name) * x[..., None, :]).sum(-1)
-
-    signal = times("observation", transforms.run(Smoother(), system, plan)[0].law.mean)
-    if system.observation_offset is not None:
-        signal += over_time(system, "observation_offset")
-    if system.feedthrough is not None:
-        signal += times("feedthrough", over_time(system, "inputs"))
-    return jnp.where(jnp.isnan(system.y), 0, signal)
-
-
-def _noise(family: Family, y: Array, signal: Array) -> Array:
-    return 1 / (family.slopes(y, signal)[1] + LEAST_WEIGHT * family.is_count)
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _mode(plan: Plan, system: System, family: Family) -> tuple[Array, Array, Array]:
     """The mode; what was added to y, for it to have one; and one where it was found."""
     tol = epsilon(system.y) ** (0.4 if family.is_count else 0.65)
+    given = with_family(system, family)
+    if not family.is_count:
+        given = given.replace(middle=jnp.nan_to_num(jnp.nanmedian(system.y, 1)))
     (signal, y), outcome = transforms.run(
-        Mode(jax.tree.structure(family), tol), with_family(system, family), Plan("joseph")
+        Mode(jax.tree.structure(family), tol), given, Plan("joseph")
     )
     assert outcome.unidentified is not None
     return signal, y - jnp.nan_to_num(system.y), (~outcome.unidentified).astype(y.dtype)
@@ -99,7 +84,7 @@ def _mode_jvp(plan: Plan, primals: tuple, tangents: tuple) -> tuple[tuple, tuple
     signal, added, found = _mode(plan, *primals)
     counts = ~jnp.isnan(primals[0].y) & (found > 0)[:, None, None]
     y = jnp.where(counts, primals[0].y, 0) + added
-    noise = _noise(primals[1], y, signal)
+    noise = noise_at(primals[1], y, signal)
     is_live = jax.tree.map(lambda dx: not isinstance(dx, SymbolicZero), tangents)
     live, still = eqx.partition(primals, is_live)
 
@@ -107,7 +92,7 @@ def _mode_jvp(plan: Plan, primals: tuple, tangents: tuple) -> tuple[tuple, tuple
         system, family = eqx.combine(live, still)
         slope = family.slopes(jnp.where(counts, system.y, 0) + added, signal)[0]
         data = jnp.where(counts, signal + slope * noise, jnp.nan)
-        return _signal(system.replace(y=data, observation_cov=noise), plan)
+        return smoothed_signal(system.replace(y=data, observation_cov=noise), plan)
 
     move = jax.jvp(step, (live,), (eqx.filter(tangents, is_live),))[1]
     if (excess := primals[1].excess(y, signal)) is not None:
@@ -127,7 +112,7 @@ def _under_true_curvature(
 
     def spread(x: Array) -> Array:
         data = jnp.where(counts, system.observation_cov * excess * x, jnp.nan)
-        return jnp.where(counts, _signal(system.replace(y=data), plan), 0)
+        return jnp.where(counts, smoothed_signal(system.replace(y=data), plan), 0)
 
     def dot(a: Array, b: Array) -> Array:
         return (a * b).sum((1, 2), keepdims=True)
@@ -158,12 +143,10 @@ def _under_true_curvature(
     return move + jax.jvp(spread, (jnp.zeros_like(excess),), (right,))[1]
 
 
-def _importance_correction(
-    system: System, plan: Plan, family: Family, y: Array, signal: Array
-) -> Array:
+def _importance_correction(fitted: Matched) -> Array:
     """The log of the mean weight, over pairs of opposite draws. All series share the draws."""
-    seen, noise = ~jnp.isnan(system.y), system.observation_cov
-    slope, (_, length, outputs), n = family.slopes(y, signal)[0], y.shape, system.mean.shape[1]
+    system, plan, family, y, (signal, slope, noise) = fitted.gaussian(), *fitted[1:]
+    seen, (_, length, outputs), n = ~jnp.isnan(system.y), y.shape, system.mean.shape[1]
 
     def log_weights(key: Array) -> Array:
         shapes = (1, length, n), (1, length, outputs), (1, 1, n)
@@ -171,7 +154,7 @@ def _importance_correction(
         white = [jax.random.normal(k, x, y.dtype) for k, x in zip(keys, shapes, strict=True)]
         shifted, errors = with_noise(system, White(*white))
         data = jnp.where(seen, jnp.where(seen, system.y, 0) + errors, jnp.nan)
-        away = _signal(shifted.replace(y=data), plan) - signal
+        away = smoothed_signal(shifted.replace(y=data), plan) - signal
         gains = [
             family.kernel(y, signal + x) - family.kernel(y, signal) - x * (slope - x / noise / 2)
             for x in (away, -away)
@@ -185,29 +168,44 @@ def _importance_correction(
     return jax.nn.logsumexp(found, (0, 1, 2)) - math.log(2 * pairs)
 
 
-def approximate(problem: Problem) -> None:
+def approximate(problem: Problem) -> Matched | None:
     """Turn a problem with a family into its Gaussian one. Later steps' outputs are the signal."""
     if problem.family is None:
-        return
-    (past, family), system = observed(problem), problem.system
+        return None
+    past, family = observed(problem)
     plan = dataclasses.replace(problem.plan, parallel=False)
     signal, added, found = _mode(plan, past, family)
     problem.refuse(found == 0, Status.NO_MODE)
     seen = ~jnp.isnan(past.y) & (problem.model_status == 0)[:, None, None]
     y = jnp.where(seen, past.y, 0) + added
-    slope, noise = family.slopes(y, signal)[0], _noise(family, y, signal)
-    data = jnp.where(seen, signal + slope * noise, jnp.nan)
-    density = family.kernel(y, signal) + family.constant(y)
-    gaussian = -0.5 * (log(2 * math.pi * noise) + slope**2 * noise)
-    problem.correction = jnp.where(seen, density - gaussian, 0).sum((1, 2))
+    sites = Sites(signal, family.slopes(y, signal)[0], noise_at(family, y, signal))
+    fitted = Matched(past.replace(y=jnp.where(seen, y, jnp.nan)), plan, family, y, sites)
+    if family.is_count:
+        gaussian = -0.5 * (log(2 * math.pi * sites.noise) + sites.slope**2 * sites.noise)
+        ratios = family.kernel(y, signal) + family.constant(y) - gaussian
+    else:
+        fitted, ratios = propagated(fitted)
+    problem.correction = jnp.where(seen, ratios, 0).sum((1, 2))
     if family.draws:
-        matched = past.replace(y=data, observation_cov=noise)
-        problem.correction += _importance_correction(matched, plan, family, y, signal)
+        problem.correction += _importance_correction(fitted)
+    _put(problem, fitted)
+    return fitted
+
+
+def match_means(problem: Problem, fitted: Matched) -> None:
+    """Give the counts of an approximated problem sound means. Its likelihood is then lost."""
+    if fitted.family.is_count:
+        _put(problem, at_means(fitted))
+
+
+def _put(problem: Problem, fitted: Matched) -> None:
+    past, system = fitted.gaussian(), problem.system
+    ahead = (0, 0), (0, problem.length - past.y.shape[1]), (0, 0)
     problem.family, problem.system = (
         None,
         system.replace(
-            y=data,
-            observation_cov=jnp.pad(noise, ((0, 0), (0, problem.length - y.shape[1]), (0, 0))),
+            y=past.y,
+            observation_cov=jnp.pad(past.observation_cov, ahead),
             mean=jnp.where((problem.model_status > 0)[:, None], jnp.nan, system.mean),
             varying=past.varying,
         ),

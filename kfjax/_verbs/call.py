@@ -180,6 +180,7 @@ def effort_of(call: Call, work: float, takes_matrices: bool = True) -> Effort:
     over few series. For the augmented filter, with its several diffuse columns, it takes twice.
     """
     description, layout = call.description, call.layout
+    work *= 1 if description.family is None else description.family.cost
     diffuse = len(states_of(start_blocks(description.terms.initial, layout.states), Diffuse))
     is_exact = diffuse == description.plain_roots and layout.dtype == np.float64
     is_long = takes_matrices and diffuse > 1 and (call.smooths or not is_exact)

@@ -42,7 +42,8 @@ class _Forecaster:
 
     def __call__(self, problem: Problem) -> ForecastResult:
         family = problem.family
-        laplace.approximate(problem)
+        if (fitted := laplace.approximate(problem)) is not None:
+            laplace.match_means(problem, fitted)
         (state, _, outputs), _, status = problem.solve(Forecast(self.steps, self.last_observed))
         law = Gaussian(*outputs)
         if family is not None:

@@ -14,7 +14,8 @@ from kfjax._batch import memory
 from kfjax._batch.blocks import is_on_one_device
 from kfjax._kernels.forward import Filter
 from kfjax._kernels.likelihood import LogLikelihood
-from kfjax._kernels.mode import LaplaceFilter, with_family
+from kfjax._kernels.mode import with_family
+from kfjax._kernels.non_gaussian_filters import CountFilter, RobustFilter
 from kfjax._kernels.shared import LEAST_BATCH
 from kfjax._kernels.smoother import Smoother
 from kfjax._model import laplace
@@ -167,7 +168,7 @@ def _filter(problem: Problem) -> FilterResult:
         return filter_result(problem, problem.solve(Filter()))
     system, usable = laplace.observed(problem)
     y, value = problem.system.y, problem_log_likelihood(problem)
-    kernel = LaplaceFilter(jax.tree.structure(usable))
+    kernel = (CountFilter if family.is_count else RobustFilter)(jax.tree.structure(usable))
     laws, _, status = problem.solve(kernel, with_family(system, usable))
     predicted, filtered, signal = (Gaussian(*law) for law in problem.voided(laws))
     outputs = Predictive(signal, family)

@@ -22,6 +22,7 @@ from kfjax.components._parameters import (
 )
 
 _LEAST_DF, _MOST_DF = 2.1, 100.0
+_WILD = 20  # in median distances from the median
 
 
 def _by_step(value: ArrayLike, name: str) -> Array:
@@ -157,7 +158,9 @@ class StudentT(NonGaussian):
 
     Args:
         variance: That of the noise; its scale is the root of variance * (df - 2) / df.
-        df: The degrees of freedom, above 2. None learns them. Others are as for `Poisson`.
+        df: The degrees of freedom, above 2. None learns them.
+        draws: Has no effect: the log-likelihood is nearer the exact one than sampling would get.
+        name: The component's name in results.
 
     Example:
         >>> from kfjax.components import Level, StudentT
@@ -184,7 +187,12 @@ class StudentT(NonGaussian):
         self._set(draws, name)
 
     def _law(self) -> Family:
-        return families.StudentT(_each(self.variance), _each(self.df), draws=self.draws)
+        return families.StudentT(_each(self.variance), _each(self.df))
+
+    def _typical(self, y: Data) -> Data:
+        away = jnp.abs(y - jnp.nanmedian(y, 0, keepdims=True))
+        usual = jnp.nanmedian(away, 0, keepdims=True)
+        return jnp.where((away > _WILD * usual) & (usual > 0), jnp.nan, y)
 
     def starting_values(self, y: Data) -> Guesses:
         size = moments.step_variance(y).mean() / 3

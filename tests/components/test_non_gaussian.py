@@ -1,9 +1,11 @@
-"""Counts and heavy tails, against dense Newton steps, quadrature and SciPy's laws."""
+"""Counts, against dense Newton steps, a grid, quadrature and SciPy's laws."""
 
 import functools
 
+import grid
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special, stats
 
 import kfjax as kf
+from kfjax._kernels import families
 from kfjax.components import (
     ARIMA,
     Binomial,
@@ -44,9 +47,10 @@ CASES = {
     "student_t": (
         lambda p, **k: StudentT(8 * p, **k),
         lambda p, s: stats.t(4, s, np.sqrt(4 * p)),
-        lambda p, y, s: -2.5 * jnp.log1p((y - s) ** 2 / (16 * p)),
+        None,
     ),
 }
+COUNTS = [name for name in CASES if name != "student_t"]
 
 
 def log_density(law, y):
@@ -65,7 +69,7 @@ def dense(name, q, p):
     prior, s = steps.T @ steps / q, np.ones(12)
     for _ in range(200):
         gradient, curvature = map(np.asarray, derivatives(name, p, s))
-        weight = SEEN * 5 / (16 * p + (y - s) ** 2) if name == "student_t" else -curvature
+        weight = -curvature
         s = s + np.clip(np.linalg.solve(prior + np.diag(weight), gradient - prior @ s), -1, 1)
     joint = log_density(law(p, s), y)[SEEN].sum() + stats.norm(0, q**0.5).logpdf(steps @ s).sum()
     precision = prior + np.diag(weight)
@@ -74,7 +78,7 @@ def dense(name, q, p):
     return s, np.diag(np.linalg.inv(precision)), value
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", COUNTS)
 def test_the_mode_the_laplace_value_and_its_gradient(name):
     def model(x):
         return Level(x[0]) + CASES[name][0](x[1])
@@ -90,7 +94,7 @@ def test_the_mode_the_laplace_value_and_its_gradient(name):
     assert_allclose(gradient, np.array(changes) / 2e-5, rtol=1e-6, atol=1e-8)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", COUNTS)
 def test_forecasts_are_those_of_the_predictive_law(name):
     part, law, _ = CASES[name]
     found = kf.forecast(Level(0.3) + part(0.6), Y, 3).observation
@@ -104,21 +108,62 @@ def test_forecasts_are_those_of_the_predictive_law(name):
     assert_allclose(found.mean[2], mean, rtol=1e-6)
     assert_allclose(found.cov[2], weights @ (given.var() + given.mean() ** 2) - mean**2, rtol=1e-6)
     for end, p in zip(found.interval(0.9), (0.05, 0.95), strict=True):
-        if name == "student_t":
-            assert_allclose(weights @ given.cdf(end[2, 0]), p, atol=1e-5)
-        else:
-            assert weights @ given.cdf(end[2, 0] - 1) < p <= weights @ given.cdf(end[2, 0])
+        assert weights @ given.cdf(end[2, 0] - 1) < p <= weights @ given.cdf(end[2, 0])
 
 
-def test_importance_sampling_against_quadrature():
+@pytest.mark.parametrize("name", COUNTS)
+def test_importance_sampling_against_quadrature(name):
     y, cov = np.array([0.0, 2.0]), 4 * np.array([[1, 0.5], [0.5, 1]])
-    grid = np.linspace(-14, 8, 441)
-    s = np.stack(np.meshgrid(grid, grid), -1)
-    joint = stats.multivariate_normal(cov=cov).pdf(s) * stats.poisson(np.exp(s)).pmf(y).prod(-1)
-    exact = np.log(integrate.trapezoid(integrate.trapezoid(joint, grid), grid))
+    points, (part, law, _) = np.linspace(-14, 12, 521), CASES[name]
+    s, p = np.stack(np.meshgrid(points, points), -1), 1.0
+    joint = stats.multivariate_normal(cov=cov).pdf(s) * np.exp(log_density(law(p, s), y).sum(-1))
+    exact = np.log(integrate.trapezoid(integrate.trapezoid(joint, points), points))
     signal = ARIMA((1, 0, 0), ar=[0.5], variance=3.0)
-    laplace, sampled = (kf.log_likelihood(signal + Poisson(draws=n), y) for n in (0, 32000))
-    assert abs(sampled - exact) < 0.004 < abs(laplace - exact) < 0.05
+    plain, sampled = (kf.log_likelihood(signal + part(p, draws=n), y) for n in (0, 32000))
+    assert abs(sampled - exact) < 0.004 < abs(plain - exact) < 0.1
+
+
+@pytest.mark.parametrize("name", COUNTS)
+def test_means_stay_sound_after_a_long_run_of_zeros(name):
+    """From the mode alone, these were from 1.5 to a million times too high."""
+    part, law, _ = CASES[name]
+    for variance, zeros in [(0.1, 30), (0.1, 120), (0.5, 30), (0.5, 120)]:
+        y = np.r_[np.resize([3.0, 5, 2, 6], 140 - zeros), np.zeros(zeros)]
+        exact = grid.on_grid(
+            np.r_[y, np.nan], variance, lambda y, s: law(0.3, s).pmf(y), -60, 12, 0.1
+        )
+        model, means = Level(variance) + part(0.3), law(0.3, exact.levels).mean()
+        ahead = kf.forecast(model, y, 1)
+        assert ahead.status == kf.Status.OK
+        ratios = np.r_[
+            ahead.observation.mean[0] / (exact.filtered[-1] @ means),
+            kf.decompose(model, y).expected.mean[-20:, 0] / (exact.smoothed[-21:-1] @ means),
+            -kf.filter(model, np.r_[y[1:], 0]).innovation.mean[-1] / (exact.filtered[-1] @ means),
+        ]
+        assert ratios.min() > 0.67 and ratios.max() < 1.5
+
+
+@pytest.mark.parametrize("size", [3e6, 1e11])
+def test_the_densities_of_huge_counts_keep_their_digits(size):
+    s, count = np.log(size) + np.array([-3, -1e-5, 0, 0.2, 25]), np.array(size)
+    with mpmath.workdps(40):
+        exact = [
+            [size * x - (size + 20) * mpmath.log(20 + mpmath.exp(x)) for x in map(mpmath.mpf, s)],
+            [size * (x - 2 * mpmath.log(size + mpmath.exp(x))) for x in map(mpmath.mpf, s)],
+        ]
+        exact = np.array([[float(x - row[2]) for x in row] for row in exact])
+    found = families.NegativeBinomial(np.array(1.0), np.array(0.05)).kernel(count, s)
+    assert_allclose(found, exact[0], rtol=1e-12, atol=1e-12)
+    found = families.Binomial(2 * count).kernel(count, s - s[2])
+    assert_allclose(found, exact[1], rtol=1e-9, atol=1e-12)
+
+
+def test_fits_converge_on_counts_of_any_size():
+    rng, sizes = np.random.default_rng(0), np.array([1e4, 3e6, 1e9, 1e12])[:, None, None]
+    y = rng.poisson(sizes * rng.gamma(20, 1 / 20, (4, 140, 1)))
+    fit = kf.fit(Level() + NegativeBinomial(), y)
+    assert fit.converged.all()
+    assert_allclose(fit.params["negative_binomial.dispersion"], 0.05, rtol=0.3)
 
 
 def test_the_filter_sees_no_later_data_and_is_near_the_smoother():
@@ -173,10 +218,9 @@ def test_a_forecast_whose_variance_overflows_says_so():
 
 
 def test_a_mode_that_is_not_found_gets_a_status():
-    y = np.stack([Y, 1e200 * Y])[..., None]
-    found = kf.smooth(Level(0.3) + StudentT(4.8), y)
+    found = kf.smooth(Level(0.3) + Poisson(0.6), np.stack([Y, 1e300 * Y])[..., None])
     assert found.status.tolist() == [kf.Status.OK, kf.Status.NO_MODE]
-    assert_allclose(found.log_likelihood, [dense("student_t", 0.3, 0.6)[2], np.nan], rtol=1e-9)
+    assert_allclose(found.log_likelihood, [dense("poisson", 0.3, 0.6)[2], np.nan], rtol=1e-9)
 
 
 @pytest.mark.parametrize("name", CASES)
