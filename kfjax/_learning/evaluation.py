@@ -84,6 +84,12 @@ def _model_refusals(rule: Rule, group: Group, start: Split) -> tuple[Array, Arra
     return status, jnp.where(problem.fault > 0, problem.fault, fault), diffuse
 
 
+def _sizes(model: PyTree, y: Array, _: Array | None) -> tuple[Array, Array]:
+    """As the starting values ask for them, so that XLA finds them once."""
+    y = model._typical(y) if hasattr(model, "_typical") else y
+    return scales.magnitude(y), scales.output_scales(y)
+
+
 def _surveyed(
     rule: Rule, number: Array | None, group: Group, vector: Array, attempt: Array
 ) -> tuple:
@@ -98,10 +104,7 @@ def _surveyed(
     )
     group = dataclasses.replace(group, data=with_usable(group.data, refusal == 0))
     counts = group.only_usable(counts).astype(y.dtype)
-    # As the starting values ask for them, so that XLA finds them once.
-    magnitude, changes = group.per_series(
-        lambda _, y, __: (scales.magnitude(y), scales.output_scales(y)), start
-    )
+    magnitude, changes = group.per_series(_sizes, start)
     if number is not None:  # one for all the groups, so that it is drawn once
         start = select(attempt > 0, scattered(group, start, number), start)
     survey = Survey(

@@ -131,11 +131,16 @@ class Component(eqx.Module):
             return ""
         return " model.with_regressors(x) gives it other rows, such as past and future ones."
 
+    def _typical(self, y: Data) -> Data:
+        """The data that set a fit's scales: with gaps for any that the noise will discount."""
+        noise = self._non_gaussian
+        return y if noise is None or noise is self else noise._typical(y)
+
     def _shares_of(self, y: Data) -> dict[str, Data]:
         """The data from which each part draws its starting values."""
         parts = self.parts_by_name
         if (noise := self._non_gaussian) is not None:
-            y = noise._law().rough(y).astype(y.dtype)  # type: ignore[attr-defined]
+            y = noise._law().rough(self._typical(y)).astype(y.dtype)  # type: ignore[attr-defined]
         # Seasonal patterns and regressors would otherwise be taken for noise.
         rest = {}
         for label, part in sorted(parts.items(), key=lambda item: item[1]._explains_first):
