@@ -6,6 +6,7 @@ import importlib.util
 import json
 import os
 import pathlib
+import re
 import stat
 import warnings
 
@@ -14,12 +15,13 @@ from jax.experimental.compilation_cache import compilation_cache
 
 from kfjax._saving.atomic import replacing
 
-_CHECKED = "checked.json"  # the entries that were whole when last read, with their sizes and times
+# The entries that were whole when last read, with their sizes and times.
+_CHECKED = ".kfjax-checked.json"
+_ENTRY = re.compile(r"(jit|pmap)_.*-[0-9a-f]{64}-cache")
+_URL = re.compile(r"[A-Za-z][\w+.-]+:/")  # pathlib drops the second slash
 
 
 def _default_folder() -> str:
-    if chosen := os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        return chosen
     if importlib.util.find_spec("platformdirs") is not None:
         return importlib.import_module("platformdirs").user_cache_dir("kfjax")
     return os.path.join(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "kfjax")
@@ -46,19 +48,27 @@ def _is_whole(content: bytes) -> bool:
     return False
 
 
-def _remove_faulty_entries(folder: pathlib.Path) -> None:
+def _is_entry(path: pathlib.Path) -> bool:
+    """Whether JAX wrote it. The folder may hold the user's own files too."""
+    return bool(_ENTRY.fullmatch(path.name)) and path.is_file() and not path.is_symlink()
+
+
+def _remove_torn_entries(folder: pathlib.Path) -> None:
     """JAX warns of a torn entry at every run, and never writes over it."""
     try:
         known = dict(json.loads((folder / _CHECKED).read_text()))
     except (OSError, ValueError, TypeError):
         known = {}
-    whole = {}
+    whole, owners = {}, (folder.stat().st_uid, 0)
     for entry in folder.glob("*-cache"):
         with contextlib.suppress(FileNotFoundError):  # another process may be doing the same
             found = entry.lstat()
+            if _ENTRY.fullmatch(entry.name) and found.st_uid not in owners:
+                raise PermissionError(f"{entry} is another user's, and would be run. Remove it")
+            if not _is_entry(entry):
+                continue
             mark = [found.st_size, found.st_ctime_ns]
-            is_own = stat.S_ISREG(found.st_mode) and found.st_uid == folder.stat().st_uid
-            if is_own and (known.get(entry.name) == mark or _is_whole(entry.read_bytes())):
+            if known.get(entry.name) == mark or _is_whole(entry.read_bytes()):
                 whole[entry.name] = mark
             else:
                 entry.unlink()
@@ -67,8 +77,14 @@ def _remove_faulty_entries(folder: pathlib.Path) -> None:
             file.write(json.dumps(whole).encode())
 
 
+def _resolved(given: str | os.PathLike[str]) -> pathlib.Path:
+    return pathlib.Path(os.path.realpath(os.path.expanduser(given)))
+
+
 def _prepared(given: str | os.PathLike[str]) -> pathlib.Path:
-    folder = pathlib.Path(given).expanduser().resolve()
+    if _URL.match(str(given)):
+        raise OSError(f"{given} is not a local folder. Set up a remote cache in JAX itself")
+    folder = _resolved(given)
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     for place in (folder, *folder.parents):
         if _is_exposed(place.stat(), place != folder):
@@ -76,36 +92,45 @@ def _prepared(given: str | os.PathLike[str]) -> pathlib.Path:
                 f"other users can write to {place}, and its entries would be run as code. Choose "
                 f"a folder of your own, or run chmod go-w {place} and empty the cache"
             )
-    _remove_faulty_entries(folder)
+    # To keep to a size limit, JAX deletes whatever has a name that ends as its entries' do.
+    is_limited = jax.config.values["jax_compilation_cache_max_size"] != -1
+    if is_limited and not all(map(_is_entry, folder.glob("*-cache"))):
+        return _prepared(folder / "kfjax-compiled")
+    _remove_torn_entries(folder)
     return folder
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> pathlib.Path | None:
     """Keep compiled code on disk, so that later runs skip compiling. The command line does this.
 
-    It turns on JAX's persistent cache for the whole process, after removing any torn entries. A
-    folder that others can write to, or that cannot be written, gives a warning and no cache.
+    It turns on JAX's persistent cache for the whole process, after removing any torn entries;
+    other files are left alone. A folder that others can write to, or that cannot be written,
+    gives a warning and is not used.
 
     Args:
-        folder: By default `JAX_COMPILATION_CACHE_DIR`, or the user's cache folder for kfjax.
+        folder: By default the folder or URL that JAX already has, from `jax.config` or
+            `JAX_COMPILATION_CACHE_DIR`; or else the user's cache folder for kfjax.
 
     Returns:
-        The folder, which is safe to delete; None if there is no cache.
+        The folder of the entries, which are safe to delete; None for a URL or a refused folder.
 
     Example:
         >>> kf.enable_cache()  # doctest: +SKIP
     """
-    given, ready = _default_folder() if folder is None else folder, None
+    earlier = jax.config.values["jax_compilation_cache_dir"]
+    earlier = earlier or os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    given, ready = (earlier or _default_folder()) if folder is None else folder, None
     try:
-        if "://" in str(given):
-            raise OSError(f"{given} is not a local folder. Set up a remote cache in JAX itself")
-        ready = _prepared(given)
+        if given != earlier or not _URL.match(str(given)):
+            ready = _prepared(given)
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+        jax.config.update("jax_compilation_cache_dir", str(ready or given))
+        jax.config.update("jax_enable_compilation_cache", True)
     except OSError as error:
         reason = f"{given}: {error.strerror}" if error.errno else error
-        warnings.warn(f"Compiled code will not be kept, since {reason}.", RuntimeWarning, 2)
-    jax.config.update("jax_compilation_cache_dir", ready and str(ready))
-    if ready is not None:
-        jax.config.update("jax_enable_compilation_cache", True)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+        if earlier and _resolved(earlier) == _resolved(given):
+            jax.config.update("jax_compilation_cache_dir", earlier := None)
+        outcome = f"stays in {earlier}" if earlier else "will not be kept"
+        warnings.warn(f"Compiled code {outcome}, since {reason}.", RuntimeWarning, 2)
     compilation_cache.reset_cache()  # JAX reads these settings once
     return ready

@@ -1,10 +1,16 @@
-"""The cache of compiled code, in fresh processes."""
+"""The cache of compiled code."""
 
 import os
+import pathlib
 import subprocess
 import sys
 
+import jax
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
+
+import kfjax as kf
+from kfjax._cli.main import main
 
 PROGRAM = """
 import sys, warnings, jax, numpy as np, kfjax as kf
@@ -44,3 +50,86 @@ def test_a_folder_that_others_can_write_to_is_not_used(tmp_path, exposed):
         JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0",
     )
     assert shown == "False 0" and "other users can write to" in said and not list(folder.iterdir())
+
+
+DIGEST = "0123456789abcdef" * 4
+FOLDER = "jax_compilation_cache_dir"
+
+
+@pytest.fixture
+def no_cache(tmp_path, monkeypatch):
+    """JAX has no cache at first. Its settings are put back afterwards."""
+    before = {name: value for name, value in jax.config.values.items() if "_cache" in name}
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    jax.config.update(FOLDER, None)
+    yield
+    for name, value in before.items():
+        jax.config.update(name, value)
+    compilation_cache.reset_cache()
+
+
+def add_own_files(folder):
+    """Returns what each holds."""
+    names = [
+        *("prices-cache", "prices-atime", "checked.json", "jit_notes-cache", "jit_f-0123-cache"),
+        *(f"backup-{DIGEST}-cache", f"jit_f-{DIGEST}-cache.old", f"jit_f-{DIGEST}-atime"),
+        *(f"pip-cache/jit_f-{DIGEST}-cache", f"jit_folder-{DIGEST}-cache/notes"),
+    ]
+    for name in names:
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_text(name * 500)
+    links = ["link-cache", f"jit_link-{DIGEST}-cache"]
+    for name in links:
+        (folder / name).symlink_to(folder / names[0])
+    return {x: (folder / x).read_text() for x in names + links}
+
+
+@pytest.mark.filterwarnings("error")
+def test_only_what_jax_wrote_is_removed(tmp_path, no_cache):
+    own = add_own_files(tmp_path)
+    (torn := tmp_path / f"jit_f-{DIGEST}-cache").touch()
+    (dangling := tmp_path / f"jit_gone-{DIGEST}-cache").symlink_to("gone")
+    assert kf.enable_cache(tmp_path) == tmp_path
+    assert {name: (tmp_path / name).read_text() for name in own} == own
+    assert dangling.is_symlink() and not torn.exists()
+
+
+def test_a_size_limit_evicts_nothing_of_the_users(tmp_path):
+    own = add_own_files(tmp_path)
+    found = [run(tmp_path, JAX_COMPILATION_CACHE_MAX_SIZE="20000") for _ in range(2)]
+    assert [x for x, _ in found] == ["True 0", "True 1"] and "Warning" not in found[0][1]
+    assert {name: (tmp_path / name).read_text() for name in own} == own
+
+
+def test_the_folder_that_jax_has_is_kept(tmp_path, no_cache, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "first")
+    assert kf.enable_cache() == tmp_path / "first"
+    compilation_cache.set_cache_dir("second")
+    assert kf.enable_cache() == tmp_path / "second"
+    (tmp_path / "file").touch()
+    with pytest.warns(RuntimeWarning, match="stays in .*second, since file"):
+        assert kf.enable_cache("file") is None
+    assert jax.config.values[FOLDER] == str(tmp_path / "second")
+    assert kf.enable_cache("third") == tmp_path / "third"
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_url_is_left_to_jax(tmp_path, no_cache):
+    """Nothing is compiled here, so the URL is never opened."""
+    url = "gs://bucket/cache"
+    for given in (url, pathlib.Path(url)):
+        with pytest.warns(RuntimeWarning, match="not a local folder"):
+            assert kf.enable_cache(given) is None and jax.config.values[FOLDER] is None
+    jax.config.update(FOLDER, url)
+    assert kf.enable_cache() is None and kf.enable_cache(url) is None
+    assert jax.config.values[FOLDER] == url and not list(tmp_path.iterdir())
+
+
+def test_the_command_line_keeps_the_cache_that_jax_has(tmp_path, no_cache):
+    own = add_own_files(tmp_path)
+    for given in (str(tmp_path), "gs://bucket/cache"):
+        jax.config.update(FOLDER, given)
+        assert main(["fit", "absent.csv", "--out", "out"]) == 2
+        assert jax.config.values[FOLDER] == given
+    assert {name: (tmp_path / name).read_text() for name in own} == own
