@@ -1,4 +1,7 @@
-"""Reads numbers as people write them. One decimal mark holds for a whole file."""
+"""Reads numbers. One decimal mark holds for a file's text; a stored number is taken as it is.
+
+A column holds text, or numbers, or in a workbook both: every cell's "text", and any "number".
+"""
 
 import collections
 import contextlib
@@ -53,6 +56,44 @@ def count_numbers(cells: list[str]) -> int:
     return int((_valid(text, ".") | _valid(text, ",")).sum())
 
 
+def _values(text: pa.Array, decimal: str) -> np.ndarray:
+    """Of tidied cells that are valid with this mark."""
+    text = pc.replace_substring(text, "," if decimal == "." else ".", "")
+    text = pc.replace_substring(text, ",", ".")
+    return pc.utf8_ltrim(text, "+").cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def _code_values(codes: Sequence[str], decimal: str) -> np.ndarray:
+    """The codes that are numbers: with the file's mark if they can be, or else with the other."""
+    text, other = _tidied(pa.array(codes, pa.string())), "," if decimal == "." else "."
+    fits = _valid(text, decimal)
+    rest = text.filter(_valid(text, other) & ~fits)
+    return np.r_[_values(text.filter(fits), decimal), _values(rest, other)]
+
+
+def as_text(column: pa.Array) -> pa.Array:
+    """A column of labels or times, less the numbers that a workbook keeps beside their text."""
+    return column.field("text") if pa.types.is_struct(column.type) else column
+
+
+def _written(column: pa.Array) -> pa.Array:
+    """The cells that are text, and null for the others."""
+    if pa.types.is_struct(column.type):
+        return pc.if_else(column.field("number").is_null(), column.field("text"), None)
+    return column if column.type == pa.string() else pa.nulls(len(column), pa.string())
+
+
+def _stored(column: pa.Array) -> np.ndarray:
+    """The cells that are numbers, in their own precision, and NaN for the others."""
+    if pa.types.is_struct(column.type):
+        column = column.field("number")
+    if pa.types.is_decimal(column.type):  # Arrow's direct cast may miss the nearest float
+        column = column.cast(pa.string())
+    if not pa.types.is_floating(column.type):
+        column = column.cast(pa.float64(), safe=False)
+    return column.to_numpy(zero_copy_only=False)
+
+
 class NumberReader:
     """Converts cells batch by batch. `everything` reads them all again, to settle the mark."""
 
@@ -61,20 +102,28 @@ class NumberReader:
         decimal: str | None,
         delimiter: str,
         missing: Sequence[str],
-        everything: Callable[[], Iterable[pa.Array]],
+        everything: Callable[[], Iterable[list[pa.Array]]],
     ):
-        self._decimal, self._delimiter, self._missing = decimal, delimiter, missing
-        self._everything = lambda: map(self.without_missing, everything())
+        self._decimal, self._delimiter = decimal, delimiter
+        self._missing = pa.array(missing, pa.string())
+        self._everything = lambda: map(self._text_of, everything())
+        self._codes = {mark: _code_values(missing, mark) for mark in ".,"}
 
     def without_missing(self, cells: pa.Array) -> pa.Array:
         """Null in place of the user's own marks for a missing value."""
-        if not self._missing:
+        if not len(self._missing):
             return cells
-        if cells.type != pa.string():
-            marks = [float(x) for x in self._missing if _PLAIN.fullmatch(x) and "," not in x]
-            return pc.if_else(pc.is_in(cells, pa.array(marks, cells.type)), None, cells)
-        is_mark = pc.is_in(pc.utf8_trim_whitespace(cells), pa.array(self._missing))
-        return pc.if_else(is_mark, None, cells)
+        return pc.if_else(pc.is_in(pc.utf8_trim_whitespace(cells), self._missing), None, cells)
+
+    def _text_of(self, columns: list[pa.Array]) -> pa.Array:
+        return self.without_missing(pa.concat_arrays(list(map(_written, columns))))
+
+    def _without_codes(self, values: np.ndarray) -> np.ndarray:
+        """A code is rounded as it was when it was stored among these values."""
+        if not len(codes := self._codes[self._decimal or "."]):
+            return values
+        with np.errstate(over="ignore"):
+            return np.where(np.isin(values, codes.astype(values.dtype)), np.nan, values)
 
     def _strays(self) -> str:
         """How many cells are not numbers, and the way out."""
@@ -116,13 +165,18 @@ class NumberReader:
             'is a decimal one or separates thousands. Pass decimal="." or decimal=",".'
         )
 
-    def read(self, cells: pa.Array, place: Callable[[int], str]) -> np.ndarray:
-        """The values, with NaN for missing ones. `place` says where a cell stands."""
-        cells = self.without_missing(
-            cells if cells.type == pa.string() else cells.cast(pa.float64(), safe=False)
-        )
-        if cells.type != pa.string():
-            return cells.to_numpy(zero_copy_only=False)
+    def read(self, columns: list[pa.Array], place: Callable[[int], str]) -> np.ndarray:
+        """Column after column, with NaN for missing values. `place` says where a cell stands."""
+        cells = self._text_of(columns)
+        values = np.full(len(cells), np.nan)
+        if cells.null_count < len(cells):
+            values[:] = self._without_codes(self._parsed(cells, place))
+        for own, column in zip(values.reshape(len(columns), -1), columns, strict=True):
+            if column.type != pa.string():
+                np.copyto(own, self._without_codes(_stored(column)), where=np.isnan(own))
+        return values
+
+    def _parsed(self, cells: pa.Array, place: Callable[[int], str]) -> np.ndarray:
         if self._decimal == ".":
             with contextlib.suppress(pa.ArrowInvalid):
                 return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
@@ -138,6 +192,4 @@ class NumberReader:
             fix = f"The file's decimal mark is {decimal!r}. Write every number with the same."
             fix = fix if count_numbers([cells[bad].as_py()]) else self._strays()
             raise ValueError(f"{place(bad)}: {cells[bad].as_py()[:60]!r} is not a number. {fix}")
-        text = pc.replace_substring(text, "," if decimal == "." else ".", "")
-        text = pc.replace_substring(text, ",", ".")
-        return pc.utf8_ltrim(text, "+").cast(pa.float64()).to_numpy(zero_copy_only=False)
+        return _values(text, decimal)

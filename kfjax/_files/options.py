@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from kfjax._tables.columns import Columns
 from kfjax._tables.dates import ORDERS
+from kfjax._tables.regressors import as_names
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +30,11 @@ class ReadOptions:
     remembered: Columns = (None, None, None)  # a fit's columns, used if the file has them
     categories: tuple[str, ...] = ()  # the regressors that were text in a fit
     is_future: bool = False  # whether the file has only the regressors' later rows
+
+    @property
+    def missing_codes(self) -> list[str]:
+        """As text, though they may have been given as numbers."""
+        return [str(code).strip() for code in as_names(self.missing)]
 
     def __post_init__(self) -> None:
         if self.date_order not in (None, *ORDERS):

@@ -48,8 +48,6 @@ def _decoded(column: pa.Array) -> pa.Array:
     if types.is_duration(kind):
         per_second = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}[kind.unit]
         return pc.divide(column.cast(pa.int64()).cast(pa.float64(), safe=False), float(per_second))
-    if types.is_float16(kind):
-        return column.cast(pa.float64())
     is_text = types.is_large_string(kind) or types.is_string_view(kind) or types.is_time(kind)
     return column.cast(pa.string()) if is_text else column
 

@@ -75,7 +75,7 @@ class _Finder:
 
     def __init__(self, header: list[str], sample: list[list[str]], options: ReadOptions):
         self.header, self.taken = header, list[int | None]()
-        gaps = set(as_names(options.missing))
+        gaps = set(options.missing_codes)
         self.sample = [["" if x.strip() in gaps else x for x in cells] for cells in sample]
         self.regressors = self._named(options.regressors, None, "regressors")
         self.ids = self._named(options.id_col, options.remembered[0], "id_col")

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from kfjax._files.numbers import as_text
 from kfjax._files.options import ReadOptions
 from kfjax._files.roles import Places, Roles, find_roles
 
@@ -22,7 +23,7 @@ class Batch(NamedTuple):
     ids: list[pa.Array]
     times: list[pa.Array]
     regressors: list[pa.Array]
-    values: pa.Array  # column after column: numbers, or text still to be read
+    values: list[pa.Array]
     lines: np.ndarray
 
 
@@ -51,7 +52,8 @@ class Source(abc.ABC):
         first: dict[str, None] = {}
         rows: list[tuple[str, ...]] = []
         for columns, lines in self.columns((*times, *places), times):
-            texts = [pc.utf8_trim_whitespace(x.cast(pa.string())).fill_null("") for x in columns]
+            texts = [as_text(x).cast(pa.string()) for x in columns]
+            texts = [pc.utf8_trim_whitespace(x).fill_null("") for x in texts]
             when = pc.binary_join_element_wise(pa.repeat("", len(lines)), *texts[: len(times)], " ")
             first |= dict.fromkeys(
                 pc.unique(when)[: max(_SECTION_TIMES - len(first), 0)].to_pylist()
@@ -70,9 +72,8 @@ class Source(abc.ABC):
         groups = roles.ids, roles.times, roles.regressors, roles.values
         for columns, lines in self.columns([i for group in groups for i in group], roles.times):
             ids, times, regressors, values = ([columns.pop(0) for _ in group] for group in groups)
-            kind = pa.string() if any(x.type == pa.string() for x in values) else pa.float64()
-            cells = [x.cast(kind, safe=False) for x in values] or [pa.nulls(len(lines), kind)]
-            yield Batch(ids, times, regressors, pa.concat_arrays(cells), lines)
+            ids, times = list(map(as_text, ids)), list(map(as_text, times))
+            yield Batch(ids, times, regressors, values or [pa.nulls(len(lines))], lines)
 
     def place(self, line: int) -> str:
         """Where a row stands, for a message."""

@@ -14,14 +14,14 @@ from kfjax._files import parquet, workbook
 from kfjax._files.delimited import Delimited
 from kfjax._files.headings import as_time, holds_text, plain
 from kfjax._files.numbering import Numbering
-from kfjax._files.numbers import NumberReader
+from kfjax._files.numbers import NumberReader, as_text
 from kfjax._files.options import ReadOptions
 from kfjax._files.source import Batch, Source
 from kfjax._files.times import in_zone, read_times
 from kfjax._tables.columns import DEFAULT_COLUMNS
 from kfjax._tables.frequency import DAY, Ticks
 from kfjax._tables.panel import Rows
-from kfjax._tables.regressors import Column, Regressors, as_names
+from kfjax._tables.regressors import Column, Regressors
 
 _FIELDS = [("series", np.int32), ("time", np.int32), ("value", np.float64)]
 _BLOCK_ROWS = 2**21
@@ -50,25 +50,27 @@ class _Spiller:
         self.record = np.dtype([*_FIELDS, ("regressors", np.float64, (len(roles.regressors),))])
         self.counts, self.first_lines = np.zeros(0, np.int64), list[int]()
         self._numbers = NumberReader(
-            options.decimal, source.delimiter, as_names(options.missing), self._texts
+            options.decimal, source.delimiter, options.missing_codes, self._numeric
         )
 
-    def _texts(self) -> Iterator[pa.Array]:
-        """All the cells that are to be read as numbers."""
+    def _numeric(self) -> Iterator[list[pa.Array]]:
+        """All the columns that are to be read as numbers."""
         for batch in self.source.batches():
+            yield batch.values
             columns = zip(self.source.roles.regressors, batch.regressors, strict=True)
-            for cells in (batch.values, *(x for i, x in columns if i not in self.categories)):
-                if cells.type == pa.string():
-                    yield cells
+            yield from ([x] for i, x in columns if i not in self.categories)
 
-    def _read(self, cells: pa.Array, places: Sequence[int], lines: np.ndarray) -> np.ndarray:
+    def _read(
+        self, columns: list[pa.Array], places: Sequence[int], lines: np.ndarray
+    ) -> np.ndarray:
         def place(cell: int) -> str:
             column, row = divmod(cell, len(lines))
             return f"{self.source.place(lines[row])}, column {self.source.header[places[column]]!r}"
 
         if not places or places[0] not in self.categories:
-            return self._numbers.read(cells, place)
-        cells = self._numbers.without_missing(pc.utf8_trim_whitespace(cells.cast(pa.string())))
+            return self._numbers.read(columns, place)
+        cells = pc.utf8_trim_whitespace(as_text(columns[0]).cast(pa.string()))
+        cells = self._numbers.without_missing(cells)
         filled = np.flatnonzero(
             pc.not_equal(cells, "").fill_null(False).to_numpy(zero_copy_only=False)
         )
@@ -92,7 +94,7 @@ class _Spiller:
             heading = pa.repeat(as_time(name), len(lines) if batch.times else 1)
             own["time"] = self.times.number([*batch.times, heading], lines)
         for j, (i, cells) in enumerate(zip(roles.regressors, batch.regressors, strict=True)):
-            records["regressors"][..., j] = self._read(cells, [i], lines)[None]
+            records["regressors"][..., j] = self._read([cells], [i], lines)[None]
         flat = records.ravel()
         flat["value"] = self._read(batch.values, roles.values, lines)
         return flat

@@ -2,16 +2,16 @@
 
 import contextlib
 import datetime
+import functools
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
+import reading
 import sales
 
 from kfjax._files import delimited, parquet, spill
-from kfjax._files.options import ReadOptions
 
 TABLE = sales.long()
 EXPECTED = sorted(zip(TABLE.unique_id, TABLE.ds, TABLE.y, strict=True))
@@ -19,21 +19,7 @@ EXPECTED = sorted(zip(TABLE.unique_id, TABLE.ds, TABLE.y, strict=True))
 
 @pytest.fixture
 def read(tmp_path):
-    def read(content, rows=30, **options):
-        path, options = tmp_path / "sales.csv", ReadOptions(**options)
-        if isinstance(content, pa.Table):
-            pq.write_table(content, path, row_group_size=7)
-        else:
-            path.write_bytes(content.encode() if isinstance(content, str) else content)
-        chunks = spill.Chunks(spill.open_source(path, options), options, False, tmp_path, rows, 0)
-        return [
-            (part.names[series], pd.Timestamp(tick, unit="us") if part.dated else tick, value)
-            for part in map(chunks.rows, range(len(chunks)))
-            for series, tick, value in zip(part.series, part.ticks, part.values, strict=True)
-            if not np.isnan(value)
-        ]
-
-    return read
+    return functools.partial(reading.rows, tmp_path)
 
 
 def text(header="unique_id,ds,y", row="{},{:%Y-%m-%d},{}", number=str, end="\n"):
@@ -265,3 +251,48 @@ def test_damage_anywhere_gives_rows_or_a_message(read):
             with contextlib.suppress(ValueError):
                 outcomes.append(read(bytes(content)))
     assert 0 < len(outcomes) < 200
+
+
+def coded(kind, code):
+    if pa.types.is_decimal(kind):
+        return pa.array(["1", code, None, "4"]).cast(kind)
+    return pa.array([1, float(code), None, 4]).cast(kind)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("kind", "code", "missing"),
+    [
+        (pa.float32(), "-999.9", "-999.9"),
+        (pa.float32(), "-999.9", -999.9),
+        (pa.float32(), "-999.9", "-999,9"),
+        (pa.float32(), "9.96921e36", ["none", "-1", "9.96921e+36"]),
+        (pa.float16(), "-99.9", ["1e20", "-99.9"]),
+        (pa.decimal128(20, 7), "-999.9", "-999.9"),
+        (pa.int16(), "-999", ["1.5", "-999.0", "99999"]),
+        (pa.uint8(), "255", ["-1", "255"]),
+    ],
+    ids=str,
+)
+def test_a_missing_code_matches_at_its_columns_precision(read, kind, code, missing):
+    table = pa.table({"t": [1, 2, 3, 4], "a": coded(kind, code), "b": ["5", None, None, "6"]})
+    assert read(table, missing=missing) == [("a", 1, 1), ("a", 4, 4), ("b", 1, 5), ("b", 4, 6)]
+
+
+def test_a_missing_code_matches_no_other_number(read):
+    table = pa.table({"t": [1, 2], "a": np.float16([-999.9, 1]), "b": [-1000, -999.9]})
+    assert read(table, missing="-999.9") == [("a", 2, 1), ("b", 1, -1000)]
+    assert read("t,y\n1,-999.0\n2,-999.5\n3,-9.99e2\n", missing="-999") == [("y", 2, -999.5)]
+    assert read("t;y\n1;-99,90\n2;-999\n", missing="-99.9") == [("y", 2, -999)]
+    assert read("t;y\n1;9999\n2;9,999\n", missing="9.999", decimal=",") == [("y", 2, 9.999)]
+
+
+def test_a_missing_code_in_a_regressor(tmp_path):
+    table = pa.table({"t": [1, 2], "y": [1, 2], "price": np.float32([2.5, -999.9])})
+    found = reading.panel(tmp_path, table, regressors="price", missing="-999.9").regressors.values
+    np.testing.assert_array_equal(found, [[2.5], [np.nan]])
+
+
+def test_stored_numbers_do_not_take_the_mark_of_text_beside_them(read):
+    table = pa.table({"t": [1], "a": [1.125], "b": ["1,5"]})
+    assert read(table) == read(table, decimal=",") == [("a", 1, 1.125), ("b", 1, 1.5)]
