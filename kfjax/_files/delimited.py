@@ -1,5 +1,6 @@
 """Reads delimited text: finds its delimiter and its header, and passes over what is not data."""
 
+import collections
 import csv
 import io
 import itertools
@@ -50,18 +51,28 @@ def _find_header(rows: list[Row], time_col: str | None) -> int:
     return next((i for i in named if not any(map(is_date, rows[i][1][:5]))), (full or [0])[0])
 
 
+def _grouped(header: list[str], above: list[str]) -> list[str]:
+    """Headings that repeat take their groups' names, which the row above gives once each."""
+    groups = itertools.accumulate([*above, *[""] * len(header)], lambda a, b: b.strip() or a)
+    counts = collections.Counter(filter(str.strip, header))
+    named = [f"{x} {y}" if counts[y] > 1 else y for x, y in zip(groups, header, strict=False)]
+    return named if len(set(filter(str.strip, named))) == counts.total() else header
+
+
 def _stacked(rows: list[Row], index: int) -> tuple[list[str], int]:
     """The header and its last row. pandas writes columns with several levels on several rows,
     and below them the name of the times alone.
     """
+    above = rows[index - 1][1] if index else []
     for last, (_, row) in enumerate(rows[index + 1 : index + 4], index + 1):
         if _filled(row) == 1 and plain(row[0]) in TIME_NAMES:
             levels = [cells[1:] for _, cells in rows[index:last]]
             varied = [level for level in levels if len(set(level)) > 1] or levels[:1]
-            return [row[0], *map(" ".join, zip(*varied, strict=False))], last
+            header = [row[0], *map(" ".join, zip(*varied, strict=False))]
+            return _grouped(header, above), last
         if is_time(row[0]):
             break
-    return rows[index][1], index
+    return _grouped(rows[index][1], above), index
 
 
 def _is_data(header: list[str], sample: list[list[str]]) -> bool:
@@ -75,6 +86,7 @@ class Delimited(Source):
     """A CSV file, or one like it."""
 
     line_word = "line"
+    too_wide = "Put quotes around a cell that holds {!r}."
 
     def __init__(self, path: pathlib.Path, options: ReadOptions):
         self._path, self.name = path, path.name
@@ -167,8 +179,8 @@ class Delimited(Source):
                         continue
                 if filled > width:
                     raise ValueError(
-                        f"{self.place(line)} has {filled} cells, but the header has {width}. Put "
-                        f"quotes around a cell that holds {self.delimiter!r}."
+                        f"{self.place(line)} has {filled} cells, but the header has {width}. "
+                        + self.too_wide.format(self.delimiter)
                     )
                 row = (row + [""] * width)[:width]
             if note:
@@ -181,10 +193,13 @@ class Delimited(Source):
                 f"{self.place(note[0])}: left out the closing note {note[1][:60]!r}.", stacklevel=2
             )
 
+    def _column(self, cells: list[str]) -> pa.Array:
+        return pa.array(cells, pa.string())
+
     def columns(
         self, places: Sequence[int], times: Places
     ) -> Iterator[tuple[list[pa.Array], np.ndarray]]:
         rows, size = self._data_rows(times), max(BATCH_CELLS // 4 // len(self.header), 1)
         while some := list(itertools.islice(rows, size)):
-            cells = [pa.array([row[i] for _, row in some], pa.string()) for i in places]
+            cells = [self._column([row[i] for _, row in some]) for i in places]
             yield cells, np.array([line for line, _ in some])

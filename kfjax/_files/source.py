@@ -1,6 +1,7 @@
 """What the readers of text, workbooks and Parquet have in common."""
 
 import abc
+import datetime
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -36,6 +37,8 @@ class Source(abc.ABC):
     roles: Roles
     delimiter: str = ","
     line_word: str
+    serial_zero = datetime.datetime(1899, 12, 30)  # from which a spreadsheet counts its days
+    time_drift = 0  # how many microseconds a stored time may be off by
 
     @abc.abstractmethod
     def columns(

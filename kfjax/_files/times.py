@@ -17,18 +17,33 @@ from kfjax._files.time_parts import composed
 from kfjax._tables import dates
 from kfjax._tables.panel import Rows
 
+_TENTH = 100_000  # of a second
 
-def _spreadsheet_dates(heading: str, times: Numbering) -> dates.Times | None:
+
+def _spreadsheet_dates(heading: str, times: Numbering, source: Source) -> dates.Times | None:
     """Dates that lost their format: a column headed as dates, with numbers such as 45322."""
     if heading not in TIME_NAMES or times.kind != pa.string():
         return None
-    if found := dates.from_serials(list(times.codes)):
+    if found := dates.from_serials(list(times.codes), source.serial_zero):
         warnings.warn(
             f"The time {next(iter(times.codes))} was read as a spreadsheet's date, "
             f'{dates.shown(found.ticks[0], True)}. If it numbers a step, pass freq="1".',
             stacklevel=2,
         )
     return found
+
+
+def _without_drift(times: dates.Times, drift: int) -> dates.Times:
+    """A spreadsheet adds up times as floats, so round ones may be off by milliseconds."""
+    if not (drift and times.dated):
+        return times
+    steps, rounded = np.diff(np.unique(times.ticks)), (times.ticks + _TENTH // 2) // _TENTH * _TENTH
+    is_near = np.abs(rounded - times.ticks).max() <= drift
+    if not (is_near and (steps % _TENTH).any()):
+        return times
+    # Short steps that are even, such as 1.001 s, are meant.
+    shortest = 2 * drift if np.gcd.reduce(steps) <= drift else 50 * _TENTH
+    return times._replace(ticks=rounded) if steps.max() > shortest else times
 
 
 def read_times(
@@ -43,7 +58,7 @@ def read_times(
     heading = plain(source.header[roles.times[0]]) if roles.times and not roles.parts else ""
     if not roles.times and roles.headings != "times":
         return dates.Times(np.array(keys), False)
-    if not as_steps and (serial := _spreadsheet_dates(heading, times)):
+    if not as_steps and (serial := _spreadsheet_dates(heading, times, source)):
         return serial
     if roles.parts:
         keys = [composed(roles.parts, key) for key in keys]
@@ -55,7 +70,8 @@ def read_times(
         keys = [f"{str(x)[:4]}-W{str(x)[4:]}" for x in keys]
     if isinstance(keys[0], str):
         advice = 'Pass date_order="dmy" for day first, mdy for month first, or ymd.'
-        return dates.from_texts(keys, options.date_order, as_steps, place, advice)
+        found = dates.from_texts(keys, options.date_order, as_steps, place, advice)
+        return _without_drift(found, source.time_drift)
     if pa.types.is_integer(times.kind):
         return dates.from_integers(np.array(keys), as_steps)
     if zone := getattr(times.kind, "tz", None):

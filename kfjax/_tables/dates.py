@@ -14,7 +14,6 @@ from kfjax._tables.frequency import DAY, Ticks
 
 ORDERS = ("dmy", "mdy", "ymd")
 _EPOCH, _MICROSECOND = datetime.datetime(1970, 1, 1), datetime.timedelta(microseconds=1)
-_SERIAL_OF_EPOCH = 25_569
 _WHOLE = re.compile(r"[+-]?\d{1,18}(?:[.,]0*)?")
 _THREE_NUMBERS = re.compile(r"(\d{1,4})([-/. ]) ?(\d\d?)\2 ?(\d{1,4})\.?(?:(?:T|,? +)(\d.*))?")
 _CLOCK = re.compile(r"(\d\d?):([0-5]\d)(?::([0-5]\d))?")
@@ -93,11 +92,11 @@ def from_integers(numbers: Ticks, as_steps: bool) -> Times:
     return Times(numbers.astype(np.int64), False)
 
 
-def from_serials(texts: Sequence[str]) -> Times | None:
-    """The dates, if all the texts are a spreadsheet's count of days, from 1960 to 2064."""
+def from_serials(texts: Sequence[str], zero: datetime.datetime) -> Times | None:
+    """The dates, if all the texts count 22,000 to 59,999 days from a spreadsheet's `zero`."""
     if not all(re.fullmatch(r"(2[2-9]|[3-5][0-9])[0-9]{3}([.,][0-9]*)?", text) for text in texts):
         return None
-    days = np.array([float(text.replace(",", ".")) for text in texts]) - _SERIAL_OF_EPOCH
+    days = np.array([float(text.replace(",", ".")) for text in texts]) - (_EPOCH - zero).days
     return Times(np.rint(days * 86_400).astype(np.int64) * 1_000_000, True)
 
 
