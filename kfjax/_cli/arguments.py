@@ -109,7 +109,7 @@ def _add_common(command: Any) -> None:
     add("--value-col", metavar="NAME", help="the column of values")
     add("--freq", metavar="STEP", help="one step: 1y, 1q, 1mo, 1w, 1d, 1b (weekdays), 1h, 15min")
     add("--date-order", choices=ORDERS, help="how to read a date such as 01/02/2024")
-    add("--timezone", metavar="ZONE", help="of times with no zone, such as America/New_York")
+    add("--timezone", metavar="ZONE", help="of the local clock, such as America/New_York")
     add("--missing", action="append", metavar="TEXT", help="a cell that means no value; repeatable")
     add("--sheet", metavar="NAME", help="of a workbook (default: the first visible table)")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")

@@ -10,6 +10,7 @@ from kfjax._files.options import ReadOptions
 from kfjax._files.source import Source
 from kfjax._files.spill import Chunks, open_source
 from kfjax._tables.columns import Columns
+from kfjax._tables.frequency import DAY
 from kfjax._tables.panel import (
     MOST_STEPS,
     DuplicateRowsError,
@@ -66,7 +67,7 @@ class Panels:
             is_future=True,
         )
         source = open_source(path, own)
-        rows = Chunks(source, own, self._as_steps, folder, 2**62, 0).rows(0)
+        rows = Chunks(source, own, self._as_steps, folder, 2**62, 0, self.chunks.times.utc).rows(0)
         return rows.recoded(self.known), not source.roles.ids
 
     def panel(self, index: int, count: int | None = None) -> Panel:
@@ -81,3 +82,11 @@ class Panels:
             return on_grid(rows, self.frequency)
         except DuplicateRowsError as error:
             raise duplicates.explained(error, self._source, self.chunks.times) from None
+        except ValueError as error:
+            times = self.chunks.times
+            if not times.utc or len(np.unique(times.ticks % DAY)) > 2:
+                raise
+            raise ValueError(
+                f"{error} If these are local days that were stored as UTC, name their zone, such "
+                'as timezone="Europe/Paris".'
+            ) from None

@@ -17,7 +17,7 @@ from kfjax._files.numbering import Numbering
 from kfjax._files.numbers import NumberReader, as_text
 from kfjax._files.options import ReadOptions
 from kfjax._files.source import Batch, Source
-from kfjax._files.times import in_zone, read_times
+from kfjax._files.times import in_zone, local_days, read_times
 from kfjax._tables.columns import DEFAULT_COLUMNS
 from kfjax._tables.frequency import DAY, Ticks
 from kfjax._tables.panel import Rows
@@ -116,7 +116,10 @@ class _Spiller:
 
 
 class Chunks:
-    """A file's series, in order of id (or of column), in chunks of about `rows` rows."""
+    """A file's series, in order of id (or of column), in chunks of about `rows` rows.
+
+    A future's times are read `as_instants` if its table's are, since a few rows cannot show that.
+    """
 
     def __init__(
         self,
@@ -126,22 +129,23 @@ class Chunks:
         folder: pathlib.Path,
         rows: int,
         rows_added: int,
+        as_instants: bool = False,
     ):
         self._folder, self._prefix = folder, "future-" * options.is_future
         whole, read = folder / "all.rows", _Spiller(source, options)
         read.write(whole)
         self._record, ids, counts = read.record, read.ids, read.counts
-        self.times = read_times(
+        times = read_times(
             read.times, source, options, as_steps, lambda i: source.place(read.first_lines[i])
         )
         self._zone = None
-        if (
-            options.timezone
-            and self.times.dated
-            and not self.times.utc
-            and np.ptp(self.times.ticks % DAY)
-        ):
-            self._zone, self.times = options.timezone, self.times._replace(utc=True)
+        if times.instants is not None and as_instants:
+            times = times._replace(ticks=times.instants, utc=True)
+        elif times.instants is not None and options.timezone:
+            times = local_days(times, options.timezone)
+        elif options.timezone and times.dated and (as_instants or np.ptp(times.ticks % DAY)):
+            self._zone, times = options.timezone, times._replace(utc=True)
+        self.times = times
         self.regressors: tuple[Column, ...] = tuple(
             (source.header[i], tuple(read.categories[i].codes) if i in read.categories else None)
             for i in source.roles.regressors

@@ -1,5 +1,6 @@
 """Reads a file's distinct times, and places those of a clock in a time zone."""
 
+import datetime
 import re
 import warnings
 import zoneinfo
@@ -15,6 +16,7 @@ from kfjax._files.options import ReadOptions
 from kfjax._files.source import Source
 from kfjax._files.time_parts import composed
 from kfjax._tables import dates
+from kfjax._tables.frequency import DAY
 from kfjax._tables.panel import Rows
 
 _TENTH = 100_000  # of a second
@@ -78,6 +80,22 @@ def read_times(
         clock = pc.local_timestamp(pa.array(keys, pa.timestamp("us", zone)))
         return dates.zoned(clock.cast(pa.int64()).to_numpy(), np.array(keys))
     return dates.Times(np.array(keys), True)
+
+
+def local_days(times: dates.Times, name: str) -> dates.Times:
+    """Times that have a zone, by this zone's clock if that shows one time of day for them all."""
+    if times.instants is None or not (times.utc or times.ticks[0] % DAY):  # plain days stay so
+        return times
+    zone = zoneinfo.ZoneInfo(name)
+    offsets = [
+        moment.replace(tzinfo=datetime.UTC).astimezone(zone).utcoffset()
+        for moment in times.instants.astype("M8[us]").tolist()
+    ]
+    clock = times.instants + np.array(offsets, "m8[us]").astype(np.int64)
+    days = clock - clock % DAY + (clock % DAY).min()
+    # Where a clock change skips that time of day, as some do midnight, it comes an hour later.
+    is_daily = (days == clock) | (dates.instants_in(zone, days) == times.instants)
+    return times._replace(ticks=days, utc=False) if is_daily.all() else times
 
 
 def in_zone(rows: Rows, zone: str, is_newest_first: bool) -> Rows:

@@ -37,11 +37,13 @@ class Times(NamedTuple):
     ticks: Ticks
     dated: bool
     utc: bool = False  # whether the ticks are instants, rather than what a clock showed
+    instants: Ticks | None = None  # of times that came with a zone
 
 
 def zoned(clock: Ticks, instants: Ticks) -> Times:
     """Times with a zone. Days follow the clock through summer time; hours follow UTC."""
-    return Times(instants, True, True) if np.ptp(clock % DAY) else Times(clock, True)
+    utc = bool(np.ptp(clock % DAY))
+    return Times(instants if utc else clock, True, utc, instants)
 
 
 def instants_in(zone: datetime.tzinfo, clock: Ticks, fold: int = 0) -> Ticks:

@@ -166,7 +166,7 @@ def _times(column: Any, as_steps: bool) -> Times:
     texts, codes = _distinct(column)
     advice = "Convert the column to dates first, giving its format."
     found = dates.from_texts(texts, None, as_steps, lambda _: f"Column {column.name!r}", advice)
-    return found._replace(ticks=found.ticks[codes])
+    return Times(found.ticks[codes], found.dated, found.utc)
 
 
 def _values(column: Any, hint: str) -> np.ndarray:
