@@ -20,7 +20,7 @@ from kfjax._files.source import Batch, Source
 from kfjax._files.times import in_zone, local_days, read_times
 from kfjax._tables.columns import DEFAULT_COLUMNS
 from kfjax._tables.frequency import DAY, Ticks
-from kfjax._tables.panel import Rows
+from kfjax._tables.panel import Rows, note_similar_ids
 from kfjax._tables.regressors import Column, Regressors
 
 _FIELDS = [("series", np.int32), ("time", np.int32), ("value", np.float64)]
@@ -155,6 +155,8 @@ class Chunks:
         if source.roles.ids:
             order = np.array(sorted(range(len(names)), key=names.__getitem__))
         self.names = [names[i] for i in order.tolist()]
+        if not options.is_future:
+            note_similar_ids(self.names)
         # Each series also brings the rows of its forecast.
         sizes = counts[order] + rows_added
         chunk_of = np.unique((np.cumsum(sizes) - sizes) // rows, return_inverse=True)[1]

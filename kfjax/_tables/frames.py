@@ -12,7 +12,7 @@ from kfjax._tables import dates
 from kfjax._tables.columns import DEFAULT_COLUMNS, STATUS_NAMES, Columns, Long
 from kfjax._tables.dates import Times
 from kfjax._tables.frequency import Ticks
-from kfjax._tables.panel import Rows
+from kfjax._tables.panel import Rows, note_similar_ids
 from kfjax._tables.regressors import Column, Regressors, as_names
 
 _LAST_NANOSECOND_TICK = (2**63 - 1) // 1000
@@ -274,6 +274,8 @@ def read_frame(
         names = labels if all(type(x) is int for x in labels) else list(map(str, labels))
         ids = [nw.new_series(id_col, names, backend=library)]
         series = np.repeat(np.arange(len(names)), len(frame))
+    if has_values:
+        note_similar_ids(names)
     copies, x = len(series) // len(frame), None
     if regressors:
         read = [

@@ -1,6 +1,9 @@
 """Puts a table's rows on a regular grid of times, series by series."""
 
 import dataclasses
+import re
+import unicodedata
+import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -14,6 +17,9 @@ from kfjax._tables.regressors import Column, Regressors, recoded
 MOST_STEPS = 10_000_000  # of one series, and of the gaps in a table that is nearly all gaps
 _MOST_STEPS_PER_ROW = 100
 _LAST_DATE = int(np.datetime64("9999-12-31", "us").astype(np.int64))
+
+_PADDING = re.compile(r"(?<![\d.,])0+(?=\d)")
+_MOST_NAMED = 5
 
 
 class DuplicateRowsError(ValueError):
@@ -30,6 +36,38 @@ class DuplicateRowsError(ValueError):
 def key_of(name: Any) -> str | tuple[str, ...]:
     """An id as text, so that one from Parquet's integers is found in a CSV file."""
     return tuple(map(str, name)) if isinstance(name, tuple) else str(name)
+
+
+def _loose(name: Any) -> Any:
+    if isinstance(name, tuple):
+        return tuple(map(_loose, name))
+    text = unicodedata.normalize("NFKC", str(name)).casefold()
+    text = " ".join(text.split()).rstrip(" .\N{IDEOGRAPHIC FULL STOP}")
+    return _PADDING.sub("", text) if "0" in text else text
+
+
+def _listed(items: list[Any]) -> str:
+    more = f" and {len(items) - _MOST_NAMED:,} more" * (len(items) > _MOST_NAMED)
+    return ", ".join(map(repr, items[:_MOST_NAMED])) + more
+
+
+def note_similar_ids(names: list[Any]) -> None:
+    """They may be one series that was typed in two ways, but only the user can know."""
+    if isinstance(names[0], int):
+        return
+    # Hashes, since a second copy of millions of ids may not fit in memory.
+    hashes = np.fromiter((hash(_loose(name)) for name in names), np.int64, len(names))
+    _, index, counts = np.unique(hashes, return_inverse=True, return_counts=True)
+    groups: dict[int, list[Any]] = {}
+    for i in np.flatnonzero(counts[index] > 1).tolist():
+        groups.setdefault(index[i], []).append(names[i])
+    if groups:
+        warnings.warn(
+            "Some ids differ only in case, width, spaces, leading zeros or a final point, and "
+            f"are kept apart: {_listed([x[:_MOST_NAMED] for x in groups.values()])}. If they are "
+            "one series, spell them alike.",
+            stacklevel=2,
+        )
 
 
 class Rows(NamedTuple):

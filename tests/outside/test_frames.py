@@ -292,3 +292,9 @@ def test_plain_verbs_read_pandas_and_polars_as_steps_by_outputs():
         kf.log_likelihood(KNOWN, sales.long())
     with pytest.raises(ValueError, match=r"kf\.tables"):
         kf.log_likelihood(KNOWN, sales.wide())
+
+
+def test_ids_that_look_alike_stay_apart_with_a_note():
+    table = sales.long().replace({"unique_id": {"007": "B "}})
+    with pytest.warns(UserWarning, match=r"kept apart: \['B ', 'b'\]"):
+        assert set(kf.tables.forecast(KNOWN, table, 4).unique_id) == {"B ", "Café", "b"}

@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import functools
+import re
 
 import numpy as np
 import pandas as pd
@@ -188,7 +189,33 @@ def test_times_that_only_the_heading_or_the_metadata_explain(read):
 
 def test_ids_stay_as_they_are_written(read):
     ids = ["007", "1e3", "7", "7.0", "NA", "a,b", "null"]
-    assert [row[0] for row in read("id,t,y\n" + "".join(f'"{x}",1,2\n' for x in ids))] == ids
+    with pytest.warns(UserWarning, match=r"kept apart: \['007', '7'\]\. "):
+        assert [row[0] for row in read("id,t,y\n" + "".join(f'"{x}",1,2\n' for x in ids))] == ids
+
+
+@pytest.mark.parametrize(
+    "ids",
+    [
+        ("NORTH", "North"),
+        ("STRASSE", "Straße"),
+        ("A1", "\uff21\uff11"),
+        ("\u30ab", "\uff76"),
+        ("Acme Inc", "Acme Inc."),
+        ("shop 01", "shop 1"),
+    ],
+)
+def test_ids_that_look_alike_stay_apart_with_a_note(read, ids):
+    for content in ("id,t,y\n{},1,2\n{},1,3\n", "t,{},{}\n1,2,3\n"):
+        with pytest.warns(UserWarning, match=re.escape(str(list(ids)))):
+            assert read(content.format(*ids), rows=1) == [(ids[0], 1, 2), (ids[1], 1, 3)]
+    with pytest.warns(UserWarning, match=f"{ids[0]}.*{ids[1]}"):
+        assert len(read("a,b,t,y\nx,{},1,2\nx,{},1,3\n".format(*ids), id_col="a,b")) == 2
+
+
+@pytest.mark.filterwarnings("error")
+def test_ids_that_are_plainly_different_get_no_note(read):
+    ids = ["0", "1", "1.05", "1.5", "10", "100", "101", "11", "15"]
+    assert [row[0] for row in read("id,t,y\n" + "".join(f"{x},1,2\n" for x in ids))] == ids
 
 
 def test_flags_settle_the_layout(read):
