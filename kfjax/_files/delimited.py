@@ -107,7 +107,9 @@ class Delimited(Source):
         header, index = _stacked(rows, index)
         self._header_line = rows[index][0]
         self.header = [" ".join(cell.split()) for cell in header]
-        data = [row + [""] * len(header) for _, row in rows[index + 1 :] if _filled(row) > 1]
+        below = [row + [""] * len(header) for _, row in rows[index + 1 :]]
+        # A cell alone is a note, unless times with no values are all that there is.
+        data = [x for x in below if _filled(x) > 1] or [x for x in below if is_time(x[0])]
         if not data:
             raise ValueError(f"{self.name} has no data below its header.")
         self.sample = sample = [[row[i] for row in data] for i in range(len(header))]

@@ -20,7 +20,7 @@ from kfjax._files.source import Batch, Source
 from kfjax._files.times import in_zone, local_days, read_times
 from kfjax._tables.columns import DEFAULT_COLUMNS
 from kfjax._tables.frequency import DAY, Ticks
-from kfjax._tables.panel import Rows, note_similar_ids
+from kfjax._tables.panel import Rows, check_filled, note_similar_ids
 from kfjax._tables.regressors import Column, Regressors
 
 _FIELDS = [("series", np.int32), ("time", np.int32), ("value", np.float64)]
@@ -101,7 +101,8 @@ class _Spiller:
 
     def write(self, to: pathlib.Path) -> None:
         """It then knows each series' `counts` of rows, and each time's first line."""
-        done = 0
+        done, roles = 0, self.source.roles
+        is_filled = np.zeros(len(roles.values), bool)
         with to.open("wb") as file:
             for batch in self.source.batches():
                 records = self._records(batch, done)
@@ -113,6 +114,9 @@ class _Spiller:
                 self.counts += np.bincount(records["series"], minlength=len(self.counts))
                 file.write(records.tobytes())
                 done += len(batch.lines)
+                is_filled |= ~np.isnan(records["value"]).reshape(-1, len(batch.lines)).all(1)
+        names = [self.source.header[i] for i in roles.values]
+        check_filled(names, is_filled, roles.headings == "ids")
 
 
 class Chunks:

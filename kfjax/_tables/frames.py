@@ -12,7 +12,7 @@ from kfjax._tables import dates
 from kfjax._tables.columns import DEFAULT_COLUMNS, STATUS_NAMES, Columns, Long
 from kfjax._tables.dates import Times
 from kfjax._tables.frequency import Ticks
-from kfjax._tables.panel import Rows, note_similar_ids
+from kfjax._tables.panel import Rows, check_filled, note_similar_ids
 from kfjax._tables.regressors import Column, Regressors, as_names
 
 _LAST_NANOSECOND_TICK = (2**63 - 1) // 1000
@@ -170,6 +170,8 @@ def _times(column: Any, as_steps: bool) -> Times:
 
 
 def _values(column: Any, hint: str) -> np.ndarray:
+    if column.null_count() == len(column) or (column.dtype == nw.String and (column == "").all()):
+        return np.full(len(column), np.nan)  # with no values, its type is an accident
     try:
         if not column.dtype.is_temporal():
             return column.cast(nw.Float64).to_numpy().astype(float)
@@ -275,6 +277,8 @@ def read_frame(
         ids = [nw.new_series(id_col, names, backend=library)]
         series = np.repeat(np.arange(len(names)), len(frame))
     if has_values:
+        value_cols = labels if is_wide else [value_col]
+        check_filled(value_cols, ~np.isnan(values).reshape(len(value_cols), -1).all(1), is_wide)
         note_similar_ids(names)
     copies, x = len(series) // len(frame), None
     if regressors:

@@ -298,3 +298,18 @@ def test_ids_that_look_alike_stay_apart_with_a_note():
     table = sales.long().replace({"unique_id": {"007": "B "}})
     with pytest.warns(UserWarning, match=r"kept apart: \['B ', 'b'\]"):
         assert set(kf.tables.forecast(KNOWN, table, 4).unique_id) == {"B ", "Café", "b"}
+
+
+@pytest.mark.parametrize("library", [pd.DataFrame, as_polars, pa.Table.from_pandas])
+@pytest.mark.parametrize("cell", [np.nan, None, ""])
+def test_an_empty_column_of_values_is_named(library, cell):
+    table = sales.long().assign(sold=cell)
+    for columns, options in [(table.columns, {"value_col": "sold"}), (["ds", "sold"], {})]:
+        with pytest.raises(ValueError, match=r"Column 'sold' has no values.*value_col="):
+            kf.tables.fit(sales.MODEL, library(table[columns]), **options)
+
+
+def test_an_empty_series_of_a_wide_table_is_named():
+    with pytest.warns(UserWarning, match="Column 'new' has no values"):
+        ahead = kf.tables.forecast(KNOWN, sales.wide().assign(new=np.nan), 4)
+    assert set(ahead.unique_id[ahead.status != "OK"]) == {"new"}

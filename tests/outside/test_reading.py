@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import functools
+import io
 import re
 
 import numpy as np
@@ -378,3 +379,46 @@ def test_one_future_row_follows_an_hourly_table(tmp_path, time):
     options = {"regressors": "x", "timezone": "Europe/Paris"}
     found = reading.panel(tmp_path, past, f"ds,x\n{time},7\n", **options)
     assert found.regressors_at(np.array([0]), np.array([2])).tolist() == [[7]]
+
+
+def as_workbook(table):
+    table.to_excel(file := io.BytesIO(), index=False)
+    return file.getvalue()
+
+
+WRITERS = {
+    "csv": lambda table: table.to_csv(index=False),
+    "csv with NA": lambda table: table.to_csv(index=False, na_rep="NA"),
+    "parquet": pa.Table.from_pandas,
+    "workbook": as_workbook,
+}
+
+
+@pytest.mark.parametrize("way", WRITERS)
+@pytest.mark.parametrize(
+    ("columns", "options"),
+    [
+        (["ds", "sold"], {}),
+        (["sold", "ds"], {}),
+        (["unique_id", "ds", "sold"], {}),
+        (["shop", "ds", "sold"], {}),
+        (["ds", "sold", "y"], {"value_col": "sold"}),
+        (["unique_id", "ds", "sold", "y"], {"regressors": "y"}),
+    ],
+    ids=str,
+)
+def test_an_empty_column_of_values_is_named(read, way, columns, options):
+    table = TABLE.assign(shop=TABLE.unique_id, sold=None)[columns]
+    with pytest.raises(ValueError, match=r"Column 'sold' has no values.*empty.*value_col="):
+        read(WRITERS[way](table), **options)
+
+
+@pytest.mark.parametrize("way", WRITERS)
+def test_an_empty_series_among_others_is_named(read, way):
+    with pytest.warns(UserWarning, match="Column 'new' has no values"):
+        assert read(WRITERS[way](WIDE.assign(new=np.nan).reset_index())) == EXPECTED
+
+
+def test_values_that_begin_late_are_not_empty(read, monkeypatch):
+    monkeypatch.setattr(delimited, "BATCH_CELLS", 400)
+    assert read("t,y\n" + "".join(f"{i},\n" for i in range(300)) + "300,5\n") == [("y", 300, 5)]
