@@ -206,4 +206,5 @@ class Chunks:
         rows = Rows(self.names[first:end], series, ticks, records["value"], self.times.dated, x)
         if self._zone is None:
             return rows
-        return in_zone(rows, self._zone, is_newest_first=np.median(np.diff(self.times.ticks)) < 0)
+        is_newest_first = np.sign(np.diff(self.times.ticks)).sum() < 0
+        return in_zone(rows, self._zone, is_newest_first)

@@ -20,6 +20,7 @@ from kfjax._tables.frequency import DAY
 from kfjax._tables.panel import Rows
 
 _TENTH = 100_000  # of a second
+_CONVERTIBLE = np.array(["0001-01-03", "9999-12-30"], "M8[us]")  # to any zone, as Python's times
 
 
 def _spreadsheet_dates(heading: str, times: Numbering, source: Source) -> dates.Times | None:
@@ -87,11 +88,11 @@ def local_days(times: dates.Times, name: str) -> dates.Times:
     if times.instants is None or not (times.utc or times.ticks[0] % DAY):  # plain days stay so
         return times
     zone = zoneinfo.ZoneInfo(name)
+    moments = np.clip(times.instants.astype("M8[us]"), *_CONVERTIBLE)
     offsets = [
-        moment.replace(tzinfo=datetime.UTC).astimezone(zone).utcoffset()
-        for moment in times.instants.astype("M8[us]").tolist()
+        x.replace(tzinfo=datetime.UTC).astimezone(zone).utcoffset() for x in moments.tolist()
     ]
-    clock = times.instants + np.array(offsets, "m8[us]").astype(np.int64)
+    clock = (moments + np.array(offsets, "m8[us]")).astype(np.int64)
     days = clock - clock % DAY + (clock % DAY).min()
     # Where a clock change skips that time of day, as some do midnight, it comes an hour later.
     is_daily = (days == clock) | (dates.instants_in(zone, days) == times.instants)

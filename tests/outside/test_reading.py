@@ -422,3 +422,8 @@ def test_an_empty_series_among_others_is_named(read, way):
 def test_values_that_begin_late_are_not_empty(read, monkeypatch):
     monkeypatch.setattr(delimited, "BATCH_CELLS", 400)
     assert read("t,y\n" + "".join(f"{i},\n" for i in range(300)) + "300,5\n") == [("y", 300, 5)]
+
+
+def test_the_last_instant_of_all_has_no_local_day(read):
+    found = read("ds,y\n2024-01-01T23:00Z,1\n9999-12-31T23:59:59Z,2\n", timezone="Europe/Paris")
+    assert [row[1] for row in found] == [day(2024, 1, 1, 23), day(9999, 12, 31, 23, 59, 59)]
