@@ -63,7 +63,7 @@ class Workbook(Delimited):
 
     def _choose_sheet(self, reader: Any, named: str | None) -> None:
         states = {x.title: x.sheet_state for x in reader.wb.worksheets}
-        titles = [named] if named in states else list(states)
+        titles = [x for x in states if x == named] or list(states)
         # The markup takes a pass over the whole sheet, which none after the table is worth.
         markups, figures = {}, dict[str, list[int]]()
         for title in titles:
@@ -108,7 +108,9 @@ class Workbook(Delimited):
             for i, name in row.items()
             if line == header or (line > header and i in used)
         ]:
-            raise ValueError(self._unsaved_fault(unsaved))
+            is_wide = roles.headings == "ids" and roles.values[1:]
+            other = ' Or pick one series with value_col="NAME".' if is_wide else ""
+            raise ValueError(self._unsaved_fault(unsaved) + other)
         if self._markup.has_only_zeros:
             warnings.warn(
                 f"Every formula in the sheet {self._sheet!r} has the saved value 0, which some "
