@@ -53,8 +53,9 @@ def _find_header(rows: list[Row], time_col: str | None) -> int:
 
 def _grouped(header: list[str], above: list[str]) -> list[str]:
     """Headings that repeat take their groups' names, which the row above gives once each."""
-    cells = [x.strip() for x in above] + [""] * len(header)
-    groups = itertools.accumulate(cells, lambda left, own: own or left)
+    groups = [x.strip() for x in above] + [""] * len(header)
+    for i in range(1, len(header)):
+        groups[i] = groups[i] or groups[i - 1]
     counts = collections.Counter(filter(str.strip, header))
     named = [f"{x} {y}" if counts[y] > 1 else y for x, y in zip(groups, header, strict=False)]
     return named if len(set(filter(str.strip, named))) == counts.total() else header
