@@ -118,7 +118,9 @@ def test_absent_times_are_gaps_and_the_calendar_goes_on(freq, convert):
     for given in (None, freq):
         assert list(kf.tables.forecast(KNOWN, table, 4, freq=given)["ds"]) == list(times[-4:])
     smoothed = kf.tables.smooth(KNOWN, table)
-    assert list(smoothed["ds"]) == list(times[:-4]) and smoothed["ds"].dtype == table["ds"].dtype
+    # Python's own times in a repeated hour equal none whose zone is from another library.
+    assert list(pd.Index(list(smoothed["ds"]))) == list(times[:-4])
+    assert smoothed["ds"].dtype == table["ds"].dtype
     assert np.flatnonzero(np.isnan(smoothed["y"].to_numpy())).tolist() == [4]
 
 
