@@ -1,4 +1,4 @@
-"""Unscented and iterated filters, and outputs that wrap."""
+"""Unscented and iterated filters."""
 
 import jax
 import jax.numpy as jnp
@@ -62,6 +62,33 @@ def test_against_filterpy(y, settings, form):
     expected = peer.rts_smoother(np.array(means), np.array(covs))
     assert_allclose(found.smoothed.mean, expected[0], atol=1e-8)
     assert_allclose(found.smoothed.cov, expected[1], atol=1e-8)
+
+
+def unscented_transform(f, mean, cov, noise):
+    """With alpha = 1, beta = 2 and kappa = 0: the mean and covariance of f, and Cov(x, f)."""
+    n = len(mean)
+    moves = np.sqrt(n) * np.linalg.cholesky(cov).T
+    moves = np.vstack([moves, -moves])
+    values = np.array([f(mean + move) for move in moves])
+    errors, central = values - values.mean(0), f(mean) - values.mean(0)
+    spread = errors.T @ errors / (2 * n) + 2 * np.outer(central, central) + noise
+    return values.mean(0), spread, moves.T @ errors / (2 * n)
+
+
+def test_forecasts_against_a_plain_unscented_filter(y):
+    model, f, h = tracker(approximation=kf.Unscented()), jax.jit(drag), jax.jit(radar)
+    mean, cov, laws = np.array(model.initial.mean), np.array(model.initial.cov), []
+    for row in np.vstack([y, np.full((6, 2), np.nan)]):
+        seen, spread, cross = unscented_transform(h, mean, cov, R)
+        laws.append((mean, cov, seen, spread))
+        if not np.isnan(row).any():
+            gain = cross @ np.linalg.inv(spread)
+            mean, cov = mean + gain @ (row - seen), cov - gain @ cross.T
+        mean, cov, _ = unscented_transform(f, mean, cov, Q)
+    ahead = kf.forecast(model, y, 6)
+    found = ahead.state.mean, ahead.state.cov, ahead.observation.mean, ahead.observation.cov
+    for a, b in zip(found, zip(*laws[-6:], strict=True), strict=True):
+        assert_allclose(a, np.array(b), rtol=1e-8, atol=1e-10)
 
 
 def test_against_dynamax_with_its_gradient(y):
