@@ -143,7 +143,8 @@ class Forecast(Kernel):
             lengths = jnp.maximum(sweeps.observed_lengths(past, plan), 1)
         done = forward_pass(Stepper(past, plan, exact=True), lengths=lengths)
 
-        no_data = jnp.zeros((self.steps, system.y.shape[1], system.lanes), system.mean.dtype)
+        shape = self.steps, system.y.shape[1], system.lanes
+        no_data = jnp.full(shape, jnp.nan, system.mean.dtype)
         future = system.during(slice(system.length, None)).replace(
             y=no_data, before=True, data_rows=None
         )

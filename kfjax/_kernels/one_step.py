@@ -57,7 +57,7 @@ def _held(stepper: Stepper, state: State, log_density: Array) -> Held:
         del rest["estimate"]
         if information.leftover is None:
             rest["leftover"] = jnp.zeros_like(information.estimate.weights)
-    mean, cov, flat = law_of(form, state)
+    mean, cov, flat = stepper.shown(law_of(form, state))
     law = Law(mean[own], cov[own, own], None if flat is None else flat[own])
     return Held(law, state.means[own, -1], form.matrix(state.cov)[own, own], log_density, rest)
 

@@ -88,7 +88,8 @@ class NonlinearTrajectory(DirectKernel):
             r = now.observation_cov
             noise = root(r) * errors if now.diagonal else la.matvec(square_root(r), errors)
             y = wrapped(output_mean(now, x) + noise, exactly.angles)
-            return (x, first_fault(fault, first_fault(first, second))), (x, y)
+            shown = wrapped(x, exactly.state_angles)
+            return (x, first_fault(fault, first_fault(first, second))), (shown, y)
 
         start = la.broadcast_lanes(system.mean, system.lanes), jnp.zeros(system.lanes, jnp.int32)
         (_, fault), path, _ = sweeps.scan(step, start, system, plan)

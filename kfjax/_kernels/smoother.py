@@ -67,7 +67,7 @@ class Smoother(Kernel):
         return self._answer(reports, done.outcome)
 
     def _report(self, stepper: Stepper, law: Law, with_previous: Matrix) -> tuple[Smoothed, Flags]:
-        own = stepper.own
+        own, law = stepper.own, stepper.shown(law)
         lost = la.broadcast_lanes(diffuse.remains(law.flat), law.cov.shape[-1])
         if not self.split:
             return Smoothed(law.moments(own), with_previous[own, own], None), lost

@@ -15,6 +15,7 @@ from kfjax._algebra.products import Flags, Index, Lanes, Matrix, Vector
 from kfjax._algebra.rounding import long_cancellation
 from kfjax._algebra.transitions import Transition
 from kfjax._kernels import diffuse, exact_start, steps
+from kfjax._kernels.angles import wrapped
 from kfjax._kernels.exact_start import Unresolved
 from kfjax._kernels.forms import Covariance, form_of
 from kfjax._kernels.state import Law, State, law_of
@@ -231,7 +232,11 @@ class Stepper:
 
     def moments(self, state: State) -> Moments:
         """The mean and covariance of the states that users see."""
-        return law_of(self.form, state).moments(self.own)
+        return self.shown(law_of(self.form, state)).moments(self.own)
+
+    def shown(self, law: Law) -> Law:
+        """A law of the state, with its angles wrapped."""
+        return law._replace(mean=wrapped(law.mean, self.system.state_angles))
 
     def output_moments(self, state: State, now: System) -> Moments:
         """The mean and covariance of C x + D u + d + v."""

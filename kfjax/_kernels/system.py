@@ -39,6 +39,10 @@ class Approximation(Protocol):
         """The outputs that wrap."""
 
     @property
+    def state_angles(self) -> tuple[int, ...]:
+        """The states that wrap."""
+
+    @property
     def iterations(self) -> int:
         """How often the observation is linearised in a step."""
 
@@ -120,6 +124,11 @@ class System:
         """Whether these terms are the same at every step."""
         approximated = frozenset() if self.approximation is None else self.approximation.terms
         return (self.varying | approximated).isdisjoint(names)
+
+    @property
+    def state_angles(self) -> tuple[int, ...]:
+        """The states that are wrapped in results. The steps' linear terms hold in any turn."""
+        return () if self.approximation is None else self.approximation.state_angles
 
     @property
     def batch_size(self) -> int:

@@ -17,6 +17,7 @@ from kfjax._algebra import products as la
 from kfjax._algebra.factors import decorrelate
 from kfjax._algebra.products import Matrix, Vector
 from kfjax._algebra.rounding import inverse_where, root
+from kfjax._kernels.angles import followed
 from kfjax._kernels.system import Moments
 from kfjax._verbs.arguments import positive_count
 
@@ -55,7 +56,7 @@ class Extended:
     def __post_init__(self) -> None:
         positive_count(self.iterations, "iterations")
 
-    def _line(self, f: Function, law: Moments, wrap: Function) -> Line:
+    def _line(self, f: Function, law: Moments, angles: tuple[int, ...]) -> Line:
         return tangent(f, law.mean)
 
     def _may_be_indefinite(self, states: int) -> bool:
@@ -97,7 +98,7 @@ class Unscented:
         if not (self.alpha > 0 and math.isfinite(self.alpha + self.beta + self.kappa)):
             raise ValueError(f"alpha must be positive, and all settings finite; got {self}.")
 
-    def _line(self, f: Function, law: Moments, wrap: Function) -> Line:
+    def _line(self, f: Function, law: Moments, angles: tuple[int, ...]) -> Line:
         """With P = S S' and the points m +- reach S, the odd part of f gives slope S."""
         (mean, cov), n = law, len(law.mean)
         assert cov is not None
@@ -108,10 +109,11 @@ class Unscented:
         whitening = separating * inverse_where(variances > 0, root(variances))[:, None]
         moves = reach * la.matmul(cov, la.transpose(whitening))
         centre = f(mean)
-        up, down = (
-            jax.vmap(lambda x: wrap(f(x) - centre), 1, 1)(mean[:, None] + way)
-            for way in (moves, -moves)
-        )
+
+        def change(moves: Matrix) -> Matrix:
+            return jax.vmap(lambda x: f(x) - centre, 1, 1)(mean[:, None] + moves)
+
+        up, down = (followed(change, way, angles) for way in (moves, -moves))
         odd, even = (up - down) / (2 * reach), (up + down) / (2 * reach)
         shift = la.total(even, 1) / reach
         residual = la.gram(even) + (self.beta - self.alpha**2) * la.outer(shift, shift)
@@ -129,7 +131,7 @@ class Unscented:
 class Exact(Extended):
     """The value alone, for a state that is known."""
 
-    def _line(self, f: Function, law: Moments, wrap: Function) -> Line:
+    def _line(self, f: Function, law: Moments, angles: tuple[int, ...]) -> Line:
         value = f(law.mean)
         return Line(value, jnp.zeros((len(value), len(law.mean), 1), value.dtype))
 

@@ -19,7 +19,7 @@ from kfjax._algebra import products as la
 from kfjax._algebra.factors import is_covariance
 from kfjax._algebra.products import Matrix, Vector
 from kfjax._algebra.rounding import long_cancellation
-from kfjax._kernels.angles import wrapped
+from kfjax._kernels.angles import turns_to_data
 from kfjax._kernels.diffuse import with_infinities
 from kfjax._kernels.noise_states import as_matrix
 from kfjax._kernels.system import Equation, Fault, Moments, System
@@ -94,6 +94,7 @@ class _Linearisation:
     programs: dict[str, tuple[Jaxpr, list[str]]]
     method: Method
     angles: tuple[int, ...]
+    state_angles: tuple[int, ...]
 
     @property
     def iterations(self) -> int:
@@ -127,10 +128,8 @@ class _Linearisation:
         def f(x: Vector) -> Vector:
             return self._value(equation, now, law._replace(mean=x))
 
-        def wrap(x: Vector) -> Vector:
-            return wrapped(x, self.angles if equation == "observation" else ())
-
-        line = self.method._line(f, law, wrap)
+        angles = self.angles if equation == "observation" else self.state_angles
+        line = self.method._line(f, law, angles)
         if flat is None:
             return line, _fault(equation, [line.slope, line.value], None)
         # No finite cloud of points stands for a diffuse state, in which f must be linear.
@@ -150,6 +149,14 @@ class _Linearisation:
             return la.symmetrize(value), fault
         return value if name != "process_cov" and now.diagonal else la.diagonal_matrix(value), fault
 
+    def _turns(self, now: System, predicted: Vector, law: Moments) -> Vector:
+        """What takes the prediction to the data's turn or, in a gap, into [-pi, pi]."""
+        assert law.cov is not None
+        rows, noise, gaps = now.observation, now.observation_cov, jnp.isnan(now.y)
+        cov = la.matmul(la.matmul(rows, law.cov), la.transpose(rows))
+        cov = cov + (noise if noise.ndim == 3 else la.diagonal_matrix(noise))
+        return turns_to_data(jnp.where(gaps, 0, now.y) - predicted, ~gaps, cov, self.angles)
+
     def __call__(
         self,
         equation: Equation,
@@ -167,10 +174,6 @@ class _Linearisation:
             codes.append(code)
         else:
             value = la.matvec(getattr(now, equation), centre.mean)
-        if equation == "observation" and self.angles:
-            # The prediction takes the turn that is nearest to the data.
-            away = lax.stop_gradient(jnp.where(jnp.isnan(now.y), 0, now.y) - value)
-            terms[offset] = terms.get(offset, 0) + (away - wrapped(away, self.angles))
         if noise in self.programs:
             terms[noise], code = self._noise(noise, now, law, flat)
             codes.append(code)
@@ -179,6 +182,9 @@ class _Linearisation:
             terms[noise] = own + (residual if own.ndim == 3 else residual[0])
             if self.method._may_be_indefinite(len(law.mean)):
                 codes.append(_fault(noise, [terms[noise]], None))
+        if equation == "observation" and self.angles:
+            turns = self._turns(now.replace(**terms), value, centre)
+            terms[offset] = terms.get(offset, 0) + turns
         fault = first_failure(*((code > 0, code) for code in codes))
         return now.replace(**terms), jnp.broadcast_to(fault, law.mean.shape[-1])
 
@@ -199,6 +205,7 @@ class TermFunctions(eqx.Module):
     structure: jax.tree_util.PyTreeDef = eqx.field(static=True)
     method: Method = eqx.field(static=True)
     angles: tuple[int, ...] = eqx.field(static=True)
+    state_angles: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
     def of(
@@ -207,14 +214,14 @@ class TermFunctions(eqx.Module):
         batch_ranks: list[int],
         method: Method,
         angles: tuple[int, ...],
+        state_angles: tuple[int, ...],
     ) -> "TermFunctions":
         """Split the pair, whose leaves have that many batch axes, so that `jax.jit` can take it."""
         leaves, structure = jax.tree.flatten(tree)
         own = [(x, x.ndim - n) for x, n in zip(leaves, batch_ranks, strict=True) if eqx.is_array(x)]
         others = tuple(None if eqx.is_array(x) else x for x in leaves)
-        return cls(
-            [x for x, _ in own], tuple(rank for _, rank in own), others, structure, method, angles
-        )
+        arrays, ranks = [x for x, _ in own], tuple(rank for _, rank in own)
+        return cls(arrays, ranks, others, structure, method, angles, state_angles)
 
     def map(self, function: Callable[[Array, int], PyTree]) -> "TermFunctions":
         """With `function(x, own axes)` in place of each array."""
@@ -256,7 +263,11 @@ class TermFunctions(eqx.Module):
             system = system.replace(
                 observation_cov=as_matrix(system.observation_cov), diagonal=False
             )
-        if max(self.angles, default=0) >= m:
-            raise ValueError(f"angles must be below the model's {m} outputs; got {self.angles}.")
-        linearisation = _Linearisation(programs, self.method, self.angles)
+        for name, size, kind in (("angles", m, "outputs"), ("state_angles", n, "states")):
+            if max(places := getattr(self, name), default=0) >= size:
+                raise ValueError(
+                    f"{name} must be below the model's {size} {kind}, counting from zero; "
+                    f"got {places}."
+                )
+        linearisation = _Linearisation(programs, self.method, self.angles, self.state_angles)
         return system.replace(**extras, approximation=linearisation)

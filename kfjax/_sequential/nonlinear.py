@@ -52,10 +52,13 @@ def _term(value: TermLike | _Function, name: str) -> Array | Wrapper | _Function
     return learnable_cov(term) if name.endswith("cov") else term
 
 
-def _places(angles: Sequence[int]) -> tuple[int, ...]:
+def _places(angles: Sequence[int], name: str, among: str) -> tuple[int, ...]:
     given = np.ravel(angles).tolist()
     if not all(type(place) is int and place >= 0 for place in given):
-        raise ValueError(f"angles are places among the outputs, such as (1,); got {angles!r}.")
+        raise ValueError(
+            f"{name} are places among the {among}, counting from zero, such as (1,); "
+            f"got {angles!r}."
+        )
     return tuple(given)
 
 
@@ -107,6 +110,8 @@ class NonlinearModel(eqx.Module):
         params: Any pytree for the functions. `fit` learns each `Free` in it or in a term.
         approximation: `Extended` or `Unscented`.
         angles: The places of the outputs that are angles in radians, and so wrap.
+        state_angles: The same for the states. Results give their means in [-pi, pi], whether
+            or not `transition` wraps them.
 
     Example:
         >>> model = kf.NonlinearModel(
@@ -124,6 +129,7 @@ class NonlinearModel(eqx.Module):
     params: PyTree
     approximation: Method = eqx.field(static=True)
     angles: tuple[int, ...] = eqx.field(static=True)
+    state_angles: tuple[int, ...] = eqx.field(static=True)
     # Axes that `fit` later adds to a leaf are a batch.
     _leaf_ranks: tuple[int, ...] = eqx.field(static=True, repr=False)
     _learns_unmarked = False
@@ -139,12 +145,14 @@ class NonlinearModel(eqx.Module):
         params: PyTree = None,
         approximation: Method = Extended(),  # noqa: B008 (immutable)
         angles: Sequence[int] = (),
+        state_angles: Sequence[int] = (),
     ):
         if not isinstance(approximation, Method):
             raise TypeError(
                 f"approximation must be kf.Extended() or kf.Unscented(); got {approximation!r}."
             )
-        self.approximation, self.angles = approximation, _places(angles)
+        self.approximation, self.angles = approximation, _places(angles, "angles", "outputs")
+        self.state_angles = _places(state_angles, "state_angles", "states")
         initial = initial if isinstance(initial, Before) else as_start(initial)
         if not all(isinstance(law, Gaussian | Diffuse) for law in _laws(initial)):
             raise TypeError(
@@ -193,9 +201,8 @@ class NonlinearModel(eqx.Module):
         ranks = jax.tree.unflatten(jax.tree.structure(fixed), map(len, batches))
         terms = _outlined(_Outline(fixed, outputs), batches)
         own, angles = jax.tree.leaves(functions(ranks)), self.angles * ("observation" in equations)
-        return Description(
-            terms, TermFunctions.of(functions(fixed), own, self.approximation, angles)
-        )
+        settings = self.approximation, angles, self.state_angles
+        return Description(terms, TermFunctions.of(functions(fixed), own, *settings))
 
 
 def _output_count(model: NonlinearModel, batches: Batches, inputs: int | None) -> int | None:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from kfjax._kernels.angles import wrapped
 from kfjax._kernels.families import Family
 from kfjax._kernels.simulation import (
     NonlinearTrajectory,
@@ -106,6 +107,7 @@ def _with_counts(found: SimulationResult, family: Family, key: PRNGKeyArray) -> 
 
 
 def _sample_posterior(problem: Problem, white: White) -> Array:
+    angles = problem.system.state_angles
     problem.linearise()
     laplace.approximate(problem)
     # The smoothed mean is linear in the offsets and the data, and adding each one's own
@@ -114,10 +116,11 @@ def _sample_posterior(problem: Problem, white: White) -> Array:
     gaps = jnp.isnan(system.y)
     y = jnp.where(gaps, system.y, jnp.where(gaps, 0, system.y) + output_noise)
     smoothed = problem.solve(Smoother(), system.replace(y=y)).results.law
+    draws = wrapped(smoothed.mean, angles, -1)
     if system.diffuse is None:  # no covariance is then computed
-        return smoothed.mean
+        return draws
     improper = jnp.isinf(jnp.diagonal(smoothed.cov, axis1=-2, axis2=-1))
-    return jnp.where(improper, jnp.nan, smoothed.mean)
+    return jnp.where(improper, jnp.nan, draws)
 
 
 def _draws_shape(draws: int | Shape | None) -> Shape:

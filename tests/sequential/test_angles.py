@@ -1,0 +1,150 @@
+"""Outputs and states that wrap, against the linear model in which nothing does."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import kfjax as kf
+from kfjax._kernels.angles import followed
+
+A, STEPS = np.array([[1.0, 1.0], [0.0, 1.0]]), 16
+TERMS = {"process_cov": kf.Diagonal([1e-3, 1e-4]), "observation_cov": 0.01}
+VAGUE = kf.Gaussian([0.5, 0.9], kf.Diagonal([1e4, 0.01]))
+Y = 2.5 + 0.9 * np.arange(STEPS) + 0.1 * np.random.default_rng(0).normal(size=STEPS)
+Y[5] = np.nan
+
+
+def wrap(x):
+    return (x + np.pi) % (2 * np.pi) - np.pi
+
+
+def turn(x, u, low):
+    """The heading is wrapped into [low, low + 2 pi), or not at all if that is infinite."""
+    moved = x[0] + x[1]
+    start = jnp.where(jnp.isinf(low), 0, low)
+    return jnp.array(
+        [jnp.where(jnp.isinf(low), moved, (moved - start) % (2 * np.pi) + start), x[1]]
+    )
+
+
+def compass(x, u, params):
+    return jnp.arctan2(jnp.sin(x[0]), jnp.cos(x[0]))
+
+
+def robot(low=0.0, **changes):
+    given = {"transition": turn, "observation": compass, "initial": VAGUE, "params": low}
+    settings = {"approximation": kf.Unscented(), "angles": (0,), "state_angles": (0,)}
+    return kf.NonlinearModel(**given | TERMS | settings | changes)
+
+
+def unwrapped(**changes):
+    given = {"transition": A, "observation": [1.0, 0.0], "initial": VAGUE}
+    return kf.StateSpaceModel(**given | TERMS | changes)
+
+
+def same_states(found, expected):
+    assert_allclose(found[..., 0], wrap(expected[..., 0]), atol=1e-8)
+    assert_allclose(found[..., 1:], expected[..., 1:], atol=1e-8)
+
+
+def same_law(found, expected):
+    same_states(found.mean, expected.mean)
+    assert_allclose(found.cov, expected.cov, rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("approximation", "dtype", "tolerance"),
+    [
+        (kf.Unscented(), "f4", 1e-3),
+        (kf.Unscented(2, 0, 1, iterations=2), "f8", 1e-9),
+        (kf.Extended(), "f8", 1e-9),
+    ],
+)
+def test_two_compasses_under_priors_of_any_width(approximation, dtype, tolerance):
+    variances, readings = np.geomspace(1, 1e6, 40), np.array([[1.0, 1.1], [3.1, 3.2], [-3.1, -3.3]])
+    model = kf.NonlinearModel(
+        transition=np.eye(3, dtype=dtype),
+        process_cov=0.0,
+        observation=lambda x, u, params: jnp.array([compass(x, u, params), x[0] % (2 * np.pi)]),
+        observation_cov=0.02,
+        initial=kf.Gaussian(0.0, (variances[:, None, None, None] * np.eye(3)).astype(dtype)),
+        approximation=approximation,
+        angles=(0, 1),
+    )
+    found = kf.filter(model, wrap(readings[:, None]).astype(dtype)).filtered
+    gain, middle = (variances / (variances + 0.01))[:, None], readings.mean(1)
+    # Either way round is as near, for readings on both sides of half a turn.
+    errors = [np.abs(found.mean[..., 0, 0] - gain * x) for x in (middle, wrap(middle))]
+    assert np.minimum(*errors).max() < tolerance
+    assert_allclose(found.cov[..., 0, 0, 0], 0.01 * gain + 0 * middle, rtol=tolerance)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_bearing_less_a_heading_is_followed_along_any_move(dtype):
+    """The first moves start at the sensor, and the first of those go straight back."""
+    rng = np.random.default_rng(1)
+    start, moves = rng.normal(size=(2, 3, 1, 400))
+    moves *= 10 ** rng.uniform(-2, 3.5, size=400)
+    start[:2, :, :20], moves[1, :, :10] = 0, 0
+    moves[2, :, :200], moves[:2, :, 200:300] = 0, 0
+    moves[:, :, 300:] = rng.normal(size=(3, 1, 100)) * np.array([0.3, 0.3, 100])[:, None, None]
+
+    def bearing(x):
+        return jnp.arctan2(x[1], x[0])
+
+    def seen(x):
+        return wrap(bearing(x) - x[2])[None]
+
+    start, moves = start.astype(dtype), moves.astype(dtype)
+    found = jax.jit(lambda way: followed(lambda d: seen(start + d) - seen(start), way, (0,)))(moves)
+    turned, expected = found[0] + moves[2], bearing(start + moves) - bearing(start)
+    assert_allclose(wrap(turned - expected), 0, atol=2e-3)
+    assert np.abs(turned).max() < np.pi + 2e-3
+
+
+@pytest.mark.parametrize("low", [-np.pi, 0.0, np.inf])
+def test_every_verb_agrees_with_the_unwrapped_model(low):
+    model, linear, y, key = robot(low), unwrapped(), wrap(Y), jax.random.key(0)
+    found, expected = kf.filter(model, y), kf.filter(linear, Y)
+    same_law(found.predicted, expected.predicted)
+    same_law(found.filtered, expected.filtered)
+    assert_allclose(found.innovation.mean, expected.innovation.mean, atol=1e-8)
+    assert_allclose(found.log_likelihood, expected.log_likelihood, rtol=1e-9)
+
+    belief = kf.start(model)
+    for row in y[:-1]:
+        belief = kf.predict(model, kf.update(model, belief, row))
+    same_law(belief, jax.tree.map(lambda x: x[-1], expected.predicted))
+
+    same_law(kf.smooth(model, y).smoothed, kf.smooth(linear, Y).smoothed)
+    found, expected = kf.forecast(model, y, 8), kf.forecast(linear, Y, 8)
+    same_law(found.state, expected.state)
+    same_law(found.observation, expected.observation)
+    same_states(kf.sample_posterior(model, y, key), kf.sample_posterior(linear, Y, key))
+    found, expected = kf.simulate(model, key, STEPS), kf.simulate(linear, key, STEPS)
+    same_states(found.state, expected.state)
+    same_states(found.observation, expected.observation)
+
+
+def test_a_diffuse_heading_in_the_square_root_smoother():
+    initial = [kf.Diffuse(), kf.Gaussian(0.9, 0.01)]
+    model = robot(initial=initial, approximation=kf.Unscented(iterations=2))
+    expected = kf.smooth(unwrapped(initial=initial), Y)
+    same_law(kf.smooth(model, wrap(Y), form="sqrt").smoothed, expected.smoothed)
+
+
+def test_a_fit_follows_the_unwrapped_gradient():
+    found = kf.fit(robot(observation_cov=kf.Free(0.1)), wrap(Y))
+    expected = kf.fit(unwrapped(observation_cov=kf.Free(0.1)), Y)
+    assert found.converged
+    assert_allclose(found.params["observation_cov"], expected.params["observation_cov"], rtol=1e-4)
+
+
+def test_bad_places_are_named():
+    for places in ((-1,), (0.5,), (True, False), "heading"):
+        with pytest.raises(ValueError, match="state_angles are places among the states"):
+            robot(state_angles=places)
+    with pytest.raises(ValueError, match="state_angles must be below the model's 2 states"):
+        kf.filter(robot(state_angles=(2,)), Y)
