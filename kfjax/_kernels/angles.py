@@ -13,6 +13,7 @@ from kfjax._algebra.products import Matrix, Vector
 from kfjax._algebra.rounding import epsilon, inverse_where
 
 _SAFE_CHANGE, _TIE_BREAK = 0.5, 0.01  # in radians
+_TIED = 0.9  # a correlation that a shared heading gives, and a wide position seldom does
 
 
 def _only(x: Array, angles: tuple[int, ...], axis: int = 0) -> Array:
@@ -61,7 +62,7 @@ def turns_to_data(errors: Vector, seen: Array, cov: Matrix, angles: tuple[int, .
     """The whole turns in some prediction errors, which have that covariance.
 
     Under a vague heading, two compasses may read 3.1 and -3.1, which must not average zero. So the
-    largest error that is `seen` draws those that correlate with it to its own side.
+    largest error that is `seen` draws those that are tied to it to its own side.
     """
     errors, cov = lax.stop_gradient((errors, cov))
     if len(angles) == 1:
@@ -70,6 +71,7 @@ def turns_to_data(errors: Vector, seen: Array, cov: Matrix, angles: tuple[int, .
     is_largest = la.first_true(jnp.abs(rest) == la.largest(jnp.abs(rest))[None])
     column = la.total(jnp.where(is_largest[None], cov, 0), 1)
     variance, error = (la.total(jnp.where(is_largest, x, 0)) for x in (column, rest))
-    drawn = jnp.where(seen, column, 0) * (error * inverse_where(variance > 0, variance))[None]
+    is_tied = seen & (column**2 > _TIED**2 * variance[None] * la.diagonal(cov))
+    drawn = jnp.where(is_tied, column, 0) * (error * inverse_where(variance > 0, variance))[None]
     # Far from the prediction, a linearised covariance tells little more than the side.
     return _only(_turns(errors - jnp.clip(drawn, -np.pi / 2, np.pi / 2)), angles)

@@ -30,6 +30,7 @@ from kfjax._model.terms import Diagonal, TermLike
 from kfjax._sequential.approximations import Exact, Line, Method, tangent
 
 NOISE_OF = {"transition": "process_cov", "observation": "observation_cov"}
+_VAGUE = 1e4  # stands for a diffuse angle's variance, in choosing turns only
 _Function = Callable[..., TermLike]
 
 
@@ -149,11 +150,12 @@ class _Linearisation:
             return la.symmetrize(value), fault
         return value if name != "process_cov" and now.diagonal else la.diagonal_matrix(value), fault
 
-    def _turns(self, now: System, predicted: Vector, law: Moments) -> Vector:
+    def _turns(self, now: System, predicted: Vector, law: Moments, flat: Matrix | None) -> Vector:
         """What takes the prediction to the data's turn or, in a gap, into [-pi, pi]."""
         assert law.cov is not None
         rows, noise, gaps = now.observation, now.observation_cov, jnp.isnan(now.y)
-        cov = la.matmul(la.matmul(rows, law.cov), la.transpose(rows))
+        cov = law.cov if flat is None else law.cov + _VAGUE * la.gram(flat)
+        cov = la.matmul(la.matmul(rows, cov), la.transpose(rows))
         cov = cov + (noise if noise.ndim == 3 else la.diagonal_matrix(noise))
         return turns_to_data(jnp.where(gaps, 0, now.y) - predicted, ~gaps, cov, self.angles)
 
@@ -183,7 +185,7 @@ class _Linearisation:
             if self.method._may_be_indefinite(len(law.mean)):
                 codes.append(_fault(noise, [terms[noise]], None))
         if equation == "observation" and self.angles:
-            turns = self._turns(now.replace(**terms), value, centre)
+            turns = self._turns(now.replace(**terms), value, centre, unknown)
             terms[offset] = terms.get(offset, 0) + turns
         fault = first_failure(*((code > 0, code) for code in codes))
         return now.replace(**terms), jnp.broadcast_to(fault, law.mean.shape[-1])

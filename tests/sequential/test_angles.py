@@ -81,6 +81,11 @@ def test_two_compasses_under_priors_of_any_width(approximation, dtype, tolerance
     assert_allclose(found.cov[..., 0, 0, 0], 0.01 * gain + 0 * middle, rtol=tolerance)
 
 
+def test_two_compasses_under_a_diffuse_start():
+    model = robot(observation=np.array([[1.0, 0], [1, 0]]), initial=kf.Diffuse(), angles=(0, 1))
+    assert_allclose(kf.filter(model, [[3.0, 3.2 - 2 * np.pi]]).filtered.mean[0, 0], 3.1)
+
+
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_a_bearing_less_a_heading_is_followed_along_any_move(dtype):
     """The first moves start at the sensor, and the first of those go straight back."""
