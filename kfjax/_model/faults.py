@@ -11,7 +11,7 @@ from kfjax._model.shapes import AXES
 from kfjax._model.status import Status
 
 NON_FINITE, ASYMMETRIC, INDEFINITE, NO_EM_STEP, NONLINEAR_IN_DIFFUSE = range(5)
-NOT_COUNTS, OUT_OF_RANGE = 5, 6
+NOT_COUNTS, OUT_OF_RANGE, INFINITE = 5, 6, 7
 _ADVICE = (
     "holds NaN or infinity. Only y may have gaps: fill or remove these values.",
     "is not symmetric. A covariance must equal its transpose: use (P + P.T) / 2, and pass "
@@ -26,6 +26,7 @@ _ADVICE = (
     "zero allow. Write NaN for a missing count, or use Noise or StudentT.",
     "has a parameter out of range. An exposure and a dispersion are finite and at least zero, and "
     "trials are whole too; StudentT needs a variance above 0 and df above 2.",
+    "holds an infinite value. Write NaN for a missing one.",
 )
 _STATUS = (
     Status.NON_FINITE_MODEL,
@@ -34,6 +35,7 @@ _STATUS = (
     Status.NON_FINITE_MODEL,
     Status.NOT_COUNTS,
     Status.NON_FINITE_MODEL,
+    Status.INFINITE_DATA,
 )
 JOINT_NOISE = "The joint covariance of process_cov, cross_cov and observation_cov"
 _SUBJECTS = (*AXES, "initial.mean", "initial.cov", "inputs", JOINT_NOISE, "y", "the noise")
@@ -89,7 +91,7 @@ def raise_if_general(fault: Int[Array, "..."]) -> None:
         name, advice = _SUBJECTS[subject], _ADVICE[kind]
         if kind == NONLINEAR_IN_DIFFUSE:
             raise TypeError(f"{name} {advice}")
-        if kind in (NOT_COUNTS, OUT_OF_RANGE):
+        if kind in (NOT_COUNTS, OUT_OF_RANGE, INFINITE):
             raise ValueError(f"{name} {advice}")
         retold, is_suspect = f"{{}} {advice}", lambda x: not np.isfinite(x).all()
         if kind != NON_FINITE:

@@ -1,6 +1,7 @@
 """One step at a time, for streams and for a caller's own scan."""
 
 import dataclasses
+import warnings
 from typing import Literal, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -9,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from kfjax._batch.blocks import is_on_one_device
 from kfjax._kernels.diffuse import with_infinities
 from kfjax._kernels.noise_states import joint_cov
 from kfjax._kernels.one_step import OneStep
 from kfjax._kernels.system import Equation
+from kfjax._model import faults
 from kfjax._model.errors import renamed, varies_error
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.lowering import states_of
@@ -21,7 +24,16 @@ from kfjax._model.problem import Problem
 from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import Term, read_terms
 from kfjax._model.starts import Before, Stationary, start_blocks
-from kfjax._model.terms import ArrayLike, Diagonal, Numbers, PerStep, Stored, TermLike, as_numbers
+from kfjax._model.terms import (
+    ArrayLike,
+    Diagonal,
+    Numbers,
+    PerStep,
+    Stored,
+    TermLike,
+    as_numbers,
+    at_start,
+)
 from kfjax._verbs.call import FormName, check, execute
 from kfjax._verbs.execution import Batched
 from kfjax._verbs.stream import Stream
@@ -102,6 +114,10 @@ class _Advance:
             system = system.replace(
                 cov=joint_cov(system.cov[:, :n, :n], cross, system.cov[:, n:, n:])
             )
+        if self.action == "update":  # a belief has no status, so it fails as with a bad model
+            infinite = jnp.isinf(system.y).any((1, 2))
+            problem.blame(infinite, faults.code("y", faults.INFINITE))
+            system = system.replace(mean=jnp.where(infinite[:, None], jnp.nan, system.mean))
         held = problem.solve(OneStep(self.action), system).results
         value = so_far = so_far + problem.voided(held.log_density)
         given = None
@@ -186,7 +202,30 @@ def _advance(
     return advanced if isinstance(belief, Belief) else advanced.law
 
 
-_step = Stream(_advance)
+_stream = Stream(_advance)
+
+
+def _step(
+    model: AnyModel,
+    belief: _Law,
+    y: Numbers | None,
+    inputs: ArrayLike | None,
+    step: int | Array | None,
+    form: str,
+) -> _Law:
+    """The step, with a warning if its data spoil some series of a batch. For all, it raises."""
+    moved = _stream(model, belief, y, inputs, step, form)
+    has_data = y is not None or inputs is not None
+    if has_data and moved.mean.ndim > 1 and is_on_one_device((belief, moved)):
+        is_lost = np.isnan(np.asarray(moved.mean)).any(-1)
+        if is_lost.any() and (is_lost & ~np.isnan(at_start(belief.mean)).any(-1)).any():
+            warnings.warn(
+                "This step made the mean of some series NaN. Look for an infinite value in y, or "
+                "for NaN or infinity in the inputs or the model. Write NaN for a missing y.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+    return moved
 
 
 def _known_so_far(model: StateSpaceModel, terms: dict[str, Term]) -> StateSpaceModel:
@@ -283,7 +322,8 @@ def update(
 ) -> _Law:
     """Condition a predicted belief on one step's outputs `y`, shape (..., m).
 
-    NaN entries are missing. Other arguments are as for `predict`. With a `cross_cov`, a
+    NaN entries are missing. An infinite one raises; under a transform, or for some series of a
+    batch, it makes the mean NaN. Other arguments are as for `predict`. With a `cross_cov`, a
     `Gaussian` belief is taken to have come from `predict`.
 
     Example:
