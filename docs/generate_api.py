@@ -48,7 +48,7 @@ def signature(value):
         parameters = list(inspect.signature(value.__init__).parameters.values())[1:]
     else:
         parameters = [p for p in inspect.signature(value).parameters.values() if p.name != "self"]
-    bare = [p.replace(annotation=p.empty) for p in parameters]
+    bare = [p.replace(annotation=p.empty) for p in parameters if not p.name.startswith("_")]
     return re.sub(r"\s+", " ", str(inspect.Signature(bare)))
 
 

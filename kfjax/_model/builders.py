@@ -8,7 +8,7 @@ leading axes are a batch; or `_leaf_ranks` gives that number for each leaf. An o
 
 import dataclasses
 import math
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -64,6 +64,31 @@ def batch_shapes(model: PyTree) -> Batches:
         return () if own is None else shape[: max(len(shape) - own, 0)]
 
     return tuple(batch(path, leaf) for path, leaf in leaves)
+
+
+def replaced_model() -> Any:
+    """The default of a field `_replaced: InitVar`, which is then the model itself.
+
+    So `dataclasses.replace` hands the old model to the constructor, which can tell what changed.
+    """
+    return property(lambda self: self)
+
+
+def without_kept_batches(model: PyTree, replaced: PyTree) -> PyTree:
+    """The model with one series' zeros for each leaf that had a batch in the one it replaces.
+
+    Only the old model knows that those axes, which a fit added, are not the leaf's own.
+    """
+    if replaced is None:
+        return model
+    leaves = jax.tree.leaves_with_path(at_start(replaced))
+    old = {path: (x, len(b)) for (path, x), b in zip(leaves, batch_shapes(replaced), strict=True)}
+
+    def one(path: KeyPath, x: Array) -> PyTree:
+        before, rank = old.get(path, (None, 0))
+        return np.zeros(x.shape[rank:]) if rank and x is before else x
+
+    return jax.tree.map_with_path(one, at_start(model))
 
 
 def built(module: Builder) -> StateSpaceModel:

@@ -11,10 +11,11 @@ from jaxtyping import Array
 
 from kfjax._algebra.exponential import sample
 from kfjax._learning.scales import typical_size
+from kfjax._model.builders import replaced_model, without_kept_batches
 from kfjax._model.errors import renamed
 from kfjax._model.lowering import flatten_batch
 from kfjax._model.model import StateSpaceModel
-from kfjax._model.shapes import Term, read_terms, working_dtype
+from kfjax._model.shapes import AXES, Term, read_terms, working_dtype
 from kfjax._model.starts import Before, LawsLike
 from kfjax._model.terms import (
     ArrayLike,
@@ -49,6 +50,14 @@ def _steps_between(times: ArrayLike | None) -> Array:
     # Only a stationary start reads entry 0, and any positive step gives it the same law.
     longest = steps.max(-1, keepdims=True, initial=0)
     return as_array(xp.concatenate([xp.where(longest > 0, longest, 1), steps], -1), "times")
+
+
+def _may_be_from_times(model: "ContinuousModel | None") -> bool:
+    """Whether entry 0 of its dt is unread, and may be the one that `_steps_between` made up."""
+    if model is None or not isinstance(model.dt, PerStep) or isinstance(model.initial, Before):
+        return False
+    steps = concrete(at_start(model.dt).value)
+    return steps is None or bool(np.all(steps[..., 0] == steps.max(-1)))
 
 
 class ContinuousModel(eqx.Module):
@@ -93,7 +102,8 @@ class ContinuousModel(eqx.Module):
     observation_offset: Stored
     control: Stored
     feedthrough: Stored
-    _leaf_ranks: tuple[int, ...] = eqx.field(static=True, repr=False)
+    _leaf_ranks: tuple[int, ...] = eqx.field(static=True, repr=False, init=False)
+    _replaced: dataclasses.InitVar[object] = replaced_model()
     _learns_unmarked = False
     _names_terms = True
 
@@ -111,10 +121,14 @@ class ContinuousModel(eqx.Module):
         observation_offset: TermLike | None = None,
         control: TermLike | None = None,
         feedthrough: TermLike | None = None,
+        _replaced: "ContinuousModel | None" = None,
     ):
+        keeps_dt = _replaced is not None and dt is _replaced.dt
+        dt = None if keeps_dt and times is not None else dt
         if (dt is None) == (times is None):
             raise TypeError("Give either dt=, the time between rows, or times=, but not both.")
-        if times is not None and isinstance(initial, Before):
+        has_times = times is not None or (keeps_dt and _may_be_from_times(_replaced))
+        if has_times and isinstance(initial, Before):
             raise ValueError(
                 "times does not say how long before the first row a kf.Before start is. Write "
                 "dt=kf.PerStep(np.diff(times, prepend=start_time))."
@@ -140,7 +154,6 @@ class ContinuousModel(eqx.Module):
                 control=control,
                 feedthrough=feedthrough,
             )
-            terms = read_terms(rates)
         self.drift, self.drift_offset = rates.transition, rates.transition_offset
         self.intensity = learnable_cov(rates.process_cov)
         self.observation, self.observation_offset = rates.observation, rates.observation_offset
@@ -148,7 +161,11 @@ class ContinuousModel(eqx.Module):
         self.control, self.feedthrough = rates.control, rates.feedthrough
         self.initial = learnable_start(rates.initial)
 
-        ranks: dict[str, list[int]] = {"dt": own_ranks(self.dt, 0)}
+        self._leaf_ranks = ()
+        one = without_kept_batches(self, _replaced)
+        with renamed(**_NAMES):
+            terms = read_terms(one._rates())
+        ranks: dict[str, list[int]] = {"dt": own_ranks(one.dt, 0)}
         for name, term in terms.items():
             field = "initial" if name.startswith("initial") else _NAMES.get(name, name)
             ranks.setdefault(field, []).append(len(term.given) + term.per_step)
@@ -168,20 +185,17 @@ class ContinuousModel(eqx.Module):
         usual = typical_size(step.ravel()[min(step.size - 1, 1) :])
         return {"drift": (drift, jnp.where(drift != 0, jnp.abs(drift), 1 / usual))}
 
+    def _rates(self) -> StateSpaceModel:
+        """The terms under the names of their discrete counterparts."""
+        rates = {
+            name: getattr(self, _NAMES.get(name, name)) for name in AXES if name != "cross_cov"
+        }
+        return StateSpaceModel(**rates, initial=self.initial)
+
     def build(self) -> StateSpaceModel:
         """The model at the sampling times."""
         own = at_start(self)
-        rates = StateSpaceModel(
-            transition=own.drift,
-            process_cov=own.intensity,
-            observation=own.observation,
-            observation_cov=own.observation_cov,
-            initial=own.initial,
-            transition_offset=own.drift_offset,
-            observation_offset=own.observation_offset,
-            control=own.control,
-            feedthrough=own.feedthrough,
-        )
+        rates = own._rates()
         terms = {name: term for name, term in read_terms(rates).items() if name in _SAMPLED}
         dtype = working_dtype(jax.tree.leaves(own))
         return dataclasses.replace(rates, **_sampled(terms, own.dt, dtype))

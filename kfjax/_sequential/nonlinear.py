@@ -1,5 +1,6 @@
 """A model whose terms are functions, and its extended filter and smoother."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from kfjax._kernels.system import Equation
-from kfjax._model.builders import Batches, build_batch
+from kfjax._model.builders import Batches, build_batch, replaced_model, without_kept_batches
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.protocol import AnyModel, Description, Model
@@ -131,7 +132,8 @@ class NonlinearModel(eqx.Module):
     angles: tuple[int, ...] = eqx.field(static=True)
     state_angles: tuple[int, ...] = eqx.field(static=True)
     # Axes that `fit` later adds to a leaf are a batch.
-    _leaf_ranks: tuple[int, ...] = eqx.field(static=True, repr=False)
+    _leaf_ranks: tuple[int, ...] = eqx.field(static=True, repr=False, init=False)
+    _replaced: dataclasses.InitVar[object] = replaced_model()
     _learns_unmarked = False
 
     def __init__(
@@ -146,6 +148,7 @@ class NonlinearModel(eqx.Module):
         approximation: Method = Extended(),  # noqa: B008 (immutable)
         angles: Sequence[int] = (),
         state_angles: Sequence[int] = (),
+        _replaced: object = None,
     ):
         if not isinstance(approximation, Method):
             raise TypeError(
@@ -167,13 +170,15 @@ class NonlinearModel(eqx.Module):
         self.params = jax.tree.map(
             lambda x: as_array(x, "params") if isinstance(x, float) else x, params, is_leaf=is_free
         )
-        terms = (self.transition, self.process_cov, self.observation, self.observation_cov)
+        self._leaf_ranks = ()
+        one = without_kept_batches(self, _replaced)
+        terms = (one.transition, one.process_cov, one.observation, one.observation_cov)
         parts: list[tuple[PyTree, int | None]] = [
             (term, None if callable(term) else 2) for term in terms
         ]
-        for law in _laws(initial):
+        for law in _laws(one.initial):
             parts += [(law.mean, 1), (law.cov, 2)] if isinstance(law, Gaussian) else []
-        parts.append((self.params, None))
+        parts.append((one.params, None))
         self._leaf_ranks = tuple(rank for part in parts for rank in own_ranks(*part))
 
     def _parameter_name(self, path: str) -> str:

@@ -1,5 +1,6 @@
 """Seasonal ARIMA."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -12,7 +13,7 @@ from kfjax._algebra.transitions import ANY, ONE, ZERO, Pattern
 from kfjax._kernels.reduced_form import Shock
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse, Stationary
-from kfjax._model.terms import Stored
+from kfjax._model.terms import Free, Stored
 from kfjax._verbs.arguments import positive_count
 from kfjax.components import _arma_search as arma_search
 from kfjax.components import _moments as moments
@@ -70,9 +71,13 @@ def _coefficients(value: ParameterLike, name: str, order: Lags, constraint: str)
     if lags := _listed(order):
         # Partial correlations describe only a polynomial with no lag left out.
         kept = constraint if _is_whole(lags, lags[0]) else None
+        if isinstance(value, Free) and value.constraint == constraint:  # it may be another order's
+            value = dataclasses.replace(value, constraint=None)
         return parameter(value, f"ARIMA's {name}", 0.0, (len(lags),), kept)
     if value is not None:
-        raise ValueError(f"{name} was given, but its order is zero. Set the order to match.")
+        raise ValueError(
+            f"{name} was given, but its order is zero. Set the order to match, or pass None."
+        )
     return None
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from kfjax._kernels import families
 from kfjax._kernels.families import Family
 from kfjax._model.model import StateSpaceModel
-from kfjax._model.terms import ArrayLike, Stored, as_array, at_start
+from kfjax._model.terms import ArrayLike, Free, Stored, as_array, at_start
 from kfjax._verbs.arguments import positive_count
 from kfjax.components import _moments as moments
 from kfjax.components._component import Component, Data, Guesses
@@ -181,8 +181,8 @@ class StudentT(NonGaussian):
         name: str = "student_t",
     ):
         self.variance = variance_parameter(variance, "StudentT's variance")
-        is_fixed = isinstance(df, int | float)
-        bounds = (2, jnp.inf) if is_fixed else (_LEAST_DF, _MOST_DF)
+        is_learned = df is None or isinstance(df, Free)
+        bounds = (_LEAST_DF, _MOST_DF) if is_learned else (2, jnp.inf)
         self.df = parameter(df, "StudentT's df", 4.0, (), bounds)
         self._set(draws, name)
 

@@ -57,7 +57,9 @@ class Noise(Component):
         name: str = "noise",
     ):
         if sum(x is not None for x in (variance, variances, cov)) > 1:
-            raise ValueError("Give Noise only one of variance, variances and cov.")
+            raise ValueError(
+                "Give Noise only one of variance, variances and cov; the others are None."
+            )
         self.variance = self.variances = self.cov = None
         if variances is not None:
             size = _output_count(variances, "variances", "kf.Free(np.ones(m))")

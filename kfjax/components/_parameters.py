@@ -60,7 +60,7 @@ def parameter(
     if array.shape[array.ndim - len(shape) :] != shape:
         raise ValueError(
             f"{name} must have shape (..., {', '.join(map(str, shape))}), but has shape "
-            f"{array.shape}."
+            f"{array.shape}. With dataclasses.replace, give it anew along with a new size."
         )
     if not isinstance(value, Free):
         _check_range(array, name, constraint)

@@ -1,5 +1,6 @@
 """Seasonal patterns and cycles."""
 
+import dataclasses
 import math
 import numbers
 from typing import Any, ClassVar
@@ -11,10 +12,11 @@ from jaxtyping import Array
 
 from kfjax._algebra.transitions import ANY, ONE, Pattern
 from kfjax._kernels.reduced_form import Shock
+from kfjax._model.builders import replaced_model
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse, Stationary
 from kfjax._model.terms import Diagonal, Free, Stored
-from kfjax._verbs.arguments import positive_count
+from kfjax._verbs.arguments import concrete, positive_count
 from kfjax.components import _moments as moments
 from kfjax.components._component import Component, Data, Guesses, as_pattern, model_of
 from kfjax.components._parameters import (
@@ -186,6 +188,7 @@ class Cycle(Component):
     period_bounds: tuple[float, float] = static_field()
     diffuse: bool = static_field()
     name: str = static_field()
+    _replaced: dataclasses.InitVar[object] = replaced_model()
 
     def __init__(
         self,
@@ -197,7 +200,10 @@ class Cycle(Component):
         period_bounds: tuple[float, float] = (2.0, 1000.0),
         diffuse: bool = False,
         name: str = "cycle",
+        _replaced: "Cycle | None" = None,
     ):
+        if _replaced is not None and isinstance(period, Free) and period is _replaced.period:
+            period = _replaced._period_within(period_bounds)
         if isinstance(period, Free) and isinstance(period.constraint, tuple):
             period_bounds = period.constraint
         low, high = map(float, period_bounds)
@@ -207,8 +213,22 @@ class Cycle(Component):
         self.period = parameter(period, "Cycle's period", math.sqrt(low * high), (), bounds)
         self.variance = variance_parameter(variance, "Cycle's variance")
         self.damping = optional(damped, damping, "Cycle's damping", 0.9, constraint=(0.0, 1.0))
-        self.diffuse = bool(diffuse) or self.damping is None
+        self.diffuse = bool(diffuse)
         self.period_bounds, self.name = (low, high), name
+
+    def _period_within(self, bounds: tuple[float, float]) -> Free:
+        """The learned period, rid of what it took from the old bounds if these are new."""
+        period = self.period
+        if tuple(bounds) == self.period_bounds:
+            return period
+        middle = np.asarray(math.sqrt(math.prod(self.period_bounds)), period.start.dtype)
+        is_default = np.all(concrete(period.start) == middle)
+        start = math.sqrt(abs(math.prod(bounds))) if is_default else period.start
+        return Free(start, period.mask, period.shared)
+
+    @property
+    def _starts_diffuse(self) -> bool:
+        return self.diffuse or self.damping is None
 
     def build(self) -> StateSpaceModel:
         turn = _rotation(2 * math.pi / self.period)
@@ -217,7 +237,7 @@ class Cycle(Component):
             transition=turn if self.damping is None else self.damping * turn,
             process_cov=self.variance,
             observation=[1.0, 0.0],
-            initial=Diffuse() if self.diffuse else Stationary(),
+            initial=Diffuse() if self._starts_diffuse else Stationary(),
         )
 
     @property
@@ -226,10 +246,10 @@ class Cycle(Component):
 
     @property
     def _damped_fields(self) -> dict[str, str]:  # type: ignore[override]
-        return {} if self.diffuse else {"variance": "damping"}
+        return {} if self._starts_diffuse else {"variance": "damping"}
 
     def _shocks(self, field: str, steps: Array, seen: Array) -> Array:
-        return 2 * (steps + (not self.diffuse))
+        return 2 * (steps + (not self._starts_diffuse))
 
     def starting_values(self, y: Data) -> Guesses:
         # The peak of the spectrum of the changes, in which a trend does not drown the cycle.

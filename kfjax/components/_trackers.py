@@ -58,7 +58,7 @@ class _Kinematic(Component):
         elif dt is None and as_array(intervals, "intervals").ndim:
             self.intervals = as_array(intervals, "intervals")
         else:
-            raise ValueError("Give either one dt, or intervals of shape (..., T).")
+            raise ValueError("Give either one dt, or intervals of shape (..., T) and dt=None.")
         if (initial_mean is None) != (initial_cov is None):
             raise ValueError(
                 "Give both initial_mean and initial_cov, or neither for a diffuse start."
