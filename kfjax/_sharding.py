@@ -23,6 +23,7 @@ from kfjax._model.builders import batch_shapes
 from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import as_series
 from kfjax._model.terms import ArrayLike, Numbers, PerStep, as_numbers
+from kfjax._programs.keys import as_plain, as_typed, key_kind
 from kfjax._programs.program import is_traced
 
 
@@ -79,7 +80,7 @@ def _agree(call: _Call, common: _Call, each: int, options: dict[str, PyTree]) ->
     form = [(np.shape(x)[-1:], str(getattr(x, "dtype", ""))) for x in (call.y, call.inputs)]
     digest = hashlib.sha256(repr((settings, type(options.get("method")), form)).encode())
     for leaf in filter(eqx.is_array, jax.tree.leaves(common)):
-        digest.update(np.asarray(leaf).tobytes())
+        digest.update(np.asarray(as_plain(leaf)).tobytes())
     nodes = jax.tree.leaves(call.model, is_leaf=lambda x: isinstance(x, PerStep))
     # Only y can be padded in time.
     if call.inputs is not None or any(isinstance(x, PerStep) for x in nodes):
@@ -108,6 +109,7 @@ class _Placement:
         size, slots = math.prod(self.batch), self.each * len(self.mesh.local_devices)
 
         def padded(x: Numbers, rank: int) -> np.ndarray:
+            x = as_plain(x)
             own = x.shape[rank:]
             rows = np.broadcast_to(np.asarray(x), self.batch + own).reshape(size, *own)
             return np.pad(rows, [(0, slots - size)] + [(0, 0)] * len(own), "edge")
@@ -119,7 +121,11 @@ class _Placement:
         y[size:] = np.nan
         sharding = NamedSharding(self.mesh, SPLIT)
         return jax.tree.map(
-            lambda x: jax.make_array_from_process_local_data(sharding, x), arrays._replace(y=y)
+            lambda x, old: as_typed(
+                jax.make_array_from_process_local_data(sharding, x), key_kind(old)
+            ),
+            arrays._replace(y=y),
+            _map_batched(lambda x, _: x, call),
         )
 
     def get(self, x: jax.Array) -> jax.Array:
@@ -181,7 +187,8 @@ def _devices(mesh: Mesh | None, joint: bool) -> list[jax.Device]:
 
 def _from_any_device(x: PyTree) -> PyTree:
     """An array that is tied to a device could not be sent to the others."""
-    return np.asarray(x) if isinstance(x, jax.Array) and x.committed else x
+    is_tied = isinstance(x, jax.Array) and x.committed
+    return as_typed(np.asarray(as_plain(x)), key_kind(x)) if is_tied else x
 
 
 def _check_arguments(verb: Callable, split: _Call, common: _Call, *rest: PyTree) -> None:

@@ -18,6 +18,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
 from kfjax._algebra import products as la
+from kfjax._programs.keys import as_plain
 from kfjax._programs.program import IS_TESTED_JAX
 
 _NEED_NO_LIBRARY = frozenset(
@@ -108,7 +109,7 @@ def _without_libraries(program: Jaxpr) -> Jaxpr:
 
 def zero_reading(tree: PyTree) -> Array:
     """Zero, from every array, for a function that might not read them all."""
-    corners = [x[(0,) * x.ndim] for x in jax.tree.leaves(tree) if x.size]
+    corners = [x[(0,) * x.ndim] for x in map(as_plain, jax.tree.leaves(tree)) if x.size]
     return jnp.minimum(sum((x > 0).astype(jnp.int32) for x in corners), 0)
 
 

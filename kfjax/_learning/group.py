@@ -21,6 +21,7 @@ from kfjax._model.problem import Problem
 from kfjax._model.protocol import Description, Model
 from kfjax._model.shapes import Layout, Term, read_terms
 from kfjax._model.terms import Constraint, Mask
+from kfjax._programs.keys import as_typed
 from kfjax._programs.program import vmapped
 from kfjax._verbs.inference import problem_log_likelihood
 
@@ -82,6 +83,7 @@ class Blueprint:
     plan: Plan
     is_module: bool
     traits: Traits
+    key_kinds: tuple = ()  # by name, for the leaves that are typed keys, and held as integers
 
     @property
     def general(self) -> "Blueprint":
@@ -97,6 +99,7 @@ class Blueprint:
     def assemble(self, arrays: dict[str, PyTree]) -> PyTree:
         """The user's model or module, with these arrays as its leaves."""
         leaves = arrays | dict(self.constants)
+        leaves |= {name: as_typed(leaves[name], kind) for name, kind in self.key_kinds}
         return jax.tree.unflatten(self.structure, [leaves[name] for name in self.names])
 
 

@@ -15,6 +15,7 @@ from kfjax._learning.group import Blueprint, Group, Parameter, Split, Traits
 from kfjax._model.lowering import flatten_batch
 from kfjax._model.shapes import Term, read_terms
 from kfjax._model.terms import Free, free_leaves, is_free
+from kfjax._programs.keys import as_plain, key_kind
 from kfjax._programs.namespace import namespace
 from kfjax._verbs.call import Call
 
@@ -81,7 +82,7 @@ class Grouping:
             )
             for name, x in arrays.leaves.items()
         }
-        return blueprint.assemble(leaves)
+        return eqx.filter_eval_shape(blueprint.assemble, leaves)
 
     def lay_out(self, arrays: Data) -> tuple[Group, Split]:
         """The series as one group, and the start of its parameters; in NumPy if y is."""
@@ -140,7 +141,7 @@ def read_model(call: Call, pool: bool) -> tuple[Grouping, Data]:
         if not eqx.is_array(value):
             constants.append((name, value))
             continue
-        arrays[name] = value
+        arrays[name] = value = as_plain(value)
         if batch:
             ranks.append((name, value.ndim - len(batch)))
         if is_free(leaf):
@@ -167,6 +168,9 @@ def read_model(call: Call, pool: bool) -> tuple[Grouping, Data]:
         plan=call.plan,
         is_module=not model.is_written_out,
         traits=_traits(call, names, parameters),
+        key_kinds=tuple(
+            (k, key_kind(x)) for k, x in zip(names, leaves, strict=True) if key_kind(x)
+        ),
     )
     data = Data(arrays, call.y, call.inputs)
     joint = any(parameter.shared for parameter in parameters)

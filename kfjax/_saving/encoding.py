@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from kfjax._programs.keys import as_plain, as_typed, key_kind
 from kfjax._saving.registry import CLASSES, NAMES, stored_fields
 
 
@@ -18,6 +19,9 @@ class UnsupportedError(ValueError):
 
 def encode(value: Any, arrays: list[np.ndarray], where: str = "value") -> Any:
     """The JSON node of a value. Its arrays are appended to `arrays`."""
+    if isinstance(kind := key_kind(value), str):
+        data = encode(as_plain(value), arrays, where)
+        return {"class": "jax.random.key", "fields": {"data": data, "impl": kind}}
     if isinstance(value, jax.Array | np.ndarray | np.number | np.bool_):
         return _encode_array(value, arrays, where)
     if isinstance(value, float) and not math.isfinite(value):
@@ -78,6 +82,8 @@ def decode(node: Any, read_array: Callable[[int], np.ndarray]) -> Any:
             return read_array(index)[()]
         case {"array": int(index), "kind": "jax" | "jax-weak" as kind}:
             return _on_device(read_array(index), weak=kind == "jax-weak")
+        case {"class": "jax.random.key", "fields": {"data": data, "impl": str(kind)}}:
+            return as_typed(decode(data, read_array), kind)
         case {"class": str(name), "fields": dict(fields)}:
             return _instance(name, decode({"dict": fields}, read_array))
         case dict():

@@ -4,7 +4,7 @@ An approximation only linearises. The engine's own steps do the rest.
 """
 
 import dataclasses
-import inspect
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -27,23 +27,13 @@ from kfjax._model import faults
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.status import first_failure
 from kfjax._model.terms import Diagonal, TermLike
+from kfjax._programs.keys import as_plain, as_typed, key_kind
 from kfjax._sequential.approximations import Exact, Line, Method, tangent
+from kfjax._sequential.user_functions import evaluate, refuse_ordered_effects
 
 NOISE_OF = {"transition": "process_cov", "observation": "observation_cov"}
 _VAGUE = 1e4  # stands for a diffuse angle's variance, in choosing turns only
 _Function = Callable[..., TermLike]
-
-
-def evaluate(function: _Function, name: str, *arguments: PyTree) -> TermLike:
-    """What a term's function gives; or an error, if it has the wrong signature."""
-    try:
-        inspect.signature(function).bind(*arguments)
-    except TypeError:
-        subject = "belief" if name.endswith("cov") else "x"
-        raise TypeError(f"{name} must take three arguments: ({subject}, u, params).") from None
-    except ValueError:  # a built-in with no signature
-        pass
-    return function(*arguments)
 
 
 def _as_vector(given: TermLike, name: str, size: int, dtype: np.dtype) -> Array:
@@ -202,6 +192,7 @@ class TermFunctions(eqx.Module):
 
     arrays: list[Array]
     ranks: tuple[int, ...] = eqx.field(static=True)  # how many of each one's axes are its own
+    key_kinds: tuple = eqx.field(static=True)  # of each leaf
     # The rest of the pair (functions by name, params), and its structure.
     others: tuple[object, ...] = eqx.field(static=True)
     structure: jax.tree_util.PyTreeDef = eqx.field(static=True)
@@ -220,10 +211,11 @@ class TermFunctions(eqx.Module):
     ) -> "TermFunctions":
         """Split the pair, whose leaves have that many batch axes, so that `jax.jit` can take it."""
         leaves, structure = jax.tree.flatten(tree)
+        leaves, kinds = list(map(as_plain, leaves)), tuple(map(key_kind, leaves))
         own = [(x, x.ndim - n) for x, n in zip(leaves, batch_ranks, strict=True) if eqx.is_array(x)]
         others = tuple(None if eqx.is_array(x) else x for x in leaves)
         arrays, ranks = [x for x, _ in own], tuple(rank for _, rank in own)
-        return cls(arrays, ranks, others, structure, method, angles, state_angles)
+        return cls(arrays, ranks, kinds, others, structure, method, angles, state_angles)
 
     def map(self, function: Callable[[Array, int], PyTree]) -> "TermFunctions":
         """With `function(x, own axes)` in place of each array."""
@@ -236,14 +228,11 @@ class TermFunctions(eqx.Module):
         def term(name: str, arrays: list[Array], mean: Array, cov: Array, u: Array | None) -> list:
             given = iter(arrays)
             leaves = [next(given) if x is None else x for x in self.others]
-            functions, params = jax.tree.unflatten(self.structure, leaves)
+            functions, params = self.structure.unflatten(map(as_typed, leaves, self.key_kinds))
             size = m if name.startswith("observation") else n
-            if name in NOISE_OF:
-                return [
-                    _as_vector(evaluate(functions[name], name, mean, u, params), name, size, dtype)
-                ]
-            value = evaluate(functions[name], name, Gaussian(mean, cov), u, params)
-            return [_as_cov(value, name, size, dtype)]
+            reader, x = (_as_vector, mean) if name in NOISE_OF else (_as_cov, Gaussian(mean, cov))
+            read = functools.partial(reader, name=name, size=size, dtype=dtype)
+            return [evaluate(functions[name], name, read, x, u, params)]
 
         extras = {
             f"params[{i}]": flatten(*x)
@@ -255,6 +244,7 @@ class TermFunctions(eqx.Module):
         for name in jax.tree.unflatten(self.structure, self.others)[0]:
             with jax.default_matmul_precision("highest"):
                 traced = jax.make_jaxpr(term, static_argnums=0)(name, *example)
+            refuse_ordered_effects(traced.jaxpr, name)
             closed = {f"{name}[{i}]": jnp.asarray(x)[None] for i, x in enumerate(traced.consts)}
             programs[name], extras = (traced.jaxpr, [*closed, *params]), extras | closed
             if name == "observation_cov":

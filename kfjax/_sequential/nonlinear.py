@@ -30,7 +30,8 @@ from kfjax._model.terms import (
 )
 from kfjax._sequential.approximations import Extended, Method
 from kfjax._sequential.leaves import learnable_cov, learnable_start, own_ranks, plain_name
-from kfjax._sequential.linearisation import NOISE_OF, TermFunctions, evaluate
+from kfjax._sequential.linearisation import NOISE_OF, TermFunctions
+from kfjax._sequential.user_functions import evaluate
 from kfjax._verbs import inference
 from kfjax._verbs.call import FormName
 from kfjax._verbs.inference import FilterResult, SmoothResult
@@ -221,7 +222,7 @@ def _output_count(model: NonlinearModel, batches: Batches, inputs: int | None) -
         own = [x[(0,) * len(b)] if b else x for x, b in zip(leaves, batches, strict=True)]
         one, x = jax.tree.unflatten(structure, own), jnp.zeros(terms["transition"].shape[0])
         u = None if inputs is None else jnp.zeros(inputs)
-        return jnp.asarray(evaluate(one.observation, "observation", x, u, one.params))
+        return evaluate(one.observation, "observation", jnp.asarray, x, u, one.params)
 
     return jax.eval_shape(first_outputs).size
 

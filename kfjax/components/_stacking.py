@@ -28,7 +28,7 @@ class Piece(NamedTuple):
 def in_precision_of(owner: PyTree, model: StateSpaceModel) -> StateSpaceModel:
     """The model in the precision of its owner's arrays, so that constants do not raise it."""
     arrays = [x for x in jax.tree.leaves(owner) if isinstance(x, jax.Array)]
-    firm = [x for x in arrays if not x.weak_type]
+    firm = [x for x in arrays if jnp.issubdtype(x.dtype, jnp.floating) and not x.weak_type]
     if not firm:
         return jax.tree.map(lambda x: filled(x.shape, x), model)
     return jax.tree.map(lambda x: x.astype(jnp.result_type(float, *firm)), model)
