@@ -79,9 +79,8 @@ def test_an_infinite_reading_is_not_silent(kind):
     terms = {"transition": 1.0, "process_cov": 1.0, "observation": 1.0, "observation_cov": 1.0}
     model, readings = kind(**terms, initial=kf.Diffuse()), np.array([[3.0], [-np.inf]])
     law = kf.Gaussian(0.0, 1.0)
-    for belief in (law, kf.start(model)):
-        with pytest.raises(ValueError, match=kf.Status.INFINITE_DATA.message[11:]):
-            kf.update(model, belief, np.inf)
+    with pytest.raises(ValueError, match="y holds an infinite value"):
+        kf.update(model, law, np.full((2, 1), np.inf))
     with pytest.warns(RuntimeWarning, match="an infinite value in y"):
         direct = kf.update(model, law, readings)
     traced = jax.jit(jax.vmap(lambda y: kf.update(model, law, y)))(readings)

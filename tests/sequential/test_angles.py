@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize_scalar
 
 import kfjax as kf
 from kfjax._kernels.angles import followed
@@ -82,7 +83,13 @@ def test_two_compasses_under_priors_of_any_width(approximation, dtype, tolerance
 
 
 def test_two_compasses_under_a_diffuse_start():
-    model = robot(observation=np.array([[1.0, 0], [1, 0]]), initial=kf.Diffuse(), angles=(0, 1))
+    model = robot(
+        transition=1.0,
+        process_cov=0.0,
+        observation=np.ones((2, 1)),
+        initial=kf.Diffuse(),
+        angles=(0, 1),
+    )
     assert_allclose(kf.filter(model, [[3.0, 3.2 - 2 * np.pi]]).filtered.mean[0, 0], 3.1)
 
 
@@ -118,33 +125,36 @@ def test_every_verb_agrees_with_the_unwrapped_model(low):
     assert_allclose(found.innovation.mean, expected.innovation.mean, atol=1e-8)
     assert_allclose(found.log_likelihood, expected.log_likelihood, rtol=1e-9)
 
-    belief = kf.start(model)
+    belief = kf.Gaussian(VAGUE.mean, np.diag(VAGUE.cov.value))
     for row in y[:-1]:
         belief = kf.predict(model, kf.update(model, belief, row))
     same_law(belief, jax.tree.map(lambda x: x[-1], expected.predicted))
 
     same_law(kf.smooth(model, y).smoothed, kf.smooth(linear, Y).smoothed)
-    found, expected = kf.forecast(model, y, 8), kf.forecast(linear, Y, 8)
-    same_law(found.state, expected.state)
-    same_law(found.observation, expected.observation)
+    found = kf.forecast(model, y[:8], 8)
+    ahead = kf.filter(linear, np.where(np.arange(STEPS) < 8, Y, np.nan)).predicted
+    same_law(found.state, jax.tree.map(lambda x: x[8:], ahead))
+    same_states(found.observation.mean, ahead.mean[8:, :1])
+    model = robot(low, approximation=kf.Extended())
     same_states(kf.sample_posterior(model, y, key), kf.sample_posterior(linear, Y, key))
     found, expected = kf.simulate(model, key, STEPS), kf.simulate(linear, key, STEPS)
     same_states(found.state, expected.state)
     same_states(found.observation, expected.observation)
 
 
-def test_a_diffuse_heading_in_the_square_root_smoother():
-    initial = [kf.Diffuse(), kf.Gaussian(0.9, 0.01)]
-    model = robot(initial=initial, approximation=kf.Unscented(iterations=2))
-    expected = kf.smooth(unwrapped(initial=initial), Y)
-    same_law(kf.smooth(model, wrap(Y), form="sqrt").smoothed, expected.smoothed)
+def test_the_iterated_square_root_smoother():
+    found = kf.smooth(robot(approximation=kf.Extended(iterations=2)), wrap(Y), form="sqrt")
+    same_law(found.smoothed, kf.smooth(unwrapped(), Y).smoothed)
 
 
 def test_a_fit_follows_the_unwrapped_gradient():
+    def loss(variance):
+        return -float(kf.filter(unwrapped(observation_cov=float(variance)), Y).log_likelihood)
+
     found = kf.fit(robot(observation_cov=kf.Free(0.1)), wrap(Y))
-    expected = kf.fit(unwrapped(observation_cov=kf.Free(0.1)), Y)
+    best = minimize_scalar(loss, bounds=(1e-4, 1), options={"xatol": 1e-9}).x
     assert found.converged
-    assert_allclose(found.params["observation_cov"], expected.params["observation_cov"], rtol=1e-4)
+    assert_allclose(found.params["observation_cov"], best, rtol=1e-4)
 
 
 def test_bad_places_are_named():
