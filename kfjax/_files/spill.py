@@ -116,7 +116,7 @@ class _Spiller:
                 done += len(batch.lines)
                 is_filled |= ~np.isnan(records["value"]).reshape(-1, len(batch.lines)).all(1)
         names = [self.source.header[i] for i in roles.values]
-        check_filled(names, is_filled, roles.headings == "ids")
+        check_filled(names, is_filled, roles.headings == "ids", needs_some=True)
 
 
 class Chunks:

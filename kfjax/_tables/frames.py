@@ -278,7 +278,8 @@ def read_frame(
         series = np.repeat(np.arange(len(names)), len(frame))
     if has_values:
         value_cols = labels if is_wide else [value_col]
-        check_filled(value_cols, ~np.isnan(values).reshape(len(value_cols), -1).all(1), is_wide)
+        is_filled = ~np.isnan(values).reshape(len(value_cols), -1).all(1)
+        check_filled(value_cols, is_filled, are_series=True, needs_some=False)
         note_similar_ids(names)
     copies, x = len(series) // len(frame), None
     if regressors:

@@ -70,13 +70,15 @@ def note_similar_ids(names: list[Any]) -> None:
         )
 
 
-def check_filled(columns: list[Any], is_filled: np.ndarray, are_series: bool) -> None:
-    """Refuse columns of values that are all empty. If only some series are, name them."""
+def check_filled(
+    columns: list[Any], is_filled: np.ndarray, are_series: bool, needs_some: bool
+) -> None:
+    """Name the empty columns of values; in an error, if all are and the caller `needs_some`."""
     if not (empty := [name for name, x in zip(columns, is_filled, strict=True) if not x]):
         return
     subject = f"Columns {_listed(empty)} have" if empty[1:] else f"Column {empty[0]!r} has"
     fact = f"{subject} no values: every cell is empty or marked as missing."
-    if len(empty) == len(columns):
+    if needs_some and len(empty) == len(columns):
         raise ValueError(f'{fact} Fill in the values, or name their column with value_col="NAME".')
     if are_series:
         warnings.warn(f"{fact} Such a series gets no forecast.", stacklevel=2)

@@ -305,10 +305,11 @@ def test_ids_that_look_alike_stay_apart_with_a_note():
 @pytest.mark.parametrize("library", [pd.DataFrame, as_polars, pa.Table.from_pandas])
 @pytest.mark.parametrize("cell", [np.nan, None, ""])
 def test_an_empty_column_of_values_is_named(library, cell):
-    table = sales.long().assign(sold=cell)
+    table = sales.long().drop_duplicates("ds").assign(sold=cell)
     for columns, options in [(table.columns, {"value_col": "sold"}), (["ds", "sold"], {})]:
-        with pytest.raises(ValueError, match=r"Column 'sold' has no values.*value_col="):
-            kf.tables.fit(sales.MODEL, library(table[columns]), **options)
+        with pytest.warns(UserWarning, match="Column 'sold' has no values"):
+            ahead = kf.tables.forecast(KNOWN, library(table[columns]), 4, **options)
+        assert np.isnan(np.asarray(ahead["mean"])).all()
 
 
 def test_an_empty_series_of_a_wide_table_is_named():
