@@ -69,7 +69,7 @@ def _flags(
     layout: list[Entries], params: dict[str, Array], gradient: Array, information: Array
 ) -> tuple[Array, Array]:
     """`boundary_flags` of all entries, by series; shared ones are judged on the totals."""
-    found, size = [], len(gradient)
+    found, size = [], gradient.shape[0]
     for entries, span in zip(layout, spans(layout), strict=True):
         own = (gradient[:, span], information[:, span, span])
         if entries.parameter.shared:
@@ -98,7 +98,7 @@ def _covariance(
         return own if filling is None else sandwich(own, filling), lost
     # How each series' entries follow the shared ones.
     follow = -jnp.matmul(own, information, precision=lax.Precision.HIGHEST)
-    follow = (follow + jnp.eye(len(shared), dtype=own.dtype)[None]) * shared[None, None]
+    follow = jnp.where(shared[None, None], follow + jnp.eye(len(shared), dtype=own.dtype)[None], 0)
     back, reference = jnp.swapaxes(follow, 1, 2), diagonal(information)
     common, common_lost = _invert(
         sandwich(back, information).sum(0)[None],
@@ -146,7 +146,7 @@ def _errors(
     cov, lost = _covariance(gradient, inverted, ~reached & ~idle, shared, filling)
     reached, lost = reached & sound, (lost | idle) & sound
     good = sound & ~reached & ~lost
-    cov = jnp.where(pairs(good[: len(cov)]), cov, jnp.nan)
+    cov = jnp.where(pairs(good[: cov.shape[0]]), cov, jnp.nan)
 
     def by_name(vector: Array, fixed: float) -> dict[str, Array]:
         named = {}
@@ -169,7 +169,7 @@ def _errors(
 @program(2)
 def _prior_weight(is_joint: bool, dtype: np.dtype, status: Array) -> Array:
     """Each series' share of a prior."""
-    return 1 / jnp.maximum(has_estimates(status).sum() * is_joint, 1).astype(dtype)
+    return 1 / jnp.maximum(has_estimates(status).sum() * int(is_joint), 1).astype(dtype)
 
 
 def _check_same_data(fit: FitResult, found: Array) -> None:

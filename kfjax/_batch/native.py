@@ -110,7 +110,7 @@ def _without_libraries(program: Jaxpr) -> Jaxpr:
 def zero_reading(tree: PyTree) -> Array:
     """Zero, from every array, for a function that might not read them all."""
     corners = [x[(0,) * x.ndim] for x in map(as_plain, jax.tree.leaves(tree)) if x.size]
-    return jnp.minimum(sum((x > 0).astype(jnp.int32) for x in corners), 0)
+    return jnp.minimum(sum((x > jnp.zeros_like(x)).astype(jnp.int32) for x in corners), 0)
 
 
 def as_one_function(function: Callable[[PyTree], PyTree], argument: PyTree) -> PyTree:

@@ -88,7 +88,9 @@ def _mixtures(
 def _combined(law: Law, weights: Vector) -> Law:
     flat = law.flat
     if flat is not None:
-        flat = flat.reshape(*flat.shape[:2], *weights.shape) * (weights > 0)[None, None]
+        flat = jnp.where(
+            (weights > 0)[None, None], flat.reshape(*flat.shape[:2], *weights.shape), 0
+        )
         flat = flat.reshape(len(flat), -1, weights.shape[1])
     return Law(*_mixtures(law.mean, law.cov, None, weights[:, None])[:2], flat)
 

@@ -77,7 +77,8 @@ def _logistic_kernel(p: Array, q: Array, away: Array) -> Array:
 
 
 def _poisson(key: PRNGKeyArray, rate: Array) -> Array:
-    small = jax.random.poisson(key, jnp.minimum(jnp.nan_to_num(rate), _LARGEST_POISSON))
+    twin = jax.random.clone(key)  # only one of the two draws is used
+    small = jax.random.poisson(twin, jnp.minimum(jnp.nan_to_num(rate), _LARGEST_POISSON))
     large = jnp.round(rate + root(rate) * jax.random.normal(key, rate.shape, rate.dtype))
     return jnp.where(rate <= _LARGEST_POISSON, small.astype(rate.dtype), large)
 

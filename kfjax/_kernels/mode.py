@@ -120,8 +120,8 @@ class Mode(DirectKernel):
             return _Trial._make([*found, trial.number + 1])
 
         def restarted(y: Array, move: Array) -> tuple[Array, Array, Array, Flags]:
-            ways = jnp.where(y == 0, move < -0.1, 0) - jnp.where(y == family.most, move > 0.1, 0)
-            ways = jnp.where(seen, ways, 0).astype(y.dtype)
+            falls, rises = (y == 0) & (move < -0.1), (y == family.most) & (move > 0.1)
+            ways = (seen & falls).astype(y.dtype) - (seen & rises).astype(y.dtype)
             counts = (jnp.maximum(_total(x), 1) for x in (jnp.abs(ways), seen.astype(y.dtype)))
             y = y + ways * 0.5 * jnp.maximum(1 / next(counts), states / next(counts))[None, None]
             return family.rough(y), jnp.zeros_like(y), y, ~no

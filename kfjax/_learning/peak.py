@@ -46,7 +46,8 @@ def _inverse(information: Array, gradient: Array, active: Array, reference: Arra
         pivot = jnp.diagonal(rest).argmax()
         column = rest[pivot]
         weight = inverse_where(column[pivot] > floor, column[pivot])
-        direction = (jnp.arange(len(rest)) == pivot) - (inverse * scaled[pivot][None]).sum(1)
+        own = jax.nn.one_hot(pivot, len(rest), dtype=rest.dtype)
+        direction = own - (inverse * scaled[pivot][None]).sum(1)
         inverse += weight * jnp.outer(direction, direction)
         return (inverse, rest - weight * jnp.outer(column, column)), None
 

@@ -71,7 +71,7 @@ def _above(family: Family, mean: Array, std: Array, k: Array) -> Array:
             s = panel[0] + (1 + rule[0]) * half
             # Far out, the kernel overflows where the density is zero.
             mass = rule[1] * half * jnp.nan_to_num(jnp.exp(law.kernel(y, s)), posinf=0)
-            above = mass * jnp.where(std > 0, ndtr((mean - s) / std), mean > s)
+            above = mass * jnp.where(std > 0, ndtr((mean - s) / std), (mean > s).astype(s.dtype))
             return sums + jnp.stack([above, mass]), None
 
         rule = jnp.asarray(_NODES, half.dtype), jnp.asarray(_WEIGHTS, half.dtype)

@@ -52,9 +52,11 @@ class SimulationResult(eqx.Module, HasStatus):
 @program(
     3, lambda layout, states, _: effort_for(_WORK_FOR_A_DRAW * layout.size * layout.length * states)
 )
-def _draw(layout: Layout, states: int, diagonal: bool, key: PRNGKeyArray) -> White:
-    """Drawn for the whole batch, so that they do not depend on how it is split."""
-    keys = jax.random.split(key, 3)
+def _draw(
+    layout: Layout, states: int, diagonal: bool, key: PRNGKeyArray
+) -> tuple[White, PRNGKeyArray]:
+    """Drawn for the whole batch, so that they do not depend on how it is split; and a spare key."""
+    spare, keys = jax.random.split(jax.random.clone(key), 4)[3], jax.random.split(key, 3)
 
     def normal(key: PRNGKeyArray, length: int, size: int) -> Array:
         values = jax.random.normal(key, (size, layout.size, length), layout.dtype)
@@ -65,10 +67,10 @@ def _draw(layout: Layout, states: int, diagonal: bool, key: PRNGKeyArray) -> Whi
         outputs = jax.random.normal(keys[1], layout.batch + shape, layout.dtype)
     else:
         outputs = normal(keys[1], *shape)
-    return White(normal(keys[0], layout.length, states), outputs, normal(keys[2], 1, states))
+    return White(normal(keys[0], layout.length, states), outputs, normal(keys[2], 1, states)), spare
 
 
-def _white_noise(call: Call, key: PRNGKeyArray) -> dict[str, Batched]:
+def _white_noise(call: Call, key: PRNGKeyArray) -> tuple[dict[str, Batched], PRNGKeyArray]:
     is_typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     if getattr(key, "shape", None) != (() if is_typed else (2,)):
         raise TypeError(
@@ -78,8 +80,8 @@ def _white_noise(call: Call, key: PRNGKeyArray) -> dict[str, Batched]:
     layout, terms = call.layout, read_terms(call.description.terms)
     noise_states = layout.outputs * ("cross_cov" in terms)
     diagonal = bool(noise_states) or terms["observation_cov"].is_diagonal
-    white = _draw(layout, layout.states + noise_states, diagonal, key)
-    return {"white": Batched(white, layout.batch)}
+    white, spare = _draw(layout, layout.states + noise_states, diagonal, key)
+    return {"white": Batched(white, layout.batch)}, spare
 
 
 def _simulate(problem: Problem, white: White) -> tuple[SimulationResult, Family | None]:
@@ -101,7 +103,7 @@ def _simulate(problem: Problem, white: White) -> tuple[SimulationResult, Family 
 @program()
 def _with_counts(found: SimulationResult, family: Family, key: PRNGKeyArray) -> SimulationResult:
     """Drawn for the whole batch, as in `_draw`."""
-    values = family.draw(jax.random.split(key, 4)[3], found.observation)
+    values = family.draw(key, found.observation)
     is_sound = (found.status == 0)[..., None, None]
     return dataclasses.replace(found, observation=jnp.where(is_sound, values, jnp.nan))
 
@@ -176,8 +178,9 @@ def simulate(
             "A diffuse start has no law to draw from. Give the model a known one, as in "
             "kf.simulate(model, key, steps, initial=kf.Gaussian(0.0, 1.0))."
         )
-    found, family = execute(_simulate, call, extras=_white_noise(call, key))
-    return found if family is None else _with_counts(found, family, key)
+    white, spare = _white_noise(call, key)
+    found, family = execute(_simulate, call, extras=white)
+    return found if family is None else _with_counts(found, family, spare)
 
 
 def sample_posterior(
@@ -207,4 +210,4 @@ def sample_posterior(
     call = check(
         "sample_posterior", model, y, inputs, form, smooths=True, kept=smoother_size, draws=shape
     )
-    return execute(_sample_posterior, noting_noise(call), extras=_white_noise(call, key))
+    return execute(_sample_posterior, noting_noise(call), extras=_white_noise(call, key)[0])

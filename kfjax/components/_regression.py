@@ -121,7 +121,8 @@ class Regression(Component):
 
     def build(self) -> StateSpaceModel:
         if self.variance is None:
-            effect = (self.x[:, None] * self.coefficients.reshape(1, self.outputs, -1)).sum(2)
+            with jax.numpy_dtype_promotion("standard"):  # x may be in another precision
+                effect = (self.x[:, None] * self.coefficients.reshape(1, self.outputs, -1)).sum(2)
             return without_states(self.outputs, observation_offset=PerStep(effect))
         own = np.eye(self.outputs, dtype=bool)[None, :, :, None]
         rows = jnp.where(own, self.x[:, None, None], 0).reshape(len(self.x), self.outputs, -1)

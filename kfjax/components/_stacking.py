@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.model import StateSpaceModel
-from kfjax._model.shapes import AXES, Term, read_terms
+from kfjax._model.shapes import AXES, Term, read_terms, working_dtype
 from kfjax._model.starts import Before, Diffuse, Stationary, start_blocks
 from kfjax._model.terms import Diagonal, PerStep, Stored
 from kfjax.components._parameters import filled
@@ -31,7 +31,8 @@ def in_precision_of(owner: PyTree, model: StateSpaceModel) -> StateSpaceModel:
     firm = [x for x in arrays if jnp.issubdtype(x.dtype, jnp.floating) and not x.weak_type]
     if not firm:
         return jax.tree.map(lambda x: filled(x.shape, x), model)
-    return jax.tree.map(lambda x: x.astype(jnp.result_type(float, *firm)), model)
+    dtype = working_dtype([*firm])
+    return jax.tree.map(lambda x: x.astype(dtype), model)
 
 
 def output_count(pieces: Sequence[Piece]) -> int:
