@@ -113,8 +113,8 @@ def curvature(
 ) -> Curvature:
     """For the call of `refit_call`. Each series takes `weight` times the prior."""
     grouping, data = read_model(call, pool=False)
-    is_direct, device = blocks.is_on_one_device((data, fit.params)), blocks.chosen_device(data)
-    if is_direct:
+    if is_direct := blocks.is_on_one_device((data, fit.params)):
+        device = blocks.chosen_device(data)
         grouping, data = padding.on_host(call, grouping, data)
     else:
         data = data._replace(y=jnp.asarray(data.y))
