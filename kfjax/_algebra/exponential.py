@@ -49,7 +49,7 @@ def _short_step(drift: Matrix, intensity: Matrix, step: Lanes) -> _Step:
 
 def sample(drift: Matrix, intensity: Matrix, step: Lanes) -> Sampled:
     """Sample each lane exactly. A step that is negative, or far too long, gives NaN."""
-    lanes = max(x.shape[-1] for x in (drift, intensity, step))
+    lanes = la.lanes_of(drift, intensity, step)
     drift, intensity, step = (la.broadcast_lanes(x, lanes) for x in (drift, intensity, step))
     sizes = jnp.abs(drift)
     reach = la.largest(la.total(sizes, 0) + la.total(sizes, 1)) * lax.stop_gradient(step)

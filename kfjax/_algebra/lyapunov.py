@@ -42,7 +42,7 @@ def _solve(apply: Callable[[_Product, Matrix, Array], Array], a: Matrix, right: 
     def by_series(matrix: Matrix) -> Callable[[Callable, Array], Array]:
         return lambda _, b: _doubling(matrix, lambda power, x: x + apply(la.matmul, power, x), b)[1]
 
-    right = la.broadcast_lanes(right, max(a.shape[-1], right.shape[-1]))
+    right = la.broadcast_lanes(right, la.lanes_of(a, right))
     a, right = loops.varying_as((a, right), ())
     return lax.custom_linear_solve(
         lambda x: x - apply(_product, a, x), right, by_series(a), by_series(la.transpose(a))

@@ -7,7 +7,7 @@ count of one broadcasts, so what the series share is computed once.
 import contextlib
 import contextvars
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import TypeAlias
 
 import jax
@@ -171,6 +171,16 @@ def pad(a: Array, *extra: int) -> Array:
     return jnp.pad(a, [(0, count) for count in extra] + [(0, 0)] * (a.ndim - len(extra)))
 
 
+def common_size(sizes: Iterable[int]) -> int:
+    """What these sizes broadcast to. Unlike `max`, it takes the symbols of `jax.export`."""
+    return next((size for size in sizes if size != 1), 1)
+
+
+def lanes_of(*arrays: Array) -> int:
+    """The number of series in these arrays."""
+    return common_size(x.shape[-1] for x in arrays)
+
+
 def broadcast_lanes(a: Array, lanes: int) -> Array:
     """Broadcast the last axis to `lanes`."""
     return jnp.broadcast_to(a, (*a.shape[:-1], lanes))
@@ -187,5 +197,5 @@ def select(flags: Flags | None, new: PyTree, old: PyTree) -> PyTree:
 
 def join(blocks: list[Array], axis: int) -> Array:
     """Concatenate, broadcasting the lanes."""
-    lanes = max(block.shape[-1] for block in blocks)
+    lanes = lanes_of(*blocks)
     return jnp.concatenate([broadcast_lanes(block, lanes) for block in blocks], axis)

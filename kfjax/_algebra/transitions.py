@@ -115,7 +115,7 @@ class Transition:
         if kind == "narrow":
             weights = _take(_flat(self.matrix), n * np.arange(n) + source)
             return la.total(weights[:, :, None] * _take(x, source), 0)
-        pool = la.broadcast_lanes(la.pad(x, 1), max(x.shape[-1], self.matrix.shape[-1]))
+        pool = la.broadcast_lanes(la.pad(x, 1), la.lanes_of(x, self.matrix))
         if not len(computed):
             return _take(pool, source)
         if kind == "columns":
@@ -131,7 +131,7 @@ class Transition:
         if kind in ("dense", "narrow"):
             return la.symmetrize(self.times(la.transpose(self.times(cov))))
         n, k, index = len(cov), len(computed), _copied_pairs(source)
-        zero = jnp.zeros((1, max(cov.shape[-1], self.matrix.shape[-1])), cov.dtype)
+        zero = jnp.zeros((1, la.lanes_of(cov, self.matrix)), cov.dtype)
         pool = [_flat(cov), zero]
         if kind == "rows" and k:
             rows = _take(self.matrix, computed)

@@ -60,6 +60,8 @@ def require_memory(job: str, series: int, bytes_each: int) -> None:
 
     A direct call can gather them on the host. A traced one keeps them on its mesh's devices.
     """
+    if jax.export.is_symbolic_dim(series * bytes_each):
+        return
     capacity = host_capacity()
     if is_traced():
         devices, own = max(jax.sharding.get_abstract_mesh().size, 1), device_capacity()

@@ -19,6 +19,12 @@ _LEAST_WORK, _MOST_WORK = 2.5e6, 5e7
 # A block's results stay in the cache, and in memory that the allocator reuses.
 _MOST_BYTES = 2**23
 _BLOCKS, _TILE = 4, 32
+_SYMBOLIC_SIZE = 128
+
+
+def judged(size: int) -> int:
+    """A size by which to choose a route: itself, or a guess for a symbol of `jax.export`."""
+    return _SYMBOLIC_SIZE if jax.export.is_symbolic_dim(size) else size
 
 
 def rounded(count: float) -> int:

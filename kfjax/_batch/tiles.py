@@ -14,6 +14,7 @@ from kfjax._algebra import loops
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Index
 from kfjax._batch.native import as_one_function, zero_reading
+from kfjax._batch.sizes import judged
 from kfjax._kernels.kernel import Kernel
 from kfjax._kernels.sweeps import LARGE_JOB, Window
 from kfjax._kernels.system import Plan, System
@@ -45,7 +46,7 @@ def tile_width(kernel: Kernel, system: System) -> int:
         return 1
     width = 128 // size if size <= 2 else 32 if system.mean.shape[1] <= 8 else 16
     stored = kernel.stored(system) * system.y.dtype.itemsize
-    return max(1, min(width, _TILE_BYTES // max(stored, 1), system.batch_size))
+    return max(1, min(width, _TILE_BYTES // max(stored, 1), judged(system.batch_size)))
 
 
 def _tile(system: System, first: Index, width: int) -> System:
@@ -69,10 +70,15 @@ def _on_tile(
 def _tile_by_tile(
     kernel: Kernel, plan: Plan, width: int, system: System, unused: frozenset[int] = frozenset()
 ) -> PyTree:
-    """The last tile overlaps its neighbour, so nothing is padded."""
+    """The last tile overlaps its neighbour, so only a batch that may not fill one is padded."""
     size, work = system.batch_size, system.y.shape[1] * 2 * system.mean.shape[1] ** 3
+    series = size
+    if jax.export.is_symbolic_dim(series):
+        size = jax.core.max_dim(series, width)
+        rows = jnp.minimum(jnp.arange(size), series - 1)
+        system = jax.tree.map(lambda x: x if x.shape[0] == 1 else x[rows], system)
     # Only here is the size of a caller's `vmap` known.
-    is_large = plan.is_large or size * work >= LARGE_JOB
+    is_large = plan.is_large or judged(size) * work >= LARGE_JOB
     plan = dataclasses.replace(plan, early_exit=True, is_large=is_large)
 
     def one(first: Index) -> PyTree:
@@ -90,7 +96,8 @@ def _tile_by_tile(
 
     shapes = jax.eval_shape(one, jnp.int32(0))
     empty = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
-    return lax.fori_loop(zero_reading(system), jnp.int32(-(-size // width)), fill, empty)
+    whole = lax.fori_loop(zero_reading(system), jnp.int32(-(-size // width)), fill, empty)
+    return jax.tree.map(lambda x: lax.slice_in_dim(x, 0, series), whole)
 
 
 def run_tiles(
@@ -122,7 +129,7 @@ def run_on_gpu(kernel: Kernel, system: System, plan: Plan) -> PyTree:
     if not is_hopeful:
         return answer
     stored = max(kernel.stored(system) * system.y.dtype.itemsize, 1)
-    width = min(max(_GPU_TILE_BYTES // stored, 1), system.batch_size)
+    width = min(max(_GPU_TILE_BYTES // stored, 1), judged(system.batch_size))
     again = functools.partial(_tile_by_tile, kernel, plan, width, system)
     return lax.cond(kernel.failed(answer).any(), again, lambda: answer)
 

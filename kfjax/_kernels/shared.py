@@ -8,6 +8,7 @@ One run on a series of zeros then gives each step as a small affine map,
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -94,9 +95,10 @@ class _SquaredErrors(Kernel):
 def shared_log_likelihood(system: System, launch: Launch) -> Array | None:
     """The log-likelihoods of a batch-first system, NaN at gaps; None if it does not apply."""
     size, length, outputs = system.y.shape
-    one_model = all(len(x) == 1 for name, x in system.arrays().items() if name != "y")
+    one_model = all(x.shape[0] == 1 for name, x in system.arrays().items() if name != "y")
     stored = length * (system.mean.shape[1] + outputs) ** 2
-    if not one_model or size < LEAST_BATCH or stored > _MOST_STORED or system.approximation:
+    is_few = jax.export.is_symbolic_dim(size) or size < LEAST_BATCH
+    if not one_model or is_few or stored > _MOST_STORED or system.approximation:
         return None
     maps, constant = launch(_Maps(), system.replace(y=jnp.zeros_like(system.y[:1])))
     if not system.arrays().keys() & _NO_OFFSETS.keys():

@@ -51,7 +51,7 @@ def _variances(now: System, columns: Matrix) -> Vector:
         noise = noise + la.matvec(rows**2, shocks) / (1 + lag) ** 3
         return (la.matmul(rows, now.transition), jnp.maximum(reach, rows**2), noise), None
 
-    lanes = max(x.shape[-1] for x in (now.observation, now.transition, noise, shocks))
+    lanes = la.lanes_of(now.observation, now.transition, noise, shocks)
     rows, noise = la.broadcast_lanes(now.observation, lanes), la.broadcast_lanes(noise, lanes)
     lags = jnp.arange(len(shocks), dtype=shocks.dtype)
     _, reach, noise = loops.scan(look, (rows, jnp.zeros_like(rows), noise), lags, now)[0]

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 import jax
 from jaxtyping import Array, Float, Int
 
-from kfjax._algebra.products import IfWanted, Index, Matrix
+from kfjax._algebra.products import IfWanted, Index, Matrix, common_size, lanes_of
 from kfjax._algebra.transitions import Pattern
 
 TRANSITION_TERMS = ("transition", "process_cov", "control", "transition_offset")
@@ -133,12 +133,12 @@ class System:
     @property
     def batch_size(self) -> int:
         """The number of series, outside a kernel."""
-        return max(value.shape[0] for value in self.arrays().values())
+        return common_size(value.shape[0] for value in self.arrays().values())
 
     @property
     def lanes(self) -> int:
         """The number of series, inside a kernel."""
-        return max(value.shape[-1] for value in self.arrays().values())
+        return lanes_of(*self.arrays().values())
 
     @property
     def length(self) -> int:

@@ -55,7 +55,7 @@ def _weights(regression: Regression, system: System) -> Array:
     if regression.noise == "observation_cov":
         return seen if regression.by_row else seen.any(2, keepdims=True)
     if regression.noise != "process_cov":
-        return jnp.ones((len(seen), 1, 1), bool)
+        return jnp.ones((seen.shape[0], 1, 1), bool)
     # Steps after the last observation are padding, and must not slow the M-step down.
     t = lax.broadcasted_iota(jnp.int32, (*seen.shape[:2], 1), 1)
     last = jnp.where(seen, t, -1).max((1, 2), keepdims=True)

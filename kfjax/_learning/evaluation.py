@@ -159,4 +159,4 @@ def score(task: Task, data: Split, context: PyTree, trial: Array) -> Evaluation:
     group = Group(data, task.blueprint)
     each = group.log_likelihood(request(task, data, context, trial))
     total = group.total(each)[None] if task.joint else each
-    return Evaluation(trial, total, each.reshape(-1, len(total)), jnp.zeros_like(total))
+    return Evaluation(trial, total, each.reshape(-1, total.shape[0]), jnp.zeros_like(total))

@@ -112,7 +112,7 @@ class Group(eqx.Module):
     @property
     def size(self) -> int:
         """The number of series."""
-        return len(self.data.own["usable"])
+        return self.data.own["usable"].shape[0]
 
     @property
     def usable(self) -> Bool[Array, " size"]:
@@ -142,7 +142,7 @@ class Group(eqx.Module):
             model = self.blueprint.assemble(own | leaves.common)
             return function(model, data["y"], data.get("inputs"))
 
-        if self.size > 1:
+        if self.size != 1:
             return vmapped(one)(leaves.own, self.data.own)
         found = one(*jax.tree.map(lambda x: x[0], (leaves.own, self.data.own)))
         return jax.tree.map(lambda x: jnp.asarray(x)[None], found)

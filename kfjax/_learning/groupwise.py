@@ -36,7 +36,7 @@ def filled(like: Scalars, value: ArrayLike, dtype: type | None = None) -> Scalar
     return namespace(like).full(like.shape[-1], value, dtype or like.dtype)
 
 
-def repeated(constant: np.ndarray, like: Scalars) -> Vectors:
+def repeated(constant: Vectors, like: Scalars) -> Vectors:
     """That array for each group."""
     xp = namespace(like)
     own = xp.asarray(constant[..., None], like.dtype)
@@ -83,7 +83,7 @@ def scanned(step: Callable, carry: Vectors, items: tuple, reverse: bool = False)
 
 def with_entries(rows: Vectors, index: Scalars, entries: Scalars) -> Vectors:
     """Each group's entry at its own index replaced. NumPy's array is changed in place."""
-    places = index, np.arange(len(index))
+    places = index, namespace(index).arange(index.shape[0])
     if isinstance(rows, np.ndarray):
         rows[places] = entries
         return rows

@@ -81,7 +81,7 @@ def _jvp(primals: tuple, tangents: tuple, *, grouping: Grouping) -> tuple[Found,
 
 def _with_stand_ins(sound: Bool[Array, " series"], own: PyTree) -> PyTree:
     """A sound series in place of each other one, whose NaN would reach the shared terms."""
-    index = jnp.where(sound, jnp.arange(len(sound)), sound.argmax())
+    index = jnp.where(sound, jnp.arange(sound.shape[0]), sound.argmax())
     return jax.tree.map(lambda x: x[index], own)
 
 

@@ -53,7 +53,7 @@ def _places(grouping: Grouping, size: int) -> Places:
 
 def _suits_reduced_form(grouping: Grouping, y: Array | np.ndarray) -> Scalars:
     """Which groups have a reduced form, and gaps only at the ends of their series."""
-    xp, groups = namespace(y), 1 if grouping.joint else len(y)
+    xp, groups = namespace(y), 1 if grouping.joint else y.shape[0]
     if grouping.blueprint.traits.reduced is None:
         return xp.zeros(groups, bool)
     seen = ~xp.isnan(y[..., 0])
@@ -130,6 +130,12 @@ def _whole_fit(grouping: Grouping, options: Options, data: Data, tol: PyTree) ->
 
 def traced(grouping: Grouping, options: Options, data: Data, tol: PyTree) -> Fields:
     """The fit as one program."""
+    is_mixed = grouping.joint and not all(p.shared for p in grouping.blueprint.parameters)
+    if is_mixed and jax.export.is_symbolic_dim(grouping.size):
+        raise ValueError(
+            "The number of series is symbolic, so the fit must share all its parameters or none. "
+            "Pass pool=True, drop shared=True, or export for a fixed number."
+        )
     dtype = grouping.blueprint.layout.dtype
     data = data._replace(y=data.y.astype(dtype) if isinstance(data.y, np.ndarray) else data.y)
     return without_typed_sharding(

@@ -86,7 +86,7 @@ def _first_code(otherwise: Scalars, *checks: tuple[Scalars, int]) -> Scalars:
 
 def unfitted(start: Vectors, size: int, history: int) -> Record:
     """The record of groups of that size that no rule has taken yet."""
-    zero, each = filled(start, 0, np.int32), repeated(np.zeros(size), start)
+    zero, each = filled(start, 0, np.int32), repeated(namespace(start).zeros(size), start)
     return Record(
         best=start,
         objective=filled(start, -np.inf),
@@ -113,7 +113,7 @@ def begin(
 ) -> Progress:
     """Set the `chosen` groups to go on from their `earlier` record."""
     xp, refusal = namespace(survey.start), survey.refusal
-    record = unfitted(survey.start, len(refusal), 0)._replace(
+    record = unfitted(survey.start, refusal.shape[0], 0)._replace(
         steps=earlier.steps,
         status=_first_code(refusal[0], ((refusal == 0).any(0), RUNNING)),
         history=earlier.history,
@@ -162,7 +162,7 @@ def _with_history(
         return None
     xp = namespace(steps)
     total = xp.where(record.refusal == 0, found.log_likelihood, 0).sum(0)
-    last = record.history[record.steps, np.arange(len(steps))]
+    last = record.history[record.steps, xp.arange(steps.shape[0])]
     return with_entries(record.history, steps, xp.where(is_new, total, last))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from kfjax._algebra import loops
+from kfjax._batch.sizes import judged
 from kfjax._learning import evaluation
 from kfjax._learning.evaluation import Task
 from kfjax._learning.group import Split
@@ -33,12 +34,12 @@ def run_rounds(
     task: Task, data: Split, context: PyTree, progress: Progress, rounds: Array
 ) -> Progress:
     """Advance every unfinished group by at most this many rounds."""
-    advance, groups = task.stepper(len(progress.record.refusal)), len(progress.length)
+    advance, groups = task.stepper(progress.record.refusal.shape[0]), progress.length.shape[0]
 
     def one_round(carry: tuple[Array, Progress]) -> tuple[Array, Progress]:
         order: PyTree = slice(None)
         own, places = data, order
-        if groups > _ONE_TILE and not task.defers_last:
+        if judged(groups) > _ONE_TILE and not task.defers_last:
             # Unfinished series first, and by length, since a tile runs as long as its longest.
             order = jnp.argsort(jnp.where(carry[1].is_running, -carry[1].length, 1))
             places = jnp.argsort(order)

@@ -131,7 +131,7 @@ def fitted(
     series: Series, schedule: Schedule, tol: PyTree, start: Vectors, suits: Scalars
 ) -> Record:
     """Each group's best fit. `suits` marks the groups for the reduced form."""
-    size = len(series.data.own["usable"]) // start.shape[-1]
+    size = series.data.own["usable"].shape[0] // start.shape[-1]
     blank = loop.unfitted(start, size, schedule.history)
     attempted = functools.partial(_attempted, series, schedule, tol, blank, suits)
     if schedule.starts == 1:

@@ -95,7 +95,7 @@ def _least_squares(group: Group, values: Split, names: frozenset[str]) -> tuple[
         negligible = cancellation(sizes) * jnp.sqrt(group.total(sizes[:, own:] ** 2))
         common = project_out(rows, negligible[:, None])[0][None, :, 0, 0]
         shift = shift - (coefficients[:, :, :-1] * common[None]).sum(2)
-        shift = jnp.concatenate([shift, jnp.broadcast_to(common, (len(shift), common.size))], 1)
+        shift = jnp.concatenate([shift, jnp.broadcast_to(common, (shift.shape[0], common.size))], 1)
     best = moved(shift, values.merged())
     entries = [x.flatten(best.merged()[x.parameter.name]).reshape(-1, x.count) for x in layout]
     terms = [x * sizes[:, span] for x, span in zip(entries, spans(layout), strict=True)]

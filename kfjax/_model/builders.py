@@ -115,7 +115,7 @@ def build_batch(module: Builder, batches: Batches | None = None) -> StateSpaceMo
     batches = batch_shapes(module) if batches is None else batches
     leaves, structure = jax.tree.flatten(at_start(module))
     try:
-        batch = np.broadcast_shapes(*batches)
+        batch = jnp.broadcast_shapes(*batches)
     except ValueError:
         shapes = sorted({shape for shape in batches if shape})
         raise ValueError(f"The batch axes of the model do not broadcast: {shapes}.") from None

@@ -177,6 +177,6 @@ def lower(
     if description.family is not None:
         _check_rows(description.family, layout)
         problem.family = jax.tree.map(lambda x: flat(x, 2), description.family)
-        has_noise = (system.observation_cov != 0).reshape(len(system.observation_cov), -1).any(1)
+        has_noise = (r := system.observation_cov).any(tuple(range(1, r.ndim)))
         problem.refuse(has_noise | bool(system.noise_states), Status.INVALID_COVARIANCE)
     return problem

@@ -244,7 +244,7 @@ def working_dtype(arrays: list[Numbers]) -> np.dtype:
 def common_batch(batches: dict[str, Shape], hint: str = "") -> Shape:
     """The shape that the batch axes of these arguments broadcast to."""
     try:
-        batch = np.broadcast_shapes(*batches.values())
+        batch = jnp.broadcast_shapes(*batches.values())
     except ValueError:
         listed = ", ".join(f"{name} {shape}" for name, shape in batches.items() if shape)
         raise ValueError(
@@ -276,6 +276,11 @@ def read_layout(
     dtype: np.dtype,
 ) -> Layout:
     """Check the time and batch axes. `rows` says in words what `length` counts."""
+    if jax.export.is_symbolic_dim(length):
+        raise ValueError(
+            f"The number of steps, {length}, is symbolic, but only the number of series may be. "
+            "Export for the longest series, and pad the others with NaN."
+        )
     for term in terms.values():
         _check_length(term, length, rows)
     batches = {name: x.shape[:-2] for name, x in (("y", y), ("inputs", inputs)) if x is not None}

@@ -216,10 +216,10 @@ def _sampled(terms: dict[str, Term], step: Stored, dtype: np.dtype) -> dict[str,
     step = (step if irregular else step[..., None]).astype(dtype)
     shapes = {_NAMES.get(k, k): x.shape[:-2] for k, x in rates.items()} | {"dt": step.shape}
     try:
-        np.broadcast_shapes(*shapes.values())
+        jnp.broadcast_shapes(*shapes.values())
     except ValueError:
         raise ValueError(f"The batch and time axes do not broadcast: {shapes}.") from None
-    leading = np.broadcast_shapes(shapes["drift"], shapes["intensity"], step.shape)
+    leading = jnp.broadcast_shapes(shapes["drift"], shapes["intensity"], step.shape)
     drift, intensity, step = (
         jnp.moveaxis(flatten_batch(x, rank, leading), 0, -1)
         for x, rank in ((rates["transition"], 2), (rates["process_cov"], 2), (step, 0))

@@ -104,12 +104,12 @@ class _Linearisation:
     def _value(self, name: str, now: System, law: Moments) -> Array:
         program, extras = self.programs[name]
         arrays = [*(now.extras[key] for key in extras), *law, *jax.tree.leaves(now.inputs)]
-        count, lanes = len(program.constvars), max(x.shape[-1] for x in arrays)
+        count, lanes = len(program.constvars), la.lanes_of(*arrays)
 
         def one(*arrays: Array) -> Array:
             return jax.core.eval_jaxpr(program, arrays[:count], *arrays[count:])[0]
 
-        axes = [None if x.shape[-1] < lanes else -1 for x in arrays]
+        axes = [None if x.shape[-1] != lanes else -1 for x in arrays]
         arrays = [x[..., 0] if axis is None else x for x, axis in zip(arrays, axes, strict=True)]
         return jax.vmap(one, axes, -1)(*arrays)
 

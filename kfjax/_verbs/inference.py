@@ -69,9 +69,9 @@ class SmoothResult(eqx.Module, HasStatus):
 
 def _may_share_covariances(call: Call) -> bool:
     """Whether many series have one model and, to judge by the first few, no gaps."""
-    if not (call.layout.one_model and call.model.is_linear and call.layout.size >= LEAST_BATCH):
-        return False
     if not is_on_one_device(call.y) or memory.device_capacity() is not None:
+        return False
+    if not (call.layout.one_model and call.model.is_linear and call.layout.size >= LEAST_BATCH):
         return False
     return not np.isnan(np.asarray(call.y).reshape(call.layout.size, -1)[:LEAST_BATCH]).any()
 
