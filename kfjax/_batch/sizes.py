@@ -34,8 +34,6 @@ def rounded(count: float) -> int:
 
 def rounded_rows(rows: int, values: int, work: float) -> int:
     """The rows to run, for data of that many `values` in all, and that much `work` on them."""
-    if jax.debug_nans.value:  # the padding is NaN
-        return rows
     is_cheap = values <= FEW_VALUES or (work >= _MUCH_WORK * values and values <= _MOST_VALUES)
     return max(rounded(rows), _FEWEST_ROWS) if is_cheap else rows
 

@@ -22,6 +22,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Bool, PyTree
 
 from kfjax._algebra.loops import varying_as
+from kfjax._algebra.products import common_size
 from kfjax._batch.devices import on_each_device, series_devices
 from kfjax._batch.memory import require_memory
 from kfjax._batch.native import EXPANSIONS
@@ -33,6 +34,7 @@ from kfjax._kernels.pullbacks import by_autodiff, has_pullback, may_cancel, pull
 from kfjax._kernels.score import Score
 from kfjax._kernels.system import Plan, System
 from kfjax._programs import progress
+from kfjax._programs.debugging import without_debugging
 from kfjax._programs.program import IS_TESTED_JAX, same_traces
 
 _Arrays = dict[str, Array]
@@ -55,7 +57,8 @@ def _plain(plan: Plan) -> Launch:
 def _tangents(kernel: Kernel, system: System, tangents: _Arrays, launch: Launch) -> Answer:
     primals = {name: system.arrays()[name] for name in tangents}
     answer = lambda arrays: kernel.for_autodiff(system.replace(**arrays), launch)  # noqa: E731
-    return jax.jvp(answer, (primals,), (tangents,))[1]
+    with without_debugging():
+        return jax.jvp(answer, (primals,), (tangents,))[1]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,7 +122,8 @@ def _laid_out(kernel: Kernel, system: System, plan: Plan, layout: Arrangement) -
 def _precision(kernel: Kernel, has_float64: bool) -> Iterator[None]:
     """The settings under which to trace `_precisely`."""
     is_wide = has_float64 and kernel.needs_float64
-    with same_traces(), jax.enable_x64(True) if is_wide else contextlib.nullcontext():
+    width = jax.enable_x64(True) if is_wide else contextlib.nullcontext()
+    with same_traces(), without_debugging(), width:
         yield
 
 
@@ -178,11 +182,16 @@ def run(kernel: Kernel, system: System, plan: Plan) -> Answer:
     return _bind(kernel, system, plan, like)
 
 
-@_call.def_impl
 @functools.partial(jax.jit, static_argnames="job")
-def _eagerly(*arrays: Array, job: _Job) -> list[Array]:
+def _compiled(*arrays: Array, job: _Job) -> list[Array]:
     progress.note_compiling()
     return _call.bind(*arrays, job=job)
+
+
+@_call.def_impl
+def _eagerly(*arrays: Array, job: _Job) -> list[Array]:
+    with without_debugging():
+        return _compiled(*arrays, job=job)
 
 
 def _alike(
@@ -194,7 +203,7 @@ def _alike(
 
 @_call.def_abstract_eval
 def _shapes(*arrays: jax.core.ShapedArray, job: _Job) -> list[jax.core.ShapedArray]:
-    size = max(x.shape[0] for x in arrays)
+    size = common_size(x.shape[0] for x in arrays)
     return [_alike(arrays[0], (size, *x.shape), x.dtype) for x in job.shapes]
 
 
@@ -272,8 +281,8 @@ def _join_vmap(arrays: Sequence[Array], axes: Sequence[int | None], *, job: _Job
     mapped = [
         x[None] if i is None else jnp.moveaxis(x, i, 0) for x, i in zip(arrays, axes, strict=True)
     ]
-    outer = next(len(x) for x, i in zip(mapped, axes, strict=True) if i is not None)
-    inner = max(x.shape[1] for x in mapped)
+    outer = next(x.shape[0] for x, i in zip(mapped, axes, strict=True) if i is not None)
+    inner = common_size(x.shape[1] for x in mapped)
 
     def flatten(x: Array) -> Array:
         if x.shape[:2] != (1, 1):
@@ -282,7 +291,7 @@ def _join_vmap(arrays: Sequence[Array], axes: Sequence[int | None], *, job: _Job
 
     kept = sum(x.size * x.dtype.itemsize for x in job.shapes)
     require_memory("A vmapped call", outer * inner, kept)
-    if outer:
+    if outer != 0:
         results = _call.bind(*map(flatten, mapped), job=job)
     else:
         results = [jnp.zeros((0, *x.shape), x.dtype) for x in job.shapes]

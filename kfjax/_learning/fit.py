@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import types
 import warnings
 
 import jax
@@ -23,6 +24,7 @@ from kfjax._model.terms import ArrayLike
 from kfjax._programs.progress import ProgressBar, Show
 from kfjax._verbs.arguments import positive_count
 from kfjax._verbs.call import FormName, check
+from kfjax._verbs.nans import raise_at_nan
 
 _EXCLUDED = (*range(Status.NON_FINITE_MODEL, Status.IMPOSSIBLE_DATA), Status.NOT_COUNTS)
 
@@ -132,6 +134,9 @@ def fit(
     else:
         fields, fault = launch.traced(grouping, options, data, tol)
 
+    if jax.debug_nans.value:
+        start = call.description, call.y, call.inputs
+        raise_at_nan(types.SimpleNamespace(**fields), fault, start, call.layout, call.plan)
     with call.model.explaining():
         raise_if_general(fault)
     if grouping.joint and not isinstance(fault, jax.core.Tracer):

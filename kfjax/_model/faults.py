@@ -79,6 +79,12 @@ def status_of(fault: Int[Array, "..."]) -> Int[Array, "..."]:
     return jnp.take(by_code, fault, mode="clip")
 
 
+def message_of(fault: int) -> str:
+    """A fault code in words."""
+    subject, kind = divmod(fault - 1, len(_ADVICE))
+    return f"{_SUBJECTS[subject]} {_ADVICE[kind]}"
+
+
 def raise_if_general(fault: Int[Array, "..."]) -> None:
     """Raise if every series has a fault. One bad series among good ones only gets a status."""
     if isinstance(fault, jax.core.Tracer):

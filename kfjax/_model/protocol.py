@@ -23,7 +23,7 @@ from kfjax._model.model import StateSpaceModel
 from kfjax._model.problem import NON_GAUSSIAN_VERBS
 from kfjax._model.shapes import read_terms
 from kfjax._model.terms import at_start, is_free
-from kfjax._programs.program import program
+from kfjax._programs.program import jitted, program
 
 BOTH: tuple[Equation, ...] = ("transition", "observation")
 
@@ -198,6 +198,8 @@ class Model:
             return source._describe(self.batches, outputs, equations, inputs)
         structure, constants, arrays = split_arrays(source)
         terms, family = _built(structure, constants, self.known_batches, arrays)
+        if jax.debug_nans.value:  # so that JAX can point at a line of the user's `build`
+            jitted(_built)(structure, constants, self.known_batches, arrays)
         return Description(terms, None, self.pattern, family, getattr(source, "_plain_roots", 0))
 
     def outline(self) -> StateSpaceModel:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from kfjax._programs.debugging import without_debugging
+
 
 class _SupportsArray(Protocol):
     def __array__(self) -> np.ndarray: ...
@@ -58,10 +60,14 @@ def as_numbers(given: ArrayLike | None, name: str) -> Numbers:
 
 def as_array(value: ArrayLike, name: str) -> Array:
     """A floating JAX array; Python scalars and integers adapt to the data's precision."""
-    if type(value) in (int, float, bool):
-        return jnp.asarray(float(value))  # type: ignore[arg-type]
-    array = jnp.asarray(as_numbers(value, name))
-    return array if jnp.issubdtype(array.dtype, jnp.floating) else array * 1.0
+    with without_debugging():  # it may hold gaps, or infinite bounds
+        if type(value) in (int, float, bool):
+            return jnp.asarray(float(value))  # type: ignore[arg-type]
+        array = jnp.asarray(as_numbers(value, name))
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        return array
+    with jax.numpy_dtype_promotion("standard"):
+        return array * 1.0
 
 
 def as_term(value: "TermLike", name: str) -> "Array | Wrapper":

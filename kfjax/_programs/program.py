@@ -18,6 +18,7 @@ from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
 from kfjax._programs import progress
+from kfjax._programs.debugging import without_debugging
 
 _Result = TypeVar("_Result")
 IS_TESTED_JAX = jax.__version_info__ < (0, 13)
@@ -103,14 +104,15 @@ class Program:
         return self._by_effort[self._effort_for(arguments)] if on_cpu else self.jitted
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        if is_traced():
-            return self.jitted(*arguments)
-        with progress.showing_compiling():
-            return self._direct(arguments)(*arguments)
+        with without_debugging():
+            if is_traced():
+                return self.jitted(*arguments)
+            with progress.showing_compiling():
+                return self._direct(arguments)(*arguments)
 
     def rehearse(self, *arguments: PyTree, compiles: bool) -> PyTree:
         """Trace a direct call and perhaps compile it, but give zeros in place of its results."""
-        with progress.showing_compiling():
+        with without_debugging(), progress.showing_compiling():
             traced = self._direct(arguments).trace(*arguments)
             if compiles:
                 traced.lower().compile()

@@ -16,6 +16,7 @@ from kfjax._model.protocol import AnyModel, Description, Model
 from kfjax._model.shapes import read_terms
 from kfjax._model.status import HasStatus
 from kfjax._model.terms import ArrayLike, as_array, as_numbers
+from kfjax._programs.debugging import without_debugging
 from kfjax._verbs.arguments import concrete, positive_count
 from kfjax._verbs.call import FormName, check, execute
 from kfjax._verbs.inference import filter_size
@@ -133,9 +134,10 @@ def sample_size(
         lengths = [term.length for term in terms.values() if term.per_step]
         max_steps = lengths[0] if lengths else _DEFAULT_MAX_STEPS
     path = covariance_path(model, positive_count(max_steps, "max_steps"), form=form)
-    covs = jnp.concatenate([path.predicted_cov[..., :1, :, :], path.filtered_cov], -3)
-    reach = Gaussian(0.0, covs).interval(level)[1]
-    narrow = (reach <= wanted[..., None, :]).all(-1)
+    with without_debugging():  # a diffuse state's variance is infinite
+        covs = jnp.concatenate([path.predicted_cov[..., :1, :, :], path.filtered_cov], -3)
+        reach = Gaussian(0.0, covs).interval(level)[1]
+        narrow = jnp.less_equal(*jnp.broadcast_arrays(reach, wanted[..., None, :])).all(-1)
     steps = jnp.where(narrow.any(-1), narrow.argmax(-1), -1)
     if (known := concrete(steps)) is not None and (short := np.count_nonzero(known < 0)):
         warnings.warn(

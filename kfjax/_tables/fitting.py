@@ -19,6 +19,7 @@ from kfjax._model.protocol import AnyModel, Description, Model
 from kfjax._model.shapes import read_terms
 from kfjax._model.starts import Diffuse, start_blocks
 from kfjax._model.terms import free_leaves
+from kfjax._programs.debugging import without_debugging
 from kfjax._tables import auto
 from kfjax._tables.auto import Auto
 from kfjax._tables.design import REGRESSION, Design, Variant
@@ -178,9 +179,10 @@ def _fit_piece(
             regressors = np.concatenate([x * flags[:, None] for flags in kept])
         z = np.concatenate([transformed(y, variant.power) for variant in some])
         progress = functools.partial(advanced, first) if len(z) > 1 else False
-        result = fit(
-            _model_of(model, design, some, size, regressors), z, progress=progress, **options
-        )
+        with without_debugging():  # a variant may fail, and each series gets its status
+            result = fit(
+                _model_of(model, design, some, size, regressors), z, progress=progress, **options
+            )
         result = result if x is None else _without_regressors(result, x.shape[-1])
         places = np.arange(len(z)).reshape(together, size)
         results += (

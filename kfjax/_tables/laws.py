@@ -12,6 +12,7 @@ from kfjax._model.gaussian import Gaussian
 from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import read_terms
 from kfjax._model.status import Status
+from kfjax._programs.debugging import without_debugging
 from kfjax._tables import auto
 from kfjax._tables.columns import Long, percent
 from kfjax._tables.design import REGRESSION
@@ -169,7 +170,7 @@ def _collect(
     columns: _Columns = {}
     for piece in parts:
         members = piece.members
-        with precision_for(design_of(model)):
+        with precision_for(design_of(model)), without_debugging():
             found, each = _of_piece(verb, model, places[members], panel, piece, steps, levels)
         codes = each[: len(members)]
         # That there is nothing to show matters more than how the fit ended.

@@ -4,9 +4,10 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
@@ -31,9 +32,11 @@ from kfjax._model.shapes import (
 )
 from kfjax._model.starts import Diffuse, start_blocks
 from kfjax._model.terms import ArrayLike, Numbers, as_numbers
+from kfjax._programs.debugging import without_debugging
 from kfjax._programs.program import Effort, effort_for
 from kfjax._verbs.arguments import warn_if_cast_loses_variation
 from kfjax._verbs.execution import Arrays, Batched, Job, Verb, run_job
+from kfjax._verbs.nans import raise_at_nan
 
 FormName = Literal["auto", "joseph", "sqrt"]
 # How many numbers a verb returns for one series.
@@ -66,7 +69,9 @@ def _checked_layout(
 ) -> Layout:
     """The checks on shapes, remembered since they take longer than a small kernel does."""
 
-    def blank(shape: Shape) -> np.ndarray:
+    def blank(shape: Shape) -> Any:
+        if any(map(jax.export.is_symbolic_dim, shape)):
+            return jnp.zeros(shape)
         return np.broadcast_to(0.0, shape)
 
     terms = read_terms(jax.tree.unflatten(structure, map(blank, shapes)))
@@ -156,7 +161,8 @@ def check(
         batch = common_batch({"the model and data": layout.batch, **(batches or {})})
         layout = dataclasses.replace(layout, batch=draws + batch)
 
-    data, inputs = (x[:, None] if x is not None and x.ndim == 1 else x for x in (data, inputs))
+    with without_debugging():
+        data, inputs = (x[:, None] if x is not None and x.ndim == 1 else x for x in (data, inputs))
     numbers = kept(layout) + (
         math.prod(data.shape[-2:]) if data is not None and data.ndim > 2 else 0
     )
@@ -170,7 +176,7 @@ def check(
 def rough_work(layout: Layout, work: float | None = None) -> float:
     """A pass over the whole batch, of that `work` a series, alike for sizes that round alike."""
     each = (layout.work if work is None else work) / layout.length
-    return sizes.rounded(layout.size) * sizes.rounded(layout.length) * each
+    return sizes.rounded(sizes.judged(layout.size)) * sizes.rounded(layout.length) * each
 
 
 def effort_of(call: Call, work: float, takes_matrices: bool = True) -> Effort:
@@ -185,7 +191,7 @@ def effort_of(call: Call, work: float, takes_matrices: bool = True) -> Effort:
     is_exact = diffuse == description.plain_roots and layout.dtype == np.float64
     is_long = takes_matrices and diffuse > 1 and (call.smooths or not is_exact)
     is_wide = takes_matrices and layout.states > _FEW_STATES
-    gains = is_wide or layout.size <= _FEW_SERIES
+    gains = is_wide or sizes.judged(layout.size) <= _FEW_SERIES
     repays = gains and (not is_long or work >= _WORTH_ANY_COMPILING)
     return effort_for(work, Effort.FULL if repays else Effort.FAIR)
 
@@ -233,6 +239,9 @@ def execute(
         timed if call.model.is_linear and not plan.parallel else None,
     )
     for call, fault in zip(calls, faults, strict=True):
+        if jax.debug_nans.value:
+            given = call.description, calls[0].y, call.inputs
+            raise_at_nan(results, fault, given, call.layout, call.plan)
         with call.model.explaining():
             raise_if_general(fault)
     return results

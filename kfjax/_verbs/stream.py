@@ -16,6 +16,7 @@ from kfjax._batch.native import as_one_function, zero_reading
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.protocol import AnyModel, split_arrays, with_arrays
 from kfjax._model.terms import ArrayLike, Numbers, as_numbers
+from kfjax._programs.debugging import without_debugging
 from kfjax._programs.program import is_traced
 
 _MOST_STATES = 256  # in all; a larger batch is worth tiles and threads
@@ -61,9 +62,10 @@ class Stream:
         sound = self._sound
         is_known = model is sound.model
         structure, constants, arrays = parts = sound.parts if is_known else split_arrays(model)
-        moved = _compiled(
-            self._advance, structure, constants, form, arrays, belief, y, inputs, step
-        )
+        with without_debugging():
+            moved = _compiled(
+                self._advance, structure, constants, form, arrays, belief, y, inputs, step
+            )
         if is_known and belief is sound.belief and y is inputs is step is None:
             return moved  # it cannot have failed, so there is no need to wait for it
         if math.isnan(np.asarray(moved.mean).flat[0]):
@@ -83,8 +85,9 @@ class Stream:
         step: PyTree,
         form: str,
     ) -> PyTree:
-        is_small = getattr(getattr(belief, "mean", None), "size", math.inf) <= _MOST_STATES
-        if is_small and (step is None or (type(step) is int and step >= 0)) and not is_traced():
+        size = getattr(getattr(belief, "mean", None), "size", math.inf)
+        is_small = not is_traced() and size <= _MOST_STATES
+        if is_small and (step is None or (type(step) is int and step >= 0)):
             try:
                 rows = None if inputs is None else as_numbers(inputs, "inputs")
                 if (moved := self._quickly(model, belief, y, rows, step, form)) is not None:
