@@ -9,7 +9,8 @@ core = $(addprefix tests/core/test_,$(addsuffix .py,$(1)))
 # Compiling these takes too long for `make test`, so they run once, in the other two targets.
 OPTIMISED = $(call core,numerics diffuse_start properties reverse_passes shortcuts)
 SLOW = $(call core,every_verb one_engine derivatives fit_derivatives embedding) \
-	$(call core,optimum first_call gpu_path exact_start history program_sizes) \
+	$(call core,optimum first_call gpu_path exact_start history program_sizes jax_settings) \
+	tests/components/test_student_t.py \
 	tests/outside/test_auto.py \
 	tests/test_docs.py tests/test_notebooks.py
 
