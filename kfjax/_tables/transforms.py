@@ -14,7 +14,8 @@ Transform = str | float | None
 _POWERS = {None: (1.0,), "log": (0.0,), "auto": (1.0, 0.0), "box-cox": (1.0, 0.75, 0.5, 0.25, 0.0)}
 _TOL = 1e-9  # Newton's step after one this small would be lost in rounding
 _BLOCK = 2**15  # of numbers, which stay in the cache
-_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(64)
+_REACH = 8  # in standard deviations
 
 
 def powers_of(transform: Transform) -> tuple[float, ...]:
@@ -72,17 +73,34 @@ class _Mixture(NamedTuple):
     def mixed(self, x: np.ndarray) -> np.ndarray:
         return sum(np.where(self.weight > 0, self.weight * x, 0), np.zeros(()))
 
-    def each(self, deviations: float) -> np.ndarray:
+    def each(self, deviations: np.ndarray | float) -> np.ndarray:
         return _back(self.mean + deviations * self.std, self.power)
 
     def moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The mean of the medians, and by Gauss-Hermite quadrature the mean and deviation."""
-        middle, shift, square = self.mixed(self.each(0)), np.zeros(()), np.zeros(())
-        for node, share in zip(_NODES, _NODE_WEIGHTS / _NODE_WEIGHTS.sum(), strict=True):
-            away = self.each(node) - middle
-            shift, square = shift + share * away, square + share * away**2
-        shift, square = self.mixed(shift), self.mixed(square)
-        return middle, middle + shift, np.sqrt(np.maximum(square - shift**2, 0))
+        """The mean of the medians, the mean and the standard deviation."""
+        median, is_log, square = self.each(0), self.power == 0, self.std**2
+        mean = np.where(is_log, np.exp(self.mean + square / 2), self.mean)
+        variance = np.where(is_log, mean**2 * np.expm1(square), square)
+        if (is_root := ~is_log & (self.power < 1)).any():
+            mean, variance = np.where(is_root, self._root_moments(median), (mean, variance))
+        whole = self.mixed(mean)
+        return self.mixed(median), whole, np.sqrt(self.mixed(variance + (mean - whole) ** 2))
+
+    def _root_moments(self, median: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each law's mean and variance, by quadrature from the corner below which y is zero."""
+        corner = np.fmax(-(1 / self.power + self.mean) / self.std, -_REACH).clip(max=_REACH)
+        # The square of y moves the integrand's peak up, by no more than this.
+        slope = self.std / np.maximum(1 + self.power * self.mean, 0)
+        rise = np.fmin(np.sqrt(2 / self.power), 2 * slope)
+        width = np.maximum(corner, 0) + rise + _REACH - corner
+        away = self.each(corner) - median
+        shift, square = ndtr(corner) * away, ndtr(corner) * away**2
+        for node, share in zip((_NODES + 1) / 2, _NODE_WEIGHTS, strict=True):
+            at = corner + width * node**2  # which smooths the corner
+            mass = share * width * node * np.exp(-(at**2) / 2) / math.sqrt(2 * math.pi)
+            away = self.each(at) - median
+            shift, square = shift + mass * away, square + mass * away**2
+        return median + shift, np.maximum(square - shift**2, 0)
 
     def distribution(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The probability up to y, and the density there."""
