@@ -33,8 +33,8 @@ jax.config.update("jax_traceback_in_locations_limit", 0)  # source lines only sl
 gc.set_threshold(50_000)  # tracing makes many objects, and few of them garbage
 
 pytest_plugins = ["durations"]
-# A program, which a test runs; and what `make test-gpu` runs, in an environment of its own.
-collect_ignore = ["tests/core/on_two_devices.py", "tests/gpu"]
+# Programs, which tests run; and what `make test-gpu` runs, in an environment of its own.
+collect_ignore = ["tests/core/on_two_devices.py", "tests/core/in_shard_map.py", "tests/gpu"]
 
 
 @pytest.fixture(autouse=True)

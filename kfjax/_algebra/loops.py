@@ -31,18 +31,19 @@ def is_unrolling() -> bool:
     return _unrolls.get()
 
 
-def _axes(tree: PyTree) -> frozenset:
+def varying_axes(tree: PyTree) -> frozenset:
+    """The mesh axes along which any of these arrays varies."""
     kinds = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.core.Tracer)]
     return frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in kinds))
 
 
 def varying_as(tree: PyTree, other: PyTree) -> PyTree:
     """The tree, typed as varying along every axis that any array of it or of `other` does."""
-    if not (every := _axes((tree, other))):
+    if not (every := varying_axes((tree, other))):
         return tree
 
     def promote(x: Array) -> Array:
-        missing = tuple(sorted(every - _axes(x)))
+        missing = tuple(sorted(every - varying_axes(x)))
         return lax.pcast(x, missing, to="varying") if missing else x
 
     return jax.tree.map(promote, tree)

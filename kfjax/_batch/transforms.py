@@ -159,10 +159,13 @@ _call.multiple_results = True
 
 
 def _bind(kernel: Kernel, system: System, plan: Plan, like: Answer) -> Answer:
+    # A model's functions were traced for the types that their extras have.
+    kept = {} if system.approximation is None else system.extras
+    system = varying_as(system, ()).replace(**kept)
     (arrays, structure), (results, answer) = map(jax.tree.flatten, (system, like))
     shapes = tuple(jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in results)
     job = _Job(kernel, plan, structure, answer, shapes)
-    return jax.tree.unflatten(answer, _call.bind(*varying_as(arrays, ()), job=job))
+    return jax.tree.unflatten(answer, _call.bind(*arrays, job=job))
 
 
 def run(kernel: Kernel, system: System, plan: Plan) -> Answer:

@@ -119,13 +119,14 @@ def _moves(grouping: Grouping, given: Given, move: Given, found: Found, status: 
 
     def slopes(shift: Shift) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         """In the estimates and along the move: the objective's, then the likelihood's alone."""
-        (value, _), linear = jax.linearize(objective, shift, live)
-        nothing, ones = jax.tree.map(jnp.zeros_like, live), jnp.ones_like(value)
+        (value, _), linear = jax.linearize(objective, shift, point)
+        nothing, ones = jax.tree.map(jnp.zeros_like, point), jnp.ones_like(value)
         pull = jax.linear_transpose(lambda shift: linear(shift, nothing), shift)
         along = linear(jnp.zeros_like(shift), tangent)
         return (pull((ones, ones))[0], along[0] + along[1]), (pull((ones, 0 * ones))[0], along[0])
 
     tangent = jax.tree.map(lambda dx: jnp.where(sound.any(), dx, 0), move)
+    point, tangent = varying_as((live, tangent), ())
     zero = jnp.zeros((grouping.size, sum(entries.count for entries in layout)), dtype)
     (gradient, _), (hessian, push), (score, direct) = with_jacobian(
         slopes, varying_as(zero, estimates)

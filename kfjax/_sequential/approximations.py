@@ -15,6 +15,7 @@ import jax.numpy as jnp
 
 from kfjax._algebra import products as la
 from kfjax._algebra.factors import decorrelate
+from kfjax._algebra.loops import varying_as
 from kfjax._algebra.products import Matrix, Vector
 from kfjax._algebra.rounding import inverse_where, root
 from kfjax._kernels.angles import followed
@@ -35,6 +36,7 @@ class Line(NamedTuple):
 def tangent(f: Function, mean: Vector) -> Line:
     """The first-order Taylor expansion."""
     units = la.broadcast_lanes(la.identity(len(mean), mean), mean.shape[-1])
+    units = varying_as(units, mean)
     return Line(*jax.vmap(lambda unit: jax.jvp(f, (mean,), (unit,)), 0, (None, 1))(units))
 
 

@@ -17,6 +17,7 @@ from jaxtyping import Array, PyTree
 
 from kfjax._algebra import products as la
 from kfjax._algebra.factors import is_covariance
+from kfjax._algebra.loops import varying_as, varying_axes
 from kfjax._algebra.products import Matrix, Vector
 from kfjax._algebra.rounding import long_cancellation
 from kfjax._kernels.angles import turns_to_data
@@ -80,9 +81,13 @@ def _fault(name: str, values: list[Array], elsewhere: list[Array] | None) -> Fau
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Linearisation:
-    """By term, the traced function of (its extras, mean, covariance, inputs) for one series."""
+    """By term, the traced function of (its extras, mean, covariance, inputs) for one series.
 
-    programs: dict[str, tuple[Jaxpr, list[str]]]
+    Inside `shard_map` a trace holds only for a state that varies along the same mesh axes. A kernel
+    is compiled with none and differentiated with its system's, so there is a trace for each.
+    """
+
+    programs: dict[str, tuple[dict[frozenset, Jaxpr], list[str]]]
     method: Method
     angles: tuple[int, ...]
     state_angles: tuple[int, ...]
@@ -102,8 +107,14 @@ class _Linearisation:
         return dataclasses.replace(self, method=Exact())
 
     def _value(self, name: str, now: System, law: Moments) -> Array:
-        program, extras = self.programs[name]
-        arrays = [*(now.extras[key] for key in extras), *law, *jax.tree.leaves(now.inputs)]
+        traces, extras = self.programs[name]
+        given = varying_as([*law, *jax.tree.leaves(now.inputs)], now)
+        if (program := traces.get(varying_axes(given))) is None:
+            raise ValueError(
+                f"{name} cannot be differentiated along a mesh axis that the model and the data "
+                "do not vary along, as when only a key does. Give jax.shard_map check_vma=False."
+            )
+        arrays = [*(now.extras[key] for key in extras), *given]
         count, lanes = len(program.constvars), la.lanes_of(*arrays)
 
         def one(*arrays: Array) -> Array:
@@ -239,14 +250,19 @@ class TermFunctions(eqx.Module):
             for i, x in enumerate(zip(self.arrays, self.ranks, strict=True))
         }
         u = None if system.inputs is None else system.inputs[0, 0]
-        example = [x[0] for x in extras.values()], system.mean[0], system.cov[0], u
+        state = varying_as((system.mean[0], system.cov[0], u), (system, extras))
+        example = [x[0] for x in extras.values()], *state
+        blank = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), example)
         programs, params = {}, list(extras)
         for name in jax.tree.unflatten(self.structure, self.others)[0]:
             with jax.default_matmul_precision("highest"):
-                traced = jax.make_jaxpr(term, static_argnums=0)(name, *example)
+                trace = functools.partial(jax.make_jaxpr(term, static_argnums=0), name)
+                traced, axes = trace(*example), varying_axes(state)
+                plain = trace(*blank) if axes and not varying_axes(traced.consts) else traced
+            traces = {frozenset(): plain.jaxpr, axes: traced.jaxpr}
             refuse_ordered_effects(traced.jaxpr, name)
             closed = {f"{name}[{i}]": jnp.asarray(x)[None] for i, x in enumerate(traced.consts)}
-            programs[name], extras = (traced.jaxpr, [*closed, *params]), extras | closed
+            programs[name], extras = (traces, [*closed, *params]), extras | closed
             if name == "observation_cov":
                 shape = traced.out_avals[0].shape
                 placeholder = jnp.zeros((1, *shape), dtype)

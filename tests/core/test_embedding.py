@@ -34,3 +34,10 @@ def test_two_devices():
     done = subprocess.run([sys.executable, program], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
     assert np.array(done.stdout.split(), int).tolist() == [5]
+
+
+def test_derivatives_and_fits_in_shard_map():
+    command, tests = [sys.executable, "-m", "core.in_shard_map"], pathlib.Path(__file__).parents[1]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=tests)
+    assert done.returncode == 0, done.stderr[-3000:]
+    assert done.stdout.split() == ["hessian", "em", "fit", "nonlinear", "counts"]
