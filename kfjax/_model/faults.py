@@ -11,7 +11,7 @@ from kfjax._model.shapes import AXES
 from kfjax._model.status import Status
 
 NON_FINITE, ASYMMETRIC, INDEFINITE, NO_EM_STEP, NONLINEAR_IN_DIFFUSE = range(5)
-NOT_COUNTS, OUT_OF_RANGE, INFINITE = 5, 6, 7
+NOT_COUNTS, OUT_OF_RANGE, INFINITE, BESIDE_OTHER_NOISE = 5, 6, 7, 8
 _ADVICE = (
     "holds NaN or infinity. Only y may have gaps: fill or remove these values.",
     "is not symmetric. A covariance must equal its transpose: use (P + P.T) / 2, and pass "
@@ -27,6 +27,9 @@ _ADVICE = (
     "has a parameter out of range. An exposure and a dispersion are finite and at least zero, and "
     "trials are whole too; StudentT needs a variance above 0 and df above 2.",
     "holds an infinite value. Write NaN for a missing one.",
+    "of counts or of StudentT takes the place of all other noise, but another part has output "
+    "noise of its own. Set that to zero, as in DynamicFactor(3, noise_variances=0.0), or move it "
+    "into states, as in DynamicFactor(3, noise_order=1, noise_ar=0.0).",
 )
 _STATUS = (
     Status.NON_FINITE_MODEL,
@@ -36,6 +39,7 @@ _STATUS = (
     Status.NOT_COUNTS,
     Status.NON_FINITE_MODEL,
     Status.INFINITE_DATA,
+    Status.INVALID_COVARIANCE,
 )
 JOINT_NOISE = "The joint covariance of process_cov, cross_cov and observation_cov"
 _SUBJECTS = (*AXES, "initial.mean", "initial.cov", "inputs", JOINT_NOISE, "y", "the noise")
@@ -97,7 +101,7 @@ def raise_if_general(fault: Int[Array, "..."]) -> None:
         name, advice = _SUBJECTS[subject], _ADVICE[kind]
         if kind == NONLINEAR_IN_DIFFUSE:
             raise TypeError(f"{name} {advice}")
-        if kind in (NOT_COUNTS, OUT_OF_RANGE, INFINITE):
+        if kind in (NOT_COUNTS, OUT_OF_RANGE, INFINITE, BESIDE_OTHER_NOISE):
             raise ValueError(f"{name} {advice}")
         retold, is_suspect = f"{{}} {advice}", lambda x: not np.isfinite(x).all()
         if kind != NON_FINITE:

@@ -178,5 +178,6 @@ def lower(
         _check_rows(description.family, layout)
         problem.family = jax.tree.map(lambda x: flat(x, 2), description.family)
         has_noise = (r := system.observation_cov).any(tuple(range(1, r.ndim)))
-        problem.refuse(has_noise | bool(system.noise_states), Status.INVALID_COVARIANCE)
+        code = faults.code("the noise", faults.BESIDE_OTHER_NOISE)
+        problem.blame(has_noise | bool(system.noise_states), code)
     return problem
