@@ -22,7 +22,8 @@ def on_grid(y, variance, density, low, high, spacing):
     levels = np.arange(low, high, spacing)
     reach = np.ceil(min(12 * variance**0.5, (high - low) / 2.1) / spacing)
     step = spacing * stats.norm(0, variance**0.5).pdf(spacing * np.arange(-reach, reach + 1))
-    readings = np.where(np.isnan(y)[:, None], 1, density(np.nan_to_num(y)[:, None], levels))
+    y = np.reshape(y, (len(y), -1, 1))  # a row may hold several readings of its level
+    readings = np.where(np.isnan(y), 1, density(np.nan_to_num(y), levels)).prod(1)
     p, value, filtered = np.full(len(levels), spacing / np.sqrt(2 * np.pi)), 0.0, []
     for reading in readings:
         value += np.log(p @ reading)

@@ -23,7 +23,8 @@ from kfjax._kernels.state import State
 from kfjax._kernels.stepper import Prediction, Step, Stepper
 from kfjax._kernels.system import Moments, Plan, System
 
-_NEWTON_STEPS = 12
+_NEWTON_STEPS, _REWEIGHTINGS = 12, 8
+_DISCORD = 3  # in scales of the noise
 _OUTLIER = 6  # in scales of the prediction's error
 _CLEAR_GAIN = 3  # in the log-density of one row
 
@@ -99,6 +100,29 @@ class CountFilter(DirectKernel):
 
 class _RobustStepper(_MatchingStepper):
     """Matches the signal's mean and variance, and notes how well it foresaw each reading."""
+
+    def predict(
+        self, state: State, now: System, moves: Flags | None, active: Flags | None = None
+    ) -> Prediction:
+        """A wide prediction finds no outlier, so a row's readings are also held to each other."""
+        ahead = super().predict(state, now, moves, active)
+        if len(now.y) == 1:
+            return ahead
+        family, own = family_of(self.family, now.extras), ahead.now.observation_cov
+        assert isinstance(family, StudentT)
+        seen, largest = ~jnp.isnan(now.y), float(jnp.finfo(own.dtype).max) ** 0.4
+
+        def reweigh(noise: Vector, _: None) -> tuple[Vector, None]:
+            after = self.update(ahead.state, ahead.now.replace(observation_cov=noise), ahead.scale)
+            closed = after.state._replace(cov=self.form.close(after.state.cov))
+            error = jnp.where(seen, now.y, 0) - self.output_moments(closed, now).mean
+            square = jnp.where(seen, error, 0).clip(-largest, largest) ** 2
+            return jnp.maximum(
+                own, (square - (_DISCORD * family.unit) ** 2) / (family.df + 1)
+            ), None
+
+        noise = loops.scan(reweigh, own, None, ahead, length=_REWEIGHTINGS)[0]
+        return ahead._replace(now=ahead.now.replace(observation_cov=noise))
 
     def matched(self, family: Family, y: Vector, signal: Moments, known: Array) -> dict[str, Array]:
         assert isinstance(family, StudentT)

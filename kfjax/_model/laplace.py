@@ -176,8 +176,13 @@ def approximate(problem: Problem) -> Matched | None:
     plan = dataclasses.replace(problem.plan, parallel=False)
     signal, added, found = _mode(plan, past, family)
     problem.refuse(found == 0, Status.NO_MODE)
+    if not family.is_count:  # errors this large are cut off, so they cannot lead a search back
+        is_lost = jnp.abs(past.y - signal) > family.unit / epsilon(signal)
+        is_most = 2 * is_lost.sum((1, 2)) > (~jnp.isnan(past.y)).sum((1, 2))
+        problem.refuse(is_most, Status.NO_MODE)
     seen = ~jnp.isnan(past.y) & (problem.model_status == 0)[:, None, None]
     y = jnp.where(seen, past.y, 0) + added
+    signal = jnp.broadcast_to(signal, y.shape)  # several draws share one mode
     sites = Sites(signal, family.slopes(y, signal)[0], noise_at(family, y, signal))
     fitted = Matched(past.replace(y=jnp.where(seen, y, jnp.nan)), plan, family, y, sites)
     if family.is_count:
