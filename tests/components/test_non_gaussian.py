@@ -1,6 +1,8 @@
 """Counts, against dense Newton steps, a grid, quadrature and SciPy's laws."""
 
 import functools
+import subprocess
+import sys
 
 import grid
 import jax
@@ -201,6 +203,11 @@ def test_a_fit_finds_the_peak_and_bad_series_spoil_no_neighbour():
     bend = np.diff([dense("poisson", best.x + h, 1.0)[2] for h in (-1e-3, 0, 1e-3)], 2) / 1e-6
     errors = kf.standard_errors(fit, y)
     assert_allclose(errors.std["level.variance"][0], (-bend[0]) ** -0.5, rtol=1e-3)
+    summary = kf.summarize(fit, y)  # the diffuse level is a second parameter
+    assert_allclose(summary.criteria.aic[0], 2 * best.fun + 4, rtol=1e-8)
+    assert_allclose(summary.criteria.bic[0], 2 * best.fun + 2 * np.log(11), rtol=1e-8)
+    assert_allclose(summary.errors.std["level.variance"][0], (-bend[0]) ** -0.5, rtol=1e-3)
+    assert "4 series, 2 converged" in str(summary) and "2 NOT_COUNTS" in str(summary)
     ahead = kf.forecast(fit, y, 2).observation
     assert 0 < ahead.mean[1].max() < 0.2 and ahead.interval(0.9)[1][1].max() <= 1
     assert np.isnan(ahead.mean[2:]).all()
@@ -250,6 +257,21 @@ def test_tables_take_counts():
     mode, variances, _ = dense("poisson", 0.3, 0.6)
     smoothed = kf.tables.smooth("level(0.3)+poisson(0.6)", table)
     assert_allclose(smoothed["mean"], 0.6 * np.exp(mode + variances / 2), rtol=1e-7)
+
+
+def test_the_command_line_takes_counts(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pd.DataFrame({"ds": range(12), "sold": Y, "weighed": Y / 2}).to_csv("in.csv", index=False)
+    command = "fit in.csv --model level+poisson --horizon 2 --levels 90 --out out --quiet"
+    subprocess.run([sys.executable, "-m", "kfjax", *command.split()], check=False)
+    best = optimize.minimize_scalar(lambda q: -dense("poisson", q, 1.0)[2], bounds=(0.1, 9))
+    estimates, ahead = (pd.read_csv(f"out/{x}.csv") for x in ("parameters", "forecasts"))
+    assert list(estimates["status"]) == ["OK", "NOT_COUNTS"]
+    assert_allclose(estimates["level.variance"][0], best.x, rtol=1e-4)
+    assert_allclose(estimates["log_likelihood"][0], -best.fun, rtol=1e-6)
+    mode, variances, _ = dense("poisson", best.x, 1.0)
+    means = np.exp(mode[-1] + (variances[-1] + best.x * np.arange(1, 3)) / 2)
+    assert_allclose(ahead["mean"][:2], means, rtol=1e-3)
 
 
 def test_misuse_is_explained():
