@@ -335,9 +335,8 @@ class StudentT(Family):
         An outlier would widen it, which no noise can do, so its precision is kept just positive.
         """
         (error, cut), unit = self._error(y, mean), self.unit
-        log_density, slope, precision = scale_mixture.read(
-            error, wide := variance / unit**2, self.df
-        )
+        wide = variance / unit**2
+        log_density, slope, precision = scale_mixture.read(error, wide, self.df)
         least = _OF_WEIGHT * slope**2 / (self.df + 1) + _OF_PREDICTION / (wide + self.df)
         # A smooth maximum, so that the likelihood has no corners.
         noise = unit**2 / (least + (precision - least + jnp.hypot(precision - least, least)) / 2)

@@ -115,13 +115,18 @@ def at_means(fitted: Matched) -> Matched:
     both, and the mean of its exponential is all but that upper tail.
     """
     family, y = fitted.family, fitted.y
+    # The mode may have run far below one count in the whole series, near which the answer lies.
+    rare = family.rough(y, 1 / y.shape[1])
 
-    def sweep(carry: tuple[Sites, Array], _: None) -> tuple[tuple, None]:
+    def sweep(carry: tuple[Sites, Array], is_first: Array) -> tuple[tuple, None]:
         (mean, variance), point = _smoothed_moments(fitted._replace(sites=carry[0])), carry[1]
         # A higher point narrows the signal, which lowers the target; so the steps are damped.
-        point += (mean + family.lean(y, point, variance) - point) / (1 + variance / 2)
+        target = mean + family.lean(y, point, variance)
+        point += (target - point) / (1 + variance / 2)
+        leap = jnp.clip(rare, jnp.minimum(point, target), jnp.maximum(point, target))
+        point = jnp.where(is_first, leap, point)
         return (Sites(mean, family.slopes(y, point)[0], noise_at(family, y, point)), point), None
 
     start = fitted.sites, fitted.sites.signal
-    sites = loops.scan(sweep, start, None, fitted.system, length=_SWEEPS_FOR_MEANS)[0][0]
+    sites = loops.scan(sweep, start, jnp.arange(_SWEEPS_FOR_MEANS) == 0, fitted.system)[0][0]
     return fitted._replace(sites=sites)

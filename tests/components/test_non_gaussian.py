@@ -25,6 +25,7 @@ from kfjax.components import (
     Poisson,
     Seasonal,
     StudentT,
+    Trend,
 )
 
 Y = np.array([3, 0, 1, np.nan, 7, 2, 0, 0, 4, 30, 5, 2])
@@ -143,6 +144,13 @@ def test_means_stay_sound_after_a_long_run_of_zeros(name):
             -kf.filter(model, np.r_[y[1:], 0]).innovation.mean[-1] / (exact.filtered[-1] @ means),
         ]
         assert ratios.min() > 0.67 and ratios.max() < 1.5
+
+
+def test_a_trend_that_has_run_down_forecasts_few_counts():
+    """Its mode is far too low for damped steps to climb back from."""
+    y = np.r_[np.resize([30.0, 50, 20, 6], 80), np.zeros(60)]
+    ahead = kf.forecast(Trend(0.1, 1e-3) + Poisson(), y, 1)
+    assert ahead.status == kf.Status.OK and 1e-4 < ahead.observation.mean.item() < 2 / 60
 
 
 @pytest.mark.parametrize("size", [3e6, 1e11])
