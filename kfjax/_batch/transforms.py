@@ -213,7 +213,8 @@ def _shapes(*arrays: jax.core.ShapedArray, job: _Job) -> list[jax.core.ShapedArr
 def _lower(
     platform: str | None, context: mlir.LoweringRuleContext, *values: object, job: _Job
 ) -> Sequence:
-    on_cpu, has_float64 = platform == "cpu", platform != "tpu"
+    # JAX cannot switch precision in a program that has symbolic sizes.
+    on_cpu, has_float64 = platform == "cpu", platform != "tpu" and not context.dim_var_values
     # XLA cannot partition a tile's loop among devices, so they each need their own series.
     devices = context.module_context.axis_context
     if isinstance(devices, mlir.SPMDAxisContext):

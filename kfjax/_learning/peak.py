@@ -116,7 +116,7 @@ def move_of_peak(
     if shared.any():
         # Series meet only through the shared entries, so those come from a Schur complement.
         unit = jnp.eye(shared.size, dtype=own.dtype)[None]
-        follow = (unit - _product("sij,sjk->sik", own, information)) * shared[None]
+        follow = jnp.where(shared[None], unit - _product("sij,sjk->sik", own, information), 0)
         common = _inverse(
             _product("sia,sij,sjb->ab", follow, information, follow),
             _product("sia,si->a", follow, gradient),

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import inspect
 import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol, runtime_checkable
@@ -101,6 +102,15 @@ def _built(
     return build_batch(module._signal(), batches), noise._law()
 
 
+def _point_at_nan_in_build(*given: PyTree) -> None:
+    """If the terms have a NaN, build them an operation at a time, so that JAX names its line."""
+    try:
+        jitted(_built)(*given)
+    except FloatingPointError:
+        inspect.unwrap(_built)(*given)
+        raise
+
+
 def with_arrays(structure: PyTreeDef, constants: tuple, arrays: list) -> PyTree:
     """The inverse of `split_arrays`."""
     leaves = [constant if x is None else x for x, constant in zip(arrays, constants, strict=True)]
@@ -197,9 +207,10 @@ class Model:
         if isinstance(source, Nonlinear):
             return source._describe(self.batches, outputs, equations, inputs)
         structure, constants, arrays = split_arrays(source)
-        terms, family = _built(structure, constants, self.known_batches, arrays)
-        if jax.debug_nans.value:  # so that JAX can point at a line of the user's `build`
-            jitted(_built)(structure, constants, self.known_batches, arrays)
+        given = structure, constants, self.known_batches, arrays
+        terms, family = _built(*given)
+        if jax.debug_nans.value:
+            _point_at_nan_in_build(*given)
         return Description(terms, None, self.pattern, family, getattr(source, "_plain_roots", 0))
 
     def outline(self) -> StateSpaceModel:

@@ -230,7 +230,8 @@ def _sampled(terms: dict[str, Term], step: Stored, dtype: np.dtype) -> dict[str,
     )
     found = {"transition": transition, "process_cov": noise}
     for name in rates.keys() - found.keys():
-        found[name] = (held[..., None] * rates[name][..., None, :, :]).sum(-2)
+        factors = jnp.broadcast_arrays(held[..., None], rates[name][..., None, :, :])
+        found[name] = jnp.multiply(*factors).sum(-2)
 
     def as_discrete(name: str, value: Array) -> Array | PerStep:
         per_step = irregular or value.shape[-3] > 1

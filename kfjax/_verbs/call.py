@@ -239,7 +239,7 @@ def execute(
         timed if call.model.is_linear and not plan.parallel else None,
     )
     for call, fault in zip(calls, faults, strict=True):
-        if jax.debug_nans.value:
+        if jax.debug_nans.value and plan.shortcut != "alone":  # whose NaN asks for a second try
             given = call.description, calls[0].y, call.inputs
             raise_at_nan(results, fault, given, call.layout, call.plan)
         with call.model.explaining():

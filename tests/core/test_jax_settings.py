@@ -48,6 +48,13 @@ def many_parts():
     )
 
 
+def continuous():
+    terms = {"drift": -0.5, "intensity": 1.0, "observation": 1.0, "observation_cov": 2.0}
+    return kf.ContinuousModel(
+        **terms, drift_offset=1.0, times=np.arange(12.0) ** 1.5, initial=kf.Diffuse()
+    )
+
+
 def partly_shared(y):
     fit = kf.fit(Level() + Noise(kf.Free(1.0, shared=True)), y)
     return kf.standard_errors(fit, y).std
@@ -83,6 +90,7 @@ OF_SERIES = {
     "log_likelihood vmap": jax.vmap(lambda y: kf.log_likelihood(proper(), y)),
     "log_likelihood of own models": lambda y: kf.log_likelihood(Level(y[:, 5, 0]) + Noise(2.0), y),
     "log_likelihood of many parts": lambda y: kf.log_likelihood(many_parts(), y),
+    "log_likelihood in continuous time": lambda y: kf.log_likelihood(continuous(), y),
     "filter": lambda y: kf.filter(LEVEL, y),
     "filter parallel": lambda y: kf.filter(proper(), y, parallel=True),
     "smooth": lambda y: kf.smooth(LEVEL, y),
@@ -124,6 +132,9 @@ NOT_EXPORTED = {
     "summarize": summary,
     "sharded": lambda y: kf.sharded(kf.smooth)(LEVEL, y),
     "standard_errors of a shared term": partly_shared,
+    "log_likelihood past a shortcut": lambda y: kf.log_likelihood(
+        LEVEL, np.concatenate([np.ones((64, 12, 1)), y])
+    ),
     "tables": table_forecast,
     "log_likelihood of one JAX array": lambda y: kf.log_likelihood(
         LEVEL, jax.device_put(y[0, :, 0])
@@ -228,6 +239,14 @@ def test_debug_nans_points_at_the_line_that_made_one(name, model, operation):
 def test_debug_nans_names_other_causes(call, message):
     with jax.debug_nans(True), pytest.raises(FloatingPointError, match=message):
         call()
+
+
+@pytest.mark.parametrize("name", ["smooth gradient", "forecast counts", "fit"])
+def test_export_in_float32(name):
+    with jax.enable_x64(False):
+        shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("series, 12, 1"), np.float32)
+        found = jax.export.export(jax.jit(OF_SERIES[name]))(shape).call(Y.astype(np.float32))
+    assert_same(found, plainly(name), rtol=5e-3)
 
 
 def test_an_exported_program_serves_batches_smaller_and_larger_than_a_tile():
