@@ -10,8 +10,8 @@ core = $(addprefix tests/core/test_,$(addsuffix .py,$(1)))
 OPTIMISED = $(call core,numerics diffuse_start properties reverse_passes shortcuts)
 SLOW = $(call core,every_verb one_engine derivatives fit_derivatives embedding) \
 	$(call core,optimum first_call gpu_path exact_start history program_sizes jax_settings) \
-	tests/components/test_student_t.py \
 	$(call core,sampling_derivatives) \
+	tests/components/test_student_t.py tests/components/test_several_outputs.py \
 	tests/outside/test_auto.py \
 	tests/test_docs.py tests/test_notebooks.py
 
