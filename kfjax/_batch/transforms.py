@@ -27,11 +27,11 @@ from kfjax._batch.devices import on_each_device, series_devices
 from kfjax._batch.memory import require_memory
 from kfjax._batch.native import EXPANSIONS
 from kfjax._batch.tiles import ARRANGEMENTS, Arrangement, run_tiles, run_whole
+from kfjax._kernels.derivatives.pullbacks import by_autodiff, has_pullback, may_cancel, pullback
+from kfjax._kernels.derivatives.score import Score
+from kfjax._kernels.filtering.likelihood import LogLikelihood
 from kfjax._kernels.kernel import Answer, Kernel, Launch, Outcome
-from kfjax._kernels.likelihood import LogLikelihood
-from kfjax._kernels.parallel import Parallel
-from kfjax._kernels.pullbacks import by_autodiff, has_pullback, may_cancel, pullback
-from kfjax._kernels.score import Score
+from kfjax._kernels.shortcuts.parallel import Parallel
 from kfjax._kernels.system import Plan, System
 from kfjax._programs import progress
 from kfjax._programs.debugging import without_debugging

@@ -14,12 +14,13 @@ from kfjax._algebra import products as la
 from kfjax._algebra.factors import solve, square_root
 from kfjax._algebra.products import Lanes, Matrix, Vector
 from kfjax._algebra.rounding import inverse_where
-from kfjax._kernels import diffuse, sweeps
-from kfjax._kernels.forward import Laws, Totals, outcome_of
+from kfjax._kernels import sweeps
+from kfjax._kernels.diffuse import augmented
+from kfjax._kernels.filtering.equations import Gains
+from kfjax._kernels.filtering.forward import Laws, Totals, outcome_of
+from kfjax._kernels.filtering.state import State, law_of
+from kfjax._kernels.filtering.stepper import Step, Stepper, next_mean, observed_entries, output_mean
 from kfjax._kernels.kernel import Answer, DirectKernel
-from kfjax._kernels.state import State, law_of
-from kfjax._kernels.stepper import Step, Stepper, next_mean, observed_entries, output_mean
-from kfjax._kernels.steps import Gains
 from kfjax._kernels.system import Plan, System
 
 _Memory = TypeVar("_Memory")
@@ -195,7 +196,7 @@ def _residuals(stepper: Stepper, done: Step, t: Array) -> dict[str, Vector]:
     previous, predicted, filtered = (law_of(stepper.form, state) for state in done[1:4])
     of_state = filtered.mean - next_mean(now, previous.mean)
     of_outputs = jnp.where(observed, now.y, 0) - output_mean(now, filtered.mean)
-    proper = ~diffuse.remains(predicted.flat)[None]
+    proper = ~augmented.remains(predicted.flat)[None]
     moved = observed.any(0)[None] & (now.before | (t > 0))
     return {
         "process_cov": jnp.where(proper & moved, of_state, jnp.nan),

@@ -16,9 +16,10 @@ from kfjax._algebra.factors import triangularize
 from kfjax._algebra.products import Matrix, Vector
 from kfjax._algebra.regression import lengths, project_out
 from kfjax._algebra.rounding import cancellation, inverse_where, root
-from kfjax._kernels import steps, sweeps
+from kfjax._kernels import sweeps
+from kfjax._kernels.filtering import equations
+from kfjax._kernels.filtering.stepper import Stepper, drift, moving, output_offset
 from kfjax._kernels.kernel import Answer, DirectKernel, Outcome
-from kfjax._kernels.stepper import Stepper, drift, moving, output_offset
 from kfjax._kernels.system import Plan, System
 
 MEAN_TERMS = ("mean", "control", "transition_offset", "feedthrough", "observation_offset")
@@ -59,7 +60,7 @@ class LeastSquares(DirectKernel):
                 values = jnp.where(outputs.observed, 0 if offset is None else offset, 0 * precision)
                 values = values if transform is None else la.matvec(transform, values)
                 terms = jnp.abs(values) + la.matvec(jnp.abs(outputs.row), jnp.abs(mean))
-                mean, errors = steps.update_mean(mean, outputs.row, -values, gain)
+                mean, errors = equations.update_mean(mean, outputs.row, -values, gain)
                 return mean, -errors * root(precision), terms * root(precision)
 
             effects = {k.removeprefix(EFFECT): x for k, x in now.extras.items()}

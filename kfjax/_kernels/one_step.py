@@ -9,11 +9,12 @@ from jaxtyping import Array
 
 from kfjax._algebra import products as la
 from kfjax._algebra.products import IfWanted
-from kfjax._kernels import diffuse, sweeps
-from kfjax._kernels.diffuse import Estimate, Information
+from kfjax._kernels import sweeps
+from kfjax._kernels.diffuse import augmented
+from kfjax._kernels.diffuse.augmented import Estimate, Information
+from kfjax._kernels.filtering.state import Law, State, law_of
+from kfjax._kernels.filtering.stepper import Stepper
 from kfjax._kernels.kernel import Answer, Kernel, Outcome
-from kfjax._kernels.state import Law, State, law_of
-from kfjax._kernels.stepper import Stepper
 from kfjax._kernels.system import Plan, System
 
 
@@ -79,5 +80,5 @@ class OneStep(Kernel):
             done = stepper.step(state, 0, now)
             state, log_density, fault = done.filtered, done.log_density, done.fault
             if state.information is not None and not stepper.running:
-                state = state._replace(information=diffuse.estimated(state.information))
+                state = state._replace(information=augmented.estimated(state.information))
         return _held(stepper, state, log_density), Outcome(fault=fault)

@@ -9,11 +9,11 @@ from jaxtyping import Array
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Matrix, Vector
 from kfjax._algebra.rounding import inverse_where, root
-from kfjax._kernels.backward import BackStep, Needs, backward_pass, recorded_pass
-from kfjax._kernels.forward import forward_pass
+from kfjax._kernels.filtering.forward import forward_pass
+from kfjax._kernels.filtering.state import State
+from kfjax._kernels.filtering.stepper import Step, Stepper
 from kfjax._kernels.kernel import Answer, Kernel, Launch
-from kfjax._kernels.state import State
-from kfjax._kernels.stepper import Step, Stepper
+from kfjax._kernels.smoothing.backward import BackStep, Needs, backward_pass, recorded_pass
 from kfjax._kernels.system import Moments, Plan, System
 
 

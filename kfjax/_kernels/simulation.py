@@ -12,9 +12,9 @@ from kfjax._algebra.products import Vector
 from kfjax._algebra.rounding import root
 from kfjax._kernels import sweeps
 from kfjax._kernels.angles import wrapped
+from kfjax._kernels.filtering.stepper import first_fault, moving, next_mean, output_mean
 from kfjax._kernels.kernel import Answer, DirectKernel, Outcome
 from kfjax._kernels.noise_states import over_time
-from kfjax._kernels.stepper import first_fault, moving, next_mean, output_mean
 from kfjax._kernels.system import Fault, Moments, Plan, System
 
 

@@ -13,10 +13,10 @@ from jaxtyping import Array, Bool, PyTree
 from kfjax._algebra import loops
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Flags, Index, Matrix
-from kfjax._kernels import diffuse
+from kfjax._kernels.diffuse import augmented
+from kfjax._kernels.filtering.state import State, collapsed, may_collapse
+from kfjax._kernels.filtering.stepper import Lengths, Stepper, observed_entries
 from kfjax._kernels.packing import Packed
-from kfjax._kernels.state import State, collapsed, may_collapse
-from kfjax._kernels.stepper import Lengths, Stepper, observed_entries
 from kfjax._kernels.system import Plan, System
 
 Carry = TypeVar("Carry")
@@ -225,7 +225,9 @@ def forward(
 
     def estimated(state: State) -> State:
         assert state.information is not None
-        information = state.information if stepper.running else diffuse.estimated(state.information)
+        information = (
+            state.information if stepper.running else augmented.estimated(state.information)
+        )
         return state._replace(information=information)
 
     if state.information is None:
@@ -238,12 +240,12 @@ def forward(
         (state, sums), (results, early), _ = scan(body, (state, sums), system, plan, span=(0, stop))
         return estimated(state), sums, results, Tape(early, None, stop, stop)
 
-    def augmented(carry: tuple, t: Array, now: System, _: None) -> tuple[tuple, tuple]:
+    def diffuse_step(carry: tuple, t: Array, now: System, _: None) -> tuple[tuple, tuple]:
         (state, sums), outputs = body(carry[:2], t, now, None)
         next_test, information, steps = carry[3], state.information, t + 1
         assert information is not None
 
-        def test() -> tuple[diffuse.Estimate, Flags, Array]:
+        def test() -> tuple[augmented.Estimate, Flags, Array]:
             current = estimated(state)
             assert current.information is not None
             return current.information.estimate, may_collapse(form, current), steps + 1 + t // 4
@@ -280,7 +282,7 @@ def forward(
             jnp.bool(False),
         )
         (state, sums, ready, *_), (results, early), switch = scan(
-            augmented, start, system, plan, span=(0, stop), proceed=lambda carry, _: ~carry[-1]
+            diffuse_step, start, system, plan, span=(0, stop), proceed=lambda carry, _: ~carry[-1]
         )
         ready = ready & (switch < stop)
 

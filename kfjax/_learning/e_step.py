@@ -7,9 +7,9 @@ from jaxtyping import Array, PyTree
 
 from kfjax._algebra.products import IfWanted
 from kfjax._algebra.rounding import inverse_where, long_cancellation
-from kfjax._kernels.gradients import Gradients
+from kfjax._kernels.derivatives.gradients import Gradients
+from kfjax._kernels.derivatives.score import Score
 from kfjax._kernels.noise_states import as_matrix
-from kfjax._kernels.score import Score
 from kfjax._kernels.system import Moments, System
 from kfjax._learning.group import Group, Split
 from kfjax._learning.m_step import Regression, Statistics, einsum, inverse

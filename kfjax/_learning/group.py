@@ -14,7 +14,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Bool, PyTree
 
-from kfjax._kernels.reduced_form import ReducedForm
+from kfjax._kernels.shortcuts.reduced_form import ReducedForm
 from kfjax._kernels.system import Plan
 from kfjax._model.lowering import lower
 from kfjax._model.problem import Problem

@@ -24,8 +24,8 @@ from kfjax._algebra import loops
 from kfjax._algebra.logarithm import log
 from kfjax._algebra.rounding import epsilon, inverse_where
 from kfjax._batch import transforms
-from kfjax._kernels.families import Family, with_size
-from kfjax._kernels.mode import Mode, with_family
+from kfjax._kernels.non_gaussian.families import Family, with_size
+from kfjax._kernels.non_gaussian.mode import Mode, with_family
 from kfjax._kernels.simulation import White, with_noise
 from kfjax._kernels.system import Plan, System
 from kfjax._model import faults

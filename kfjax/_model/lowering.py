@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool
 from kfjax._algebra import lyapunov
 from kfjax._algebra import products as la
 from kfjax._algebra.entries import picked, placed
-from kfjax._kernels.families import Family
+from kfjax._kernels.diffuse.start_scale import with_diffuse
 from kfjax._kernels.noise_states import as_matrix, joint_cov, noise_in_state
-from kfjax._kernels.start_scale import with_diffuse
+from kfjax._kernels.non_gaussian.families import Family
 from kfjax._kernels.system import TRANSITION_TERMS, Plan, System
 from kfjax._model import faults
 from kfjax._model.gaussian import Gaussian

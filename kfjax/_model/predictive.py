@@ -9,8 +9,8 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from kfjax._algebra.rounding import epsilon, root
-from kfjax._kernels.families import Family
 from kfjax._kernels.noise_states import as_matrix
+from kfjax._kernels.non_gaussian.families import Family
 from kfjax._model.gaussian import Gaussian
 from kfjax._programs.program import Effort, program
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from kfjax._batch import transforms
-from kfjax._kernels.families import Family
-from kfjax._kernels.forward import Linearised
+from kfjax._kernels.filtering.forward import Linearised
 from kfjax._kernels.kernel import Kernel
+from kfjax._kernels.non_gaussian.families import Family
 from kfjax._kernels.system import Plan, System
 from kfjax._model import faults
 from kfjax._model.status import Status, first_failure

@@ -16,7 +16,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from kfjax._algebra.transitions import Pattern
-from kfjax._kernels.families import Family
+from kfjax._kernels.non_gaussian.families import Family
 from kfjax._kernels.system import Equation, System, static
 from kfjax._model.builders import Batches, Builder, batch_shapes, build_batch, term_name
 from kfjax._model.errors import TermError

@@ -18,10 +18,10 @@ from kfjax._algebra import loops
 from kfjax._algebra.logarithm import log
 from kfjax._algebra.rounding import epsilon
 from kfjax._batch import transforms
-from kfjax._kernels.families import Family, StudentT
-from kfjax._kernels.mode import LEAST_WEIGHT
 from kfjax._kernels.noise_states import over_time
-from kfjax._kernels.smoother import Smoother
+from kfjax._kernels.non_gaussian.families import Family, StudentT
+from kfjax._kernels.non_gaussian.mode import LEAST_WEIGHT
+from kfjax._kernels.smoothing.smoother import Smoother
 from kfjax._kernels.system import Moments, Plan, System
 
 _PROPAGATIONS, _SWEEPS_FOR_MEANS = 2, 10

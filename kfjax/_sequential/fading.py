@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from kfjax._algebra.products import Vector
-from kfjax._kernels import diffuse
-from kfjax._kernels.forward import Filter
-from kfjax._kernels.state import State, collapsed, may_collapse
-from kfjax._kernels.stepper import Stepper
+from kfjax._kernels.diffuse import augmented
+from kfjax._kernels.filtering.forward import Filter
+from kfjax._kernels.filtering.state import State, collapsed, may_collapse
+from kfjax._kernels.filtering.stepper import Stepper
 from kfjax._kernels.system import System
 from kfjax._model.problem import Problem
 from kfjax._model.protocol import AnyModel
@@ -27,7 +27,7 @@ class _FadingStepper(Stepper):
         if (information := state.information) is not None:
             # Once collapsed, the information must rest, or it would fade to an underflow.
             ready = may_collapse(self.form, state)
-            faded = diffuse.discounted(information, jnp.where(ready, 1, factor))
+            faded = augmented.discounted(information, jnp.where(ready, 1, factor))
             state = collapsed(self.form, state, ready)[0]._replace(information=faded)
         stretched = now.transition / jnp.sqrt(factor)[None, None]
         wider, scale = super().advance(state, now.replace(transition=stretched, pattern=None))

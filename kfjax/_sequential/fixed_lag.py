@@ -15,10 +15,10 @@ from jaxtyping import Array, Float, Int
 
 from kfjax._algebra import products as la
 from kfjax._kernels import sweeps
-from kfjax._kernels.forward import Totals, outcome_of
+from kfjax._kernels.filtering.forward import Totals, outcome_of
+from kfjax._kernels.filtering.state import Law, State, law_of
+from kfjax._kernels.filtering.stepper import Stepper
 from kfjax._kernels.kernel import Answer, Kernel
-from kfjax._kernels.state import Law, State, law_of
-from kfjax._kernels.stepper import Stepper
 from kfjax._kernels.system import Plan, System
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.problem import Problem

@@ -16,14 +16,14 @@ from kfjax._algebra import products as la
 from kfjax._algebra.factors import decorrelate
 from kfjax._algebra.products import Matrix
 from kfjax._algebra.rounding import inverse_where, long_cancellation, root
-from kfjax._kernels import steps
-from kfjax._kernels.diffuse import mark_infinite
-from kfjax._kernels.forms import Form
-from kfjax._kernels.forward import forward_pass
+from kfjax._kernels.diffuse.augmented import mark_infinite
+from kfjax._kernels.diffuse.start_scale import with_diffuse
+from kfjax._kernels.filtering import equations
+from kfjax._kernels.filtering.forms import Form
+from kfjax._kernels.filtering.forward import forward_pass
+from kfjax._kernels.filtering.state import State
+from kfjax._kernels.filtering.stepper import Step, Stepper
 from kfjax._kernels.kernel import Answer, Kernel
-from kfjax._kernels.start_scale import with_diffuse
-from kfjax._kernels.state import State
-from kfjax._kernels.stepper import Step, Stepper
 from kfjax._kernels.system import Moments, Plan, System
 from kfjax._model.errors import renamed
 from kfjax._model.gaussian import Gaussian
@@ -67,8 +67,8 @@ def _precision(form: Form, state: State, count: int) -> Matrix:
 
     def take(carry: tuple[State, Matrix, Matrix, Matrix], j: Array) -> tuple[tuple, None]:
         state, gains, precision, exact = carry
-        output = steps.exact_output(form, j, jnp.ones(1, bool), scale)
-        done = steps.condition(form, state, output, -1, True)
+        output = equations.exact_output(form, j, jnp.ones(1, bool), scale)
+        done = equations.condition(form, state, output, -1, True)
         taken, loading = done.marginal or done.gains, output.row[:count] - la.row(gains, j)
         square = la.outer(loading, loading)
         return (

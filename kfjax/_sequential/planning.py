@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from kfjax._kernels.forward import Filter
+from kfjax._kernels.filtering.forward import Filter
 from kfjax._model.errors import renamed
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.problem import Problem

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, Int
 from kfjax._algebra import products as la
 from kfjax._algebra import riccati
 from kfjax._kernels import sweeps
+from kfjax._kernels.filtering.stepper import moving, next_mean, output_mean
 from kfjax._kernels.kernel import Answer, DirectKernel, Outcome
 from kfjax._kernels.noise_states import as_matrix
-from kfjax._kernels.stepper import moving, next_mean, output_mean
 from kfjax._kernels.system import Plan, System
 from kfjax._model.errors import varies_error
 from kfjax._model.gaussian import Gaussian

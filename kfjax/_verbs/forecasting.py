@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from kfjax._kernels.forward import Forecast
+from kfjax._kernels.filtering.forward import Forecast
 from kfjax._model import laplace
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.predictive import Predictive

@@ -12,12 +12,12 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from kfjax._batch import memory
 from kfjax._batch.blocks import is_on_one_device
-from kfjax._kernels.forward import Filter
-from kfjax._kernels.likelihood import LogLikelihood
-from kfjax._kernels.mode import with_family
-from kfjax._kernels.non_gaussian_filters import CountFilter, RobustFilter
-from kfjax._kernels.shared import LEAST_BATCH
-from kfjax._kernels.smoother import Smoother
+from kfjax._kernels.filtering.forward import Filter
+from kfjax._kernels.filtering.likelihood import LogLikelihood
+from kfjax._kernels.non_gaussian.filters import CountFilter, RobustFilter
+from kfjax._kernels.non_gaussian.mode import with_family
+from kfjax._kernels.shortcuts.shared_model import LEAST_BATCH
+from kfjax._kernels.smoothing.smoother import Smoother
 from kfjax._model import laplace
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.predictive import Predictive

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from kfjax._batch import transforms
 from kfjax._kernels import sweeps
-from kfjax._kernels.forward import Filter
+from kfjax._kernels.filtering.forward import Filter
 from kfjax._kernels.system import Moments, Plan, System
 from kfjax._model import faults
 from kfjax._model.lowering import lower

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from kfjax._kernels.angles import wrapped
-from kfjax._kernels.families import Family
+from kfjax._kernels.non_gaussian.families import Family
 from kfjax._kernels.simulation import (
     NonlinearTrajectory,
     Trajectory,
@@ -16,7 +16,7 @@ from kfjax._kernels.simulation import (
     drawn_start,
     with_noise,
 )
-from kfjax._kernels.smoother import Smoother
+from kfjax._kernels.smoothing.smoother import Smoother
 from kfjax._model import faults, laplace
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.lowering import states_of

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from kfjax._algebra.entries import picked
 from kfjax._algebra.transitions import ANY, ONE, ZERO, Pattern
-from kfjax._kernels.reduced_form import Shock
+from kfjax._kernels.shortcuts.reduced_form import Shock
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse, Stationary
 from kfjax._model.terms import Free, Stored

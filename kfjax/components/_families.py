@@ -6,8 +6,8 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from kfjax._kernels import families
-from kfjax._kernels.families import Family
+from kfjax._kernels.non_gaussian import families
+from kfjax._kernels.non_gaussian.families import Family
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.terms import ArrayLike, Free, Stored, as_array, at_start
 from kfjax._verbs.arguments import positive_count

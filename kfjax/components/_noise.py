@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from kfjax._kernels.reduced_form import Shock
+from kfjax._kernels.shortcuts.reduced_form import Shock
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.terms import Diagonal, Stored, at_start
 from kfjax.components import _moments as moments

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from kfjax._algebra.transitions import ANY, ONE, Pattern
-from kfjax._kernels.reduced_form import Shock
+from kfjax._kernels.shortcuts.reduced_form import Shock
 from kfjax._model.builders import replaced_model
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse, Stationary

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kfjax._kernels.reduced_form import ReducedForm, Shock
+from kfjax._kernels.shortcuts.reduced_form import ReducedForm, Shock
 
 
 class Differenced(NamedTuple):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from kfjax._algebra.transitions import ANY, ONE, ZERO, Pattern
-from kfjax._kernels.reduced_form import Shock
+from kfjax._kernels.shortcuts.reduced_form import Shock
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse, Stationary
 from kfjax._model.terms import Diagonal, Stored

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special, stats
 
 import kfjax as kf
-from kfjax._kernels import families
+from kfjax._kernels.non_gaussian import families
 from kfjax.components import (
     ARIMA,
     Binomial,

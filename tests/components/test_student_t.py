@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
 import kfjax as kf
-from kfjax._kernels.scale_mixture import read
+from kfjax._kernels.non_gaussian.scale_mixture import read
 from kfjax.components import Level, Seasonal, StudentT, Trend
 
 STEPS = 100

@@ -8,7 +8,7 @@ from cases import model_of
 from oracle import close, posterior
 
 import kfjax as kf
-from kfjax._kernels import exact_start
+from kfjax._kernels.diffuse import exact_start
 from kfjax._model.lowering import lower
 from kfjax._verbs.call import check
 from kfjax.components import ARIMA, Cycle, Level, Noise, Regression, Seasonal, Trend

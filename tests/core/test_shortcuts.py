@@ -11,10 +11,10 @@ import kfjax as kf
 from kfjax._algebra.logarithm import log
 from kfjax._algebra.products import without_library_calls
 from kfjax._batch import tiles
-from kfjax._kernels.forward import Filter
-from kfjax._kernels.likelihood import LogLikelihood
-from kfjax._kernels.parallel import Parallel
-from kfjax._kernels.smoother import Smoother
+from kfjax._kernels.filtering.forward import Filter
+from kfjax._kernels.filtering.likelihood import LogLikelihood
+from kfjax._kernels.shortcuts.parallel import Parallel
+from kfjax._kernels.smoothing.smoother import Smoother
 from kfjax._kernels.system import Plan
 from kfjax._model.lowering import lower
 from kfjax._verbs.call import check

@@ -13,12 +13,12 @@ from kfjax._algebra.logarithm import log
 from kfjax._algebra.products import Flags, Index, Vector
 from kfjax._algebra.rounding import epsilon
 from kfjax._kernels import sweeps
-from kfjax._kernels.forward import Totals, outcome_of
+from kfjax._kernels.filtering.equations import Gains, update_mean
+from kfjax._kernels.filtering.forward import Totals, outcome_of
+from kfjax._kernels.filtering.state import State
+from kfjax._kernels.filtering.stepper import Lengths, Step, Stepper, next_mean, output_offset
 from kfjax._kernels.kernel import Answer, Kernel, Launch, Outcome
-from kfjax._kernels.shared import shared_log_likelihood
-from kfjax._kernels.state import State
-from kfjax._kernels.stepper import Lengths, Step, Stepper, next_mean, output_offset
-from kfjax._kernels.steps import Gains, update_mean
+from kfjax._kernels.shortcuts.shared_model import shared_log_likelihood
 from kfjax._kernels.system import Plan, System
 
 _COVARIANCE_TERMS = ("transition", "process_cov", "observation", "observation_cov")

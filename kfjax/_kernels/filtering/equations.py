@@ -23,11 +23,11 @@ from kfjax._algebra.logarithm import log
 from kfjax._algebra.products import Flags, Index, Lanes, Matrix, Vector
 from kfjax._algebra.rounding import epsilon, flush, inverse_where, root
 from kfjax._algebra.transitions import Transition
-from kfjax._kernels import diffuse
-from kfjax._kernels.diffuse import Information
-from kfjax._kernels.exact_start import Spending
-from kfjax._kernels.forms import Covariance, Form
-from kfjax._kernels.state import State, plus_mean
+from kfjax._kernels.diffuse import augmented
+from kfjax._kernels.diffuse.augmented import Information
+from kfjax._kernels.diffuse.exact_start import Spending
+from kfjax._kernels.filtering.forms import Covariance, Form
+from kfjax._kernels.filtering.state import State, plus_mean
 
 _Carry = TypeVar("_Carry")
 _Stacked = Float[Array, "..."]  # for one output, or with a leading axis over the outputs
@@ -86,7 +86,7 @@ def over_outputs(
 
 def _cleaned(means: Matrix, terms: Matrix) -> Matrix:
     """[U, a], with U zero where it has cancelled: its residue would pass for information."""
-    return diffuse.cleaned(means, la.pad(terms, 0, 1))
+    return augmented.cleaned(means, la.pad(terms, 0, 1))
 
 
 def predict(
@@ -146,8 +146,8 @@ def condition(form: Form, state: State, output: Outputs, slot: Index, running: b
     if (before := state.information) is not None:
         columns, scale = jnp.abs(state.means[:, :-1]), root(precision)
         terms = jnp.where(informative[None], la.vecmat(jnp.abs(c), columns), 0) * scale[None]
-        after, residual = diffuse.with_row(before, innovations * scale[None], terms)
-        after = diffuse.estimated(after) if running else after
+        after, residual = augmented.with_row(before, innovations * scale[None], terms)
+        after = augmented.estimated(after) if running else after
         updated = updated._replace(means=_cleaned(means, columns), information=after)
         marginal, squares = _marginal(gains, innovations, updated.means, before, after), residual**2
 

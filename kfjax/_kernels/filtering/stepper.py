@@ -14,12 +14,13 @@ from kfjax._algebra.factors import decorrelate
 from kfjax._algebra.products import Flags, Index, Lanes, Matrix, Vector
 from kfjax._algebra.rounding import long_cancellation
 from kfjax._algebra.transitions import Transition
-from kfjax._kernels import diffuse, exact_start, steps
 from kfjax._kernels.angles import wrapped
-from kfjax._kernels.exact_start import Unresolved
-from kfjax._kernels.forms import Covariance, form_of
-from kfjax._kernels.state import Law, State, law_of
-from kfjax._kernels.steps import Gains, Outputs, Updated
+from kfjax._kernels.diffuse import augmented, exact_start
+from kfjax._kernels.diffuse.exact_start import Unresolved
+from kfjax._kernels.filtering import equations
+from kfjax._kernels.filtering.equations import Gains, Outputs, Updated
+from kfjax._kernels.filtering.forms import Covariance, form_of
+from kfjax._kernels.filtering.state import Law, State, law_of
 from kfjax._kernels.system import Equation, Fault, Moments, Plan, System
 
 Lengths = Int[Array, " _lanes"]
@@ -131,7 +132,7 @@ class Stepper:
             count, differentiable = system.diffuse.shape[1], self.plan.differentiable
             state = state._replace(
                 means=la.join([system.diffuse, state.means], 1),
-                information=diffuse.no_information(count, variances, differentiable),
+                information=augmented.no_information(count, variances, differentiable),
             )
         return jax.tree.map(lambda x: la.broadcast_lanes(x, system.lanes), state)
 
@@ -158,8 +159,8 @@ class Stepper:
     def advance(self, state: State, now: System) -> tuple[State, Vector]:
         """The state after the transition, and the scale of its variances."""
         terms = self.transition(now), self.noise(now)
-        moved = steps.predict(self.form, state, *terms, drift(now))
-        return moved, steps.predicted_scale(self.form, state, *terms)
+        moved = equations.predict(self.form, state, *terms, drift(now))
+        return moved, equations.predicted_scale(self.form, state, *terms)
 
     def predict(
         self, state: State, now: System, moves: Flags | None, active: Flags | None = None
@@ -204,7 +205,7 @@ class Stepper:
     def _conditioned(self, state: State, now: System, outputs: Outputs, scale: Vector) -> Updated:
         form = self.form
         if self.plan.has_noise and not self.system.noise_states:
-            return steps.update(form, state, outputs, self.running)
+            return equations.update(form, state, outputs, self.running)
 
         def guarded() -> Updated:
             # An output that no shock reaches keeps the rounding errors of all earlier steps.
@@ -212,8 +213,8 @@ class Stepper:
             floor = form.resolution(scale) * la.total(
                 lax.stop_gradient(outputs.row) ** 2 * sizes, 1
             )
-            done = steps.update(form, state, outputs._replace(floor=floor), self.running)
-            return done._replace(state=steps.without_residue(form, done.state, outputs, scale))
+            done = equations.update(form, state, outputs._replace(floor=floor), self.running)
+            return done._replace(state=equations.without_residue(form, done.state, outputs, scale))
 
         # A diffuse start's code is long enough without a second update, unless it has one state.
         is_long = state.information is not None or (self._is_exact and len(state.means) > 1)
@@ -221,7 +222,7 @@ class Stepper:
             return guarded()
         # The tests against rounding cost a quarter of a step, and only zero noise needs them.
         return lax.cond(
-            (outputs.noise == 0).any(), guarded, lambda: steps.update(form, state, outputs)
+            (outputs.noise == 0).any(), guarded, lambda: equations.update(form, state, outputs)
         )
 
     def is_shocked(self, now: System, outputs: Outputs) -> Bool[Array, "_outputs _lanes"]:
@@ -311,7 +312,7 @@ class Stepper:
         columns = state.means[:, :-1]
 
         def rescale() -> tuple[Matrix, Vector, Matrix]:
-            changed, basis = diffuse.rescaled(information, columns)
+            changed, basis = augmented.rescaled(information, columns)
             return la.matmul(columns, basis), changed.log_scale, basis
 
         def keep() -> tuple[Matrix, Vector, Matrix]:
@@ -322,7 +323,7 @@ class Stepper:
             columns, log_scale, basis = keep()
         elif self.plan.early_exit:
             columns, log_scale, basis = lax.cond(
-                diffuse.unseen(information, columns).any(), rescale, keep
+                augmented.unseen(information, columns).any(), rescale, keep
             )
         else:
             columns, log_scale, basis = rescale()

@@ -22,10 +22,10 @@ from jaxtyping import Array, Float
 
 from kfjax._algebra import products as la
 from kfjax._algebra.products import IfWanted, Index, Matrix, Vector
-from kfjax._kernels import rts
-from kfjax._kernels.state import State, plus_mean
-from kfjax._kernels.stepper import Stepper, drift
-from kfjax._kernels.steps import Gains, over_outputs
+from kfjax._kernels.filtering.equations import Gains, over_outputs
+from kfjax._kernels.filtering.state import State, plus_mean
+from kfjax._kernels.filtering.stepper import Stepper, drift
+from kfjax._kernels.smoothing import rts_gain
 from kfjax._kernels.system import System
 
 
@@ -125,13 +125,13 @@ def undo_predict(
     elif stepper.plan.differentiable:
         crossing = by_gain()  # JAX cannot reverse a vmapped cond, and G = 0 gives the other
     elif stepper.plan.hopeful:
-        crossing, is_needed = by_adjoint(), rts.needed(stepper, previous, now, adjoint.cov)
+        crossing, is_needed = by_adjoint(), rts_gain.needed(stepper, previous, now, adjoint.cov)
         earlier = earlier._replace(
             r=la.select(is_needed, jnp.full_like(earlier.r, jnp.nan), earlier.r)
         )
         crossing = crossing._replace(shift=la.select(is_needed, earlier.r, crossing.shift))
     else:
-        is_needed = rts.needed(stepper, previous, now, adjoint.cov)
+        is_needed = rts_gain.needed(stepper, previous, now, adjoint.cov)
         crossing = lax.cond(is_needed.any(), by_gain, by_adjoint)
     return earlier._replace(
         z=crossing.z, means=previous.means + crossing.shift, cov=crossing.cov
@@ -155,7 +155,7 @@ def _cross_by_adjoint(
 def _cross_by_gain(stepper: Stepper, later: Adjoint, previous: State, now: System) -> Crossing:
     """The same results from x = G x_next + e; see `rts`."""
     transition = stepper.transition(now)
-    g, e, residual_cov = rts.regress(stepper, previous, now, later.cov)
+    g, e, residual_cov = rts_gain.regress(stepper, previous, now, later.cov)
     surprise = later.means - plus_mean(transition.times(previous.means), drift(now))
     # A long gap may have overflowed; G is zero there, and must not meet an infinity.
     next_z, surprise, next_cov = (

@@ -22,10 +22,8 @@ from jaxtyping import Array
 from kfjax._algebra import products as la
 from kfjax._algebra.products import IfWanted, Matrix, Vector
 from kfjax._algebra.transitions import Transition
-from kfjax._kernels import diffuse, sweeps
-from kfjax._kernels.diffuse import Estimate
-from kfjax._kernels.forward import Totals, outcome_of
-from kfjax._kernels.gradients import (
+from kfjax._kernels import sweeps
+from kfjax._kernels.derivatives.gradients import (
     Arrays,
     Formulas,
     GradientKernel,
@@ -35,10 +33,13 @@ from kfjax._kernels.gradients import (
     gram_cotangent,
     lengths_that_count,
 )
+from kfjax._kernels.diffuse import augmented
+from kfjax._kernels.diffuse.augmented import Estimate
+from kfjax._kernels.filtering.equations import Gains
+from kfjax._kernels.filtering.forward import Totals, outcome_of
+from kfjax._kernels.filtering.state import State, mixed, plus_mean
+from kfjax._kernels.filtering.stepper import Lengths, Stepper, moving
 from kfjax._kernels.kernel import Answer, Outcome
-from kfjax._kernels.state import State, mixed, plus_mean
-from kfjax._kernels.stepper import Lengths, Stepper, moving
-from kfjax._kernels.steps import Gains
 from kfjax._kernels.system import Plan, System
 
 
@@ -232,14 +233,14 @@ def _undo_predict(
     (g, big_g, gram, centre), previous, transition = later, record.previous, stepper.transition(now)
     if record.basis is not None and last.information is not None:
         columns = transition.times(previous.means[:, :-1])
-        of_columns = diffuse.before_rescaling(
+        of_columns = augmented.before_rescaling(
             g[:, :-1], columns, record.basis, record.unseen, last.information, 0
         )
         g = la.join([of_columns, g[:, -1:]], 1)
         # Far back the estimate of an unseen column may overflow, and nothing needs it.
         moved = jnp.where(record.unseen, centre, 0)
         gram, centre = _shifted(la.transpose(_shifted(gram, moved)), moved), centre - moved
-        basis = la.pad(record.basis, 1, 1) + diffuse.corner(len(gram)).astype(gram.dtype)
+        basis = la.pad(record.basis, 1, 1) + augmented.corner(len(gram)).astype(gram.dtype)
         gram = jnp.nan_to_num(Transition(basis).sandwich(gram), posinf=0, neginf=0)
 
     def of_transition() -> Matrix:

@@ -21,15 +21,15 @@ from kfjax._algebra import products as la
 from kfjax._algebra.factors import solve_general
 from kfjax._algebra.products import Index, Matrix, Vector
 from kfjax._algebra.rounding import long_cancellation, root
-from kfjax._kernels.adjoint import Adjoint
-from kfjax._kernels.backward import Record
-from kfjax._kernels.forward import Filter, Laws, forward_pass
+from kfjax._kernels.filtering.equations import Gains, over_outputs
+from kfjax._kernels.filtering.forward import Filter, Laws, forward_pass
+from kfjax._kernels.filtering.state import State, collapsed, may_collapse
+from kfjax._kernels.filtering.stepper import Step, Stepper
 from kfjax._kernels.kernel import Answer, Kernel, Outcome
-from kfjax._kernels.rts import pinned_down
-from kfjax._kernels.smoother import NEEDS, Smoothed, Smoother
-from kfjax._kernels.state import State, collapsed, may_collapse
-from kfjax._kernels.stepper import Step, Stepper
-from kfjax._kernels.steps import Gains, over_outputs
+from kfjax._kernels.smoothing.backward import Record
+from kfjax._kernels.smoothing.cumulants import Adjoint
+from kfjax._kernels.smoothing.rts_gain import pinned_down
+from kfjax._kernels.smoothing.smoother import NEEDS, Smoothed, Smoother
 from kfjax._kernels.system import Moments, Plan, System
 
 

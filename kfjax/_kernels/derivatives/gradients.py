@@ -12,11 +12,11 @@ from jaxtyping import Array
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Flags, IfWanted, Matrix
 from kfjax._kernels import sweeps
-from kfjax._kernels.adjoint import Adjoint, undo_update
+from kfjax._kernels.filtering.equations import Gains
+from kfjax._kernels.filtering.stepper import Lengths, Stepper, observed_entries
 from kfjax._kernels.kernel import Answer, Kernel, Launch
 from kfjax._kernels.noise_states import noise_in_state
-from kfjax._kernels.stepper import Lengths, Stepper, observed_entries
-from kfjax._kernels.steps import Gains
+from kfjax._kernels.smoothing.cumulants import Adjoint, undo_update
 from kfjax._kernels.system import TRANSITION_TERMS, Moments, Plan, System
 
 Arrays = dict[str, Array]

@@ -28,10 +28,8 @@ from kfjax._algebra import products as la
 from kfjax._algebra.products import IfWanted, Matrix
 from kfjax._algebra.rounding import epsilon
 from kfjax._algebra.transitions import Transition
-from kfjax._kernels import diffuse, sweeps
-from kfjax._kernels.backward import BackStep, Needs, Record, backward_pass
-from kfjax._kernels.forward import Pass, forward_pass
-from kfjax._kernels.gradients import (
+from kfjax._kernels import sweeps
+from kfjax._kernels.derivatives.gradients import (
     Arrays,
     GradientKernel,
     Gradients,
@@ -40,9 +38,12 @@ from kfjax._kernels.gradients import (
     gram_cotangent,
     lengths_that_count,
 )
+from kfjax._kernels.diffuse import augmented
+from kfjax._kernels.filtering.forward import Pass, forward_pass
+from kfjax._kernels.filtering.state import plus_mean
+from kfjax._kernels.filtering.stepper import Lengths, Step, Stepper, moving, observed_entries
 from kfjax._kernels.kernel import Answer, Outcome
-from kfjax._kernels.state import plus_mean
-from kfjax._kernels.stepper import Lengths, Step, Stepper, moving, observed_entries
+from kfjax._kernels.smoothing.backward import BackStep, Needs, Record, backward_pass
 from kfjax._kernels.system import Plan, System
 
 _T = la.transpose
@@ -261,7 +262,7 @@ def _linear(
         # The identity that this restores holds only if no earlier state has a cotangent.
         unseen = record.unseen & (past.means == 0).all((0, 1))[None]
         columns = a.times(record.previous.means[:, :-1])
-        moment = diffuse.before_rescaling(moment, columns, record.basis, unseen, information, 0)
+        moment = augmented.before_rescaling(moment, columns, record.basis, unseen, information, 0)
 
     def of_transition() -> Matrix:
         assert crossing is not None and means is not None and step.record.previous is not None

@@ -10,10 +10,10 @@ from kfjax._algebra import products as la
 from kfjax._algebra.factors import decorrelate
 from kfjax._algebra.products import Flags, IfWanted, Matrix, Vector
 from kfjax._algebra.rounding import cancellation, epsilon, inverse_where
-from kfjax._kernels import diffuse, exact_start
-from kfjax._kernels.diffuse import Information
-from kfjax._kernels.exact_start import Unresolved
-from kfjax._kernels.forms import Covariance, Form
+from kfjax._kernels.diffuse import augmented, exact_start
+from kfjax._kernels.diffuse.augmented import Information
+from kfjax._kernels.diffuse.exact_start import Unresolved
+from kfjax._kernels.filtering.forms import Covariance, Form
 from kfjax._kernels.system import Moments
 
 
@@ -38,7 +38,7 @@ class Law(NamedTuple):
     def moments(self, own: slice = slice(None)) -> Moments:
         """Some entries as users see them, with infinite variances."""
         flat = None if self.flat is None else self.flat[own]
-        return Moments(self.mean[own], diffuse.with_infinities(self.cov[own, own], flat))
+        return Moments(self.mean[own], augmented.with_infinities(self.cov[own, own], flat))
 
 
 def plus_mean(means: Matrix, shift: Vector | None) -> Matrix:
@@ -64,7 +64,7 @@ def flat_directions(form: Form, state: State, flat: Matrix | None = None) -> Mat
         flat = state.information.estimate.flat
     if flat is None:
         return None
-    return diffuse.flat_directions(state.means[:, :-1], flat, form.variances(state.cov))
+    return augmented.flat_directions(state.means[:, :-1], flat, form.variances(state.cov))
 
 
 def law_of(form: Form, state: State, matrix: Matrix | None = None) -> Law:
@@ -77,7 +77,7 @@ def law_of(form: Form, state: State, matrix: Matrix | None = None) -> Law:
         if state.unresolved is not None:
             flat = exact_start.flat_output(state.unresolved, matrix[0])
         elif flat is not None:
-            flat = diffuse.transform(matrix, flat)
+            flat = augmented.transform(matrix, flat)
     if state.information is not None:
         means = la.matmul(means, state.information.estimate.weights)
     return Law(*mixed(means, cov), flat)
@@ -96,7 +96,7 @@ def may_collapse(form: Form, state: State, digits: float = 0.25) -> Flags:
     squares = la.total(la.matmul(separating, factor) ** 2, 1)
     excess = la.dot(squares, inverse_where(variances > 0, variances))
     too_wide = (excess > epsilon(factor) ** -digits) | ((variances == 0) & (squares > 0)).any(0)
-    return ~(too_wide | estimate.is_weak | diffuse.remains(flat_directions(form, state)))
+    return ~(too_wide | estimate.is_weak | augmented.remains(flat_directions(form, state)))
 
 
 def collapsed(form: Form, state: State, chosen: Flags) -> tuple[State, Matrix]:

@@ -19,10 +19,10 @@ from kfjax._algebra import products as la
 from kfjax._algebra.products import Flags, Lanes
 from kfjax._algebra.rounding import epsilon
 from kfjax._kernels import sweeps
-from kfjax._kernels.backward import Needs, backward_pass, recorded_pass
-from kfjax._kernels.families import Family
+from kfjax._kernels.filtering.stepper import Stepper
 from kfjax._kernels.kernel import Answer, DirectKernel, Outcome
-from kfjax._kernels.stepper import Stepper
+from kfjax._kernels.non_gaussian.families import Family
+from kfjax._kernels.smoothing.backward import Needs, backward_pass, recorded_pass
 from kfjax._kernels.system import Plan, System
 
 _MOST_STEPS, _MOST_HALVINGS = 300, 40

@@ -15,12 +15,12 @@ from kfjax._algebra import loops
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Flags, Lanes, Vector
 from kfjax._kernels import sweeps
-from kfjax._kernels.families import Family, StudentT
-from kfjax._kernels.forward import Laws, Totals, forward_pass, is_diffuse, outcome_of
+from kfjax._kernels.filtering.forward import Laws, Totals, forward_pass, is_diffuse, outcome_of
+from kfjax._kernels.filtering.state import State
+from kfjax._kernels.filtering.stepper import Prediction, Step, Stepper
 from kfjax._kernels.kernel import Answer, DirectKernel
-from kfjax._kernels.mode import LEAST_WEIGHT, family_of
-from kfjax._kernels.state import State
-from kfjax._kernels.stepper import Prediction, Step, Stepper
+from kfjax._kernels.non_gaussian.families import Family, StudentT
+from kfjax._kernels.non_gaussian.mode import LEAST_WEIGHT, family_of
 from kfjax._kernels.system import Moments, Plan, System
 
 _NEWTON_STEPS, _REWEIGHTINGS = 12, 8

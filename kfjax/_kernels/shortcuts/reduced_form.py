@@ -24,8 +24,8 @@ from kfjax._algebra.polynomials import (
 from kfjax._algebra.products import Lanes, Matrix, Vector
 from kfjax._algebra.regression import lengths, project_out
 from kfjax._algebra.rounding import cancellation, epsilon
-from kfjax._kernels.chandrasekhar import Recursion, Start
 from kfjax._kernels.kernel import Answer, DirectKernel, Outcome
+from kfjax._kernels.shortcuts.chandrasekhar import Recursion, Start
 from kfjax._kernels.system import Plan, System
 
 Arrays = dict[str, Array]

@@ -10,12 +10,18 @@ from kfjax._algebra import products as la
 from kfjax._algebra.factors import decorrelate
 from kfjax._algebra.products import Flags, IfWanted, Matrix
 from kfjax._kernels import sweeps
-from kfjax._kernels.adjoint import Adjoint, Crossing, OutputAdjoint, undo_predict, undo_update
-from kfjax._kernels.diffuse import Information, before_rescaling
-from kfjax._kernels.forward import Pass, forward_pass
-from kfjax._kernels.state import State, flat_directions, plus_mean
-from kfjax._kernels.stepper import Lengths, Step, Stepper, moving
-from kfjax._kernels.steps import Gains
+from kfjax._kernels.diffuse.augmented import Information, before_rescaling
+from kfjax._kernels.filtering.equations import Gains
+from kfjax._kernels.filtering.forward import Pass, forward_pass
+from kfjax._kernels.filtering.state import State, flat_directions, plus_mean
+from kfjax._kernels.filtering.stepper import Lengths, Step, Stepper, moving
+from kfjax._kernels.smoothing.cumulants import (
+    Adjoint,
+    Crossing,
+    OutputAdjoint,
+    undo_predict,
+    undo_update,
+)
 from kfjax._kernels.system import System
 
 _Sums = TypeVar("_Sums")

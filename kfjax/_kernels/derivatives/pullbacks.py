@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from kfjax._kernels.filter_pullback import FilterPullback
-from kfjax._kernels.forward import Filter, Forecast
-from kfjax._kernels.gradients import GradientKernel, Gradients
+from kfjax._kernels.derivatives.filter_pullback import FilterPullback
+from kfjax._kernels.derivatives.gradients import GradientKernel, Gradients
+from kfjax._kernels.derivatives.smoother_pullback import SmootherPullback
+from kfjax._kernels.filtering.forward import Filter, Forecast
 from kfjax._kernels.kernel import Kernel, Launch
-from kfjax._kernels.smoother import Smoother
-from kfjax._kernels.smoother_pullback import SmootherPullback
+from kfjax._kernels.smoothing.smoother import Smoother
 from kfjax._kernels.system import System
 
 

@@ -15,11 +15,12 @@ from jaxtyping import Array
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Vector
 from kfjax._algebra.rounding import epsilon
-from kfjax._kernels import steps, sweeps
-from kfjax._kernels.forward import Totals, outcome_of
+from kfjax._kernels import sweeps
+from kfjax._kernels.filtering import equations
+from kfjax._kernels.filtering.forward import Totals, outcome_of
+from kfjax._kernels.filtering.state import State
+from kfjax._kernels.filtering.stepper import Stepper, drift, moving
 from kfjax._kernels.kernel import Answer, Kernel, Launch, Outcome
-from kfjax._kernels.state import State
-from kfjax._kernels.stepper import Stepper, drift, moving
 from kfjax._kernels.system import Plan, System
 
 LEAST_BATCH = 64
@@ -50,7 +51,7 @@ class _Maps(Kernel):
             predicted = la.select(moving(system, t), predicted, unit[:n])
             values = unit[n:-1] if transform is None else la.matvec(transform, unit[n:-1])
             values = values + outputs.value * unit[-1:]
-            mean, errors = steps.update_mean(predicted, outputs.row, values, gains.gain)
+            mean, errors = equations.update_mean(predicted, outputs.row, values, gains.gain)
             # The full kernel must test a redundant output for a contradiction, and carry a
             # diffuse start whose gains would cancel.
             usable = done.gains.precision > 0

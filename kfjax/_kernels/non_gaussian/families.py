@@ -18,7 +18,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from kfjax._algebra.logarithm import log
 from kfjax._algebra.rounding import epsilon, root
-from kfjax._kernels import scale_mixture
+from kfjax._kernels.non_gaussian import scale_mixture
 
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(48)
 _HERMITE_TERMS = 6

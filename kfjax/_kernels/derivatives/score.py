@@ -16,12 +16,12 @@ from jaxtyping import Array
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Matrix
 from kfjax._kernels import sweeps
-from kfjax._kernels.adjoint import Adjoint
-from kfjax._kernels.backward import BackStep, Needs, backward_pass, recorded_pass
-from kfjax._kernels.gradients import Arrays, Formulas, GradientKernel, Gradients
+from kfjax._kernels.derivatives.gradients import Arrays, Formulas, GradientKernel, Gradients
+from kfjax._kernels.filtering.state import mixed
+from kfjax._kernels.filtering.stepper import Stepper, observed_entries
 from kfjax._kernels.kernel import Answer, Outcome
-from kfjax._kernels.state import mixed
-from kfjax._kernels.stepper import Stepper, observed_entries
+from kfjax._kernels.smoothing.backward import BackStep, Needs, backward_pass, recorded_pass
+from kfjax._kernels.smoothing.cumulants import Adjoint
 from kfjax._kernels.system import Moments, Plan, System
 
 _COVARIANCES = frozenset({"process_cov", "observation_cov", "cov"})

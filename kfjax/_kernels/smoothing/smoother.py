@@ -8,14 +8,14 @@ from jaxtyping import Array, Float
 
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Flags, Matrix
-from kfjax._kernels import diffuse
-from kfjax._kernels.adjoint import Adjoint
-from kfjax._kernels.backward import BackStep, Needs, backward_pass, recorded_pass
-from kfjax._kernels.forward import Pass
+from kfjax._kernels.diffuse import augmented
+from kfjax._kernels.filtering.forward import Pass
+from kfjax._kernels.filtering.state import Law, mixed
+from kfjax._kernels.filtering.stepper import Stepper
 from kfjax._kernels.kernel import Answer, Kernel, Outcome
-from kfjax._kernels.sqrt_smoother import smooth_factors
-from kfjax._kernels.state import Law, mixed
-from kfjax._kernels.stepper import Stepper
+from kfjax._kernels.smoothing.backward import BackStep, Needs, backward_pass, recorded_pass
+from kfjax._kernels.smoothing.cumulants import Adjoint
+from kfjax._kernels.smoothing.rts_square_root import smooth_factors
 from kfjax._kernels.system import Moments, Plan, System
 
 NEEDS = Needs(means=True, cov=True, flat=True)
@@ -68,10 +68,10 @@ class Smoother(Kernel):
 
     def _report(self, stepper: Stepper, law: Law, with_previous: Matrix) -> tuple[Smoothed, Flags]:
         own, law = stepper.own, stepper.shown(law)
-        lost = la.broadcast_lanes(diffuse.remains(law.flat), law.cov.shape[-1])
+        lost = la.broadcast_lanes(augmented.remains(law.flat), law.cov.shape[-1])
         if not self.split:
             return Smoothed(law.moments(own), with_previous[own, own], None), lost
-        part = jnp.zeros_like(law.cov) if law.flat is None else diffuse.diffuse_part(law.flat)
+        part = jnp.zeros_like(law.cov) if law.flat is None else augmented.diffuse_part(law.flat)
         return Smoothed(Law(*law[:2]).moments(own), None, part[own, own]), lost
 
     def _answer(self, reports: tuple[Smoothed, Array], outcome: Outcome) -> Answer:

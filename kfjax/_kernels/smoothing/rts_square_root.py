@@ -20,11 +20,11 @@ from kfjax._algebra import products as la
 from kfjax._algebra.factors import triangularize
 from kfjax._algebra.products import Matrix
 from kfjax._kernels import sweeps
-from kfjax._kernels.forms import SQUARE_ROOT
-from kfjax._kernels.forward import Totals, outcome_of
+from kfjax._kernels.filtering.forms import SQUARE_ROOT
+from kfjax._kernels.filtering.forward import Totals, outcome_of
+from kfjax._kernels.filtering.state import Law, State, flat_directions, mixed, plus_mean
+from kfjax._kernels.filtering.stepper import Stepper, moving
 from kfjax._kernels.kernel import Outcome
-from kfjax._kernels.state import Law, State, flat_directions, mixed, plus_mean
-from kfjax._kernels.stepper import Stepper, moving
 from kfjax._kernels.system import System
 
 

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from kfjax._algebra.products import Flags, Lanes
-from kfjax._kernels import diffuse, sweeps
+from kfjax._kernels import sweeps
+from kfjax._kernels.diffuse import augmented
+from kfjax._kernels.filtering.state import State, flat_directions
+from kfjax._kernels.filtering.stepper import Lengths, Step, Stepper, first_fault
 from kfjax._kernels.kernel import Answer, Kernel, Outcome
-from kfjax._kernels.state import State, flat_directions
-from kfjax._kernels.stepper import Lengths, Step, Stepper, first_fault
 from kfjax._kernels.sweeps import Tape
 from kfjax._kernels.system import Fault, Moments, Plan, System
 
@@ -54,7 +55,7 @@ class Pass(NamedTuple):
 
 def is_diffuse(stepper: Stepper, state: State) -> Flags:
     """Whether part of the state is still diffuse."""
-    return diffuse.remains(flat_directions(stepper.form, state))
+    return augmented.remains(flat_directions(stepper.form, state))
 
 
 def outcome_of(stepper: Stepper, last: State, totals: Totals) -> Outcome:
