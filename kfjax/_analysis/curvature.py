@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from kfjax._algebra.loops import varying_as
+from kfjax._analysis.kernels import StepDensities
 from kfjax._batch import blocks, memory, sizes
-from kfjax._kernels.residuals import StepDensities
 from kfjax._learning import padding
 from kfjax._learning.curvature import (
     MOST_DIRECTIONS,

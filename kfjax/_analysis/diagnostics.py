@@ -10,8 +10,8 @@ from kfjax._algebra import products as la
 from kfjax._algebra.factors import decorrelate
 from kfjax._algebra.rounding import inverse_where
 from kfjax._analysis import residual_tests
+from kfjax._analysis.kernels import Innovations
 from kfjax._analysis.residual_tests import HypothesisTest
-from kfjax._kernels.residuals import Innovations
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.problem import Problem
 from kfjax._model.protocol import AnyModel

@@ -6,8 +6,8 @@ from jaxtyping import Array, Float, Int
 
 from kfjax._algebra.rounding import long_cancellation, root
 from kfjax._analysis.arrays import apply, diagonal, ratio, sandwich
+from kfjax._analysis.kernels import DisturbanceSmoother
 from kfjax._kernels.noise_states import over_time
-from kfjax._kernels.residuals import DisturbanceSmoother
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.problem import Problem
 from kfjax._model.protocol import AnyModel

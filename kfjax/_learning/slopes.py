@@ -15,7 +15,7 @@ from kfjax._algebra.loops import varying_as
 from kfjax._algebra.regression import project_out
 from kfjax._algebra.rounding import cancellation, epsilon
 from kfjax._batch import transforms
-from kfjax._kernels.gls import EFFECT, MEAN_TERMS, LeastSquares
+from kfjax._kernels.shortcuts.gls import EFFECT, MEAN_TERMS, LeastSquares
 from kfjax._kernels.shortcuts.reduced_form import ReducedScore, as_system
 from kfjax._learning.entries import Entries, spans
 from kfjax._learning.group import Blueprint, Group, Split, select

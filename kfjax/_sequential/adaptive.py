@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from kfjax._kernels.adaptation import Noise, RecursiveLikelihood, WindowedVariances
 from kfjax._kernels.kernel import Kernel
 from kfjax._kernels.noise_states import over_time
 from kfjax._kernels.system import System
@@ -16,6 +15,7 @@ from kfjax._model.problem import Problem
 from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import Layout, Term, read_terms
 from kfjax._model.terms import ArrayLike, is_free
+from kfjax._sequential.adaptive_kernels import Noise, RecursiveLikelihood, WindowedVariances
 from kfjax._verbs.arguments import as_forgetting, positive_count
 from kfjax._verbs.call import FormName, check, execute
 from kfjax._verbs.execution import Batched

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from kfjax._kernels.bank import Bank
 from kfjax._kernels.noise_states import as_matrix, noise_in_state
 from kfjax._kernels.system import System
 from kfjax._model.gaussian import Gaussian
@@ -20,6 +19,7 @@ from kfjax._model.shapes import Layout
 from kfjax._model.starts import Before, Diffuse, start_blocks
 from kfjax._model.status import HasStatus, Status
 from kfjax._model.terms import ArrayLike, as_array
+from kfjax._sequential.bank_kernel import Bank
 from kfjax._verbs.arguments import concrete
 from kfjax._verbs.call import Call, FormName, check, execute
 from kfjax._verbs.execution import Batched

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from kfjax._algebra.rounding import inverse_where, root
-from kfjax._kernels.least_squares import LeastSquares
 from kfjax._model.errors import renamed
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.model import StateSpaceModel
@@ -19,6 +18,7 @@ from kfjax._model.shapes import working_dtype
 from kfjax._model.starts import Before
 from kfjax._model.status import HasStatus, Status
 from kfjax._model.terms import ArrayLike, Numbers, as_numbers
+from kfjax._sequential.regression_kernel import LeastSquares
 from kfjax._verbs.arguments import as_forgetting, positive_count
 from kfjax._verbs.call import run
 from kfjax._verbs.execution import Batched

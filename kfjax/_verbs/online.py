@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Float
 from kfjax._batch.blocks import is_on_one_device
 from kfjax._kernels.diffuse.augmented import with_infinities
 from kfjax._kernels.noise_states import joint_cov
-from kfjax._kernels.one_step import OneStep
 from kfjax._kernels.system import Equation
 from kfjax._model import faults
 from kfjax._model.errors import renamed, varies_error
@@ -36,6 +35,7 @@ from kfjax._model.terms import (
 )
 from kfjax._verbs.call import FormName, check, execute
 from kfjax._verbs.execution import Batched
+from kfjax._verbs.online_kernel import OneStep
 from kfjax._verbs.stream import Stream
 
 
