@@ -24,7 +24,7 @@ import numpy as np
 import pytest
 from jaxtyping import install_import_hook
 
-_ENGINE = ("algebra", "kernels", "batch", "model", "verbs", "learning", "sequential", "analysis")
+_ENGINE = "algebra kernels batch model verbs learning sequential nonlinear analysis".split()
 with install_import_hook([f"kfjax._{name}" for name in _ENGINE], "shape_checks.checked"):
     import kfjax as kf
 

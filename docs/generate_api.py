@@ -13,10 +13,7 @@ from kfjax._learning.rule import Rule
 FOLDER = pathlib.Path(__file__).with_name("reference")
 # Each page's title, and the packages whose names it has. A name goes to the first that matches.
 TOPICS = {
-    "models": (
-        "Models",
-        ("_model", "_sequential.continuous", "_sequential.nonlinear", "_sequential.approximations"),
-    ),
+    "models": ("Models", ("_model", "_sequential.continuous", "_nonlinear")),
     "components": ("Components", ("components",)),
     "inference": ("Filter, smooth, forecast, sample", ("_verbs",)),
     "fitting": ("Fitting", ("_learning",)),

@@ -15,20 +15,20 @@ from kfjax._learning.gradient import Gradient
 from kfjax._learning.result import FitResult
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.model import StateSpaceModel
-from kfjax._model.predictive import Predictive
+from kfjax._model.non_gaussian.predictive import Predictive
 from kfjax._model.starts import Before, Diffuse, Stationary
 from kfjax._model.status import Status
 from kfjax._model.terms import Diagonal, Free, PerStep
+from kfjax._nonlinear.approximations import Extended, Unscented
+from kfjax._nonlinear.model import NonlinearModel, extended_filter, extended_smooth
 from kfjax._saving.archive import load, save
 from kfjax._sequential.adaptive import AdaptiveResult, adaptive_filter
-from kfjax._sequential.approximations import Extended, Unscented
 from kfjax._sequential.banks import BankResult, filter_bank
 from kfjax._sequential.continuous import ContinuousModel
 from kfjax._sequential.detection import ChangeResult, detect_change
 from kfjax._sequential.fading import fading_filter
 from kfjax._sequential.fixed_lag import FixedLagResult, fixed_lag_smooth
 from kfjax._sequential.information import InformationResult, information_filter
-from kfjax._sequential.nonlinear import NonlinearModel, extended_filter, extended_smooth
 from kfjax._sequential.planning import CovariancePath, covariance_path, sample_size
 from kfjax._sequential.regression import RegressionResult, recursive_least_squares
 from kfjax._sequential.steady import (

@@ -17,7 +17,7 @@ LAYERS = [
     {"_model"},
     {"_verbs"},
     {"_learning"},
-    {"components", "_sequential"},
+    {"components", "_sequential", "_nonlinear"},
     {"_analysis"},
     {"_optional", "_tables", "_sharding", "plot", "datasets"},
     {"_saving"},

@@ -13,9 +13,9 @@ from kfjax._kernels.diffuse.augmented import mark_infinite
 from kfjax._kernels.noise_states import noise_in_state, over_time
 from kfjax._kernels.smoothing.smoother import Smoother
 from kfjax._kernels.system import System
-from kfjax._model import laplace
 from kfjax._model.gaussian import Gaussian
-from kfjax._model.predictive import Predictive
+from kfjax._model.non_gaussian import laplace
+from kfjax._model.non_gaussian.predictive import Predictive
 from kfjax._model.problem import Problem
 from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import Layout, read_terms

@@ -20,7 +20,7 @@ from kfjax._learning.loop import Progress, Survey
 from kfjax._learning.places import Places
 from kfjax._learning.restarts import scattered
 from kfjax._learning.rule import Evaluation, Rule
-from kfjax._model import laplace
+from kfjax._model.non_gaussian import laplace
 from kfjax._model.status import Status, first_failure
 from kfjax._programs.program import Effort, program, vmapped
 

@@ -13,6 +13,7 @@ from kfjax._algebra.exponential import sample
 from kfjax._learning.scales import typical_size
 from kfjax._model.builders import replaced_model, without_kept_batches
 from kfjax._model.errors import renamed
+from kfjax._model.leaves import learnable_cov, learnable_start, own_ranks, plain_name
 from kfjax._model.lowering import flatten_batch
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.shapes import AXES, Term, read_terms, working_dtype
@@ -28,7 +29,6 @@ from kfjax._model.terms import (
     at_start,
 )
 from kfjax._programs.program import program
-from kfjax._sequential.leaves import learnable_cov, learnable_start, own_ranks, plain_name
 from kfjax._verbs.arguments import concrete
 
 _sample = program()(sample)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from kfjax._kernels.filtering.forward import Forecast
-from kfjax._model import laplace
 from kfjax._model.gaussian import Gaussian
-from kfjax._model.predictive import Predictive
+from kfjax._model.non_gaussian import laplace
+from kfjax._model.non_gaussian.predictive import Predictive
 from kfjax._model.problem import Problem
 from kfjax._model.protocol import AnyModel
 from kfjax._model.shapes import Layout

@@ -18,9 +18,9 @@ from kfjax._kernels.non_gaussian.filters import CountFilter, RobustFilter
 from kfjax._kernels.non_gaussian.mode import with_family
 from kfjax._kernels.shortcuts.shared_model import LEAST_BATCH
 from kfjax._kernels.smoothing.smoother import Smoother
-from kfjax._model import laplace
 from kfjax._model.gaussian import Gaussian
-from kfjax._model.predictive import Predictive
+from kfjax._model.non_gaussian import laplace
+from kfjax._model.non_gaussian.predictive import Predictive
 from kfjax._model.problem import Problem, Solution
 from kfjax._model.protocol import AnyModel
 from kfjax._model.shapes import Layout

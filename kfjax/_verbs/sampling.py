@@ -17,9 +17,10 @@ from kfjax._kernels.simulation import (
     with_noise,
 )
 from kfjax._kernels.smoothing.smoother import Smoother
-from kfjax._model import faults, laplace
+from kfjax._model import faults
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.lowering import states_of
+from kfjax._model.non_gaussian import laplace
 from kfjax._model.problem import Problem
 from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import Layout, Shape, read_terms

@@ -28,9 +28,9 @@ from kfjax._model import faults
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.status import first_failure
 from kfjax._model.terms import Diagonal, TermLike
+from kfjax._nonlinear.approximations import Exact, Line, Method, tangent
+from kfjax._nonlinear.user_functions import evaluate, refuse_ordered_effects
 from kfjax._programs.keys import as_plain, as_typed, key_kind
-from kfjax._sequential.approximations import Exact, Line, Method, tangent
-from kfjax._sequential.user_functions import evaluate, refuse_ordered_effects
 
 NOISE_OF = {"transition": "process_cov", "observation": "observation_cov"}
 _VAGUE = 1e4  # stands for a diffuse angle's variance, in choosing turns only

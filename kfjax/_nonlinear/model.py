@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 from kfjax._kernels.system import Equation
 from kfjax._model.builders import Batches, build_batch, replaced_model, without_kept_batches
 from kfjax._model.gaussian import Gaussian
+from kfjax._model.leaves import learnable_cov, learnable_start, own_ranks, plain_name
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.protocol import AnyModel, Description, Model
 from kfjax._model.shapes import read_terms
@@ -28,10 +29,9 @@ from kfjax._model.terms import (
     at_start,
     is_free,
 )
-from kfjax._sequential.approximations import Extended, Method
-from kfjax._sequential.leaves import learnable_cov, learnable_start, own_ranks, plain_name
-from kfjax._sequential.linearisation import NOISE_OF, TermFunctions
-from kfjax._sequential.user_functions import evaluate
+from kfjax._nonlinear.approximations import Extended, Method
+from kfjax._nonlinear.linearisation import NOISE_OF, TermFunctions
+from kfjax._nonlinear.user_functions import evaluate
 from kfjax._verbs import inference
 from kfjax._verbs.call import FormName
 from kfjax._verbs.inference import FilterResult, SmoothResult

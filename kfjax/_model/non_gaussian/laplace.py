@@ -29,8 +29,15 @@ from kfjax._kernels.non_gaussian.mode import Mode, with_family
 from kfjax._kernels.simulation import White, with_noise
 from kfjax._kernels.system import Plan, System
 from kfjax._model import faults
+from kfjax._model.non_gaussian.sites import (
+    Matched,
+    Sites,
+    at_means,
+    noise_at,
+    propagated,
+    smoothed_signal,
+)
 from kfjax._model.problem import Problem
-from kfjax._model.sites import Matched, Sites, at_means, noise_at, propagated, smoothed_signal
 from kfjax._model.status import Status
 
 _MOST_CONJUGATE_STEPS, _DRAWS_AT_ONCE = 100, 16
