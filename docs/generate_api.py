@@ -8,7 +8,7 @@ import re
 import textwrap
 
 import kfjax
-from kfjax._learning.rule import Rule
+from kfjax._learning.optimiser.rule import Rule
 
 FOLDER = pathlib.Path(__file__).with_name("reference")
 # Each page's title, and the packages whose names it has. A name goes to the first that matches.

@@ -9,7 +9,7 @@ from kfjax._analysis.residual_tests import HypothesisTest
 from kfjax._analysis.standard_errors import StandardErrors, standard_errors
 from kfjax._analysis.summary import Summary, summarize
 from kfjax._cache import enable_cache
-from kfjax._learning.em import EM
+from kfjax._learning.em.rule import EM
 from kfjax._learning.fit import fit
 from kfjax._learning.gradient import Gradient
 from kfjax._learning.result import FitResult

@@ -16,8 +16,8 @@ from jaxtyping import PyTree
 
 from kfjax._batch.devices import SERIES_AXIS, SPLIT, WHOLE
 from kfjax._learning.fit import fit, warn_of_excluded
-from kfjax._learning.group import Parameter
-from kfjax._learning.parameters import shares_parameters
+from kfjax._learning.parameters.group import Parameter
+from kfjax._learning.parameters.grouping import shares_parameters
 from kfjax._learning.result import FitResult, divided, fit_result, outcome, resumed
 from kfjax._model.builders import batch_shapes
 from kfjax._model.protocol import AnyModel, Model

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from kfjax._algebra.factors import decorrelate
-from kfjax._learning import coordinates
-from kfjax._learning.entries import Entries
+from kfjax._learning.parameters import coordinates
+from kfjax._learning.parameters.entries import Entries
 
 # A change of the log-likelihood below this is negligible: a step of 0.014 standard errors.
 _NEGLIGIBLE = 1e-4

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from kfjax._analysis.curvature import refit_call
-from kfjax._learning.entries import Entries
+from kfjax._learning.parameters.entries import Entries
 from kfjax._learning.result import FitResult
 from kfjax._model.lowering import states_of
 from kfjax._model.starts import Diffuse, start_blocks

@@ -13,17 +13,17 @@ from kfjax._algebra.loops import varying_as
 from kfjax._analysis.kernels import StepDensities
 from kfjax._batch import blocks, memory, sizes
 from kfjax._learning import padding
-from kfjax._learning.curvature import (
+from kfjax._learning.derivatives.curvature import (
     MOST_DIRECTIONS,
     Shift,
     prior_by_series,
     shifted,
     with_jacobian,
 )
-from kfjax._learning.entries import Entries
 from kfjax._learning.gradient import LogPrior
-from kfjax._learning.group import Blueprint, Group, Parameter, Split
-from kfjax._learning.parameters import read_model
+from kfjax._learning.parameters.entries import Entries
+from kfjax._learning.parameters.group import Blueprint, Group, Parameter, Split
+from kfjax._learning.parameters.grouping import read_model
 from kfjax._learning.result import FitResult, marked
 from kfjax._model.lowering import flatten_batch
 from kfjax._model.terms import ArrayLike

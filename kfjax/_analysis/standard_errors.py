@@ -15,10 +15,10 @@ from kfjax._analysis.arrays import apply, diagonal, pairs, sandwich
 from kfjax._analysis.boundaries import boundary_flags
 from kfjax._analysis.curvature import Curvature, Kind, curvature, refit_call
 from kfjax._kernels.noise_states import as_matrix
-from kfjax._learning.entries import Entries, spans
+from kfjax._learning.derivatives.peak import SURELY_CURVED, flat_below
 from kfjax._learning.gradient import LogPrior
-from kfjax._learning.group import Parameter
-from kfjax._learning.peak import SURELY_CURVED, flat_below
+from kfjax._learning.parameters.entries import Entries, spans
+from kfjax._learning.parameters.group import Parameter
 from kfjax._learning.result import FitResult
 from kfjax._model.status import HasStatus, Status, has_estimates
 from kfjax._model.terms import ArrayLike

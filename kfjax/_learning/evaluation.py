@@ -14,12 +14,13 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from kfjax._algebra.rounding import epsilon
-from kfjax._learning import loop, scales
-from kfjax._learning.group import Blueprint, Group, Split, select
-from kfjax._learning.loop import Progress, Survey
-from kfjax._learning.places import Places
-from kfjax._learning.restarts import scattered
-from kfjax._learning.rule import Evaluation, Rule
+from kfjax._learning.optimiser import loop
+from kfjax._learning.optimiser.loop import Progress, Survey
+from kfjax._learning.optimiser.rule import Evaluation, Rule
+from kfjax._learning.parameters import scales
+from kfjax._learning.parameters.group import Blueprint, Group, Split, select
+from kfjax._learning.parameters.places import Places
+from kfjax._learning.parameters.restarts import scattered
 from kfjax._model.non_gaussian import laplace
 from kfjax._model.status import Status, first_failure
 from kfjax._programs.program import Effort, program, vmapped

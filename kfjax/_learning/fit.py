@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Array
 
 from kfjax._batch.blocks import is_on_one_device
-from kfjax._learning import implicit, launch
-from kfjax._learning.component_em import ComponentEM
-from kfjax._learning.em import EM
+from kfjax._learning import launch
+from kfjax._learning.derivatives import implicit
+from kfjax._learning.em.component_em import ComponentEM
+from kfjax._learning.em.rule import EM
 from kfjax._learning.gradient import Gradient
-from kfjax._learning.parameters import read_model
+from kfjax._learning.parameters.grouping import read_model
 from kfjax._learning.result import FitResult, fit_result, resumed
 from kfjax._learning.schedule import stages_of
 from kfjax._model.faults import raise_if_general

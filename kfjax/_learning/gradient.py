@@ -12,15 +12,17 @@ import optax
 from jaxtyping import Array, PyTree
 
 from kfjax._algebra.rounding import cancellation
-from kfjax._learning import descent, optax_steps, scales, slopes
-from kfjax._learning.chart import Chart, Coordinates, Frame, owners
-from kfjax._learning.descent import Accuracy
-from kfjax._learning.group import Blueprint, Group, Split
-from kfjax._learning.groupwise import Scalars, Vectors, computed_where, filled, select
-from kfjax._learning.line_search import Outcome, Point
-from kfjax._learning.optax_steps import Update
-from kfjax._learning.places import Places
-from kfjax._learning.rule import Evaluation, Limits, Rule, Verdict
+from kfjax._learning import slopes
+from kfjax._learning.optimiser import descent, optax_steps
+from kfjax._learning.optimiser.descent import Accuracy
+from kfjax._learning.optimiser.groupwise import Scalars, Vectors, computed_where, filled, select
+from kfjax._learning.optimiser.line_search import Outcome, Point
+from kfjax._learning.optimiser.optax_steps import Update
+from kfjax._learning.optimiser.rule import Evaluation, Limits, Rule, Verdict
+from kfjax._learning.parameters import scales
+from kfjax._learning.parameters.chart import Chart, Coordinates, Frame, owners
+from kfjax._learning.parameters.group import Blueprint, Group, Split
+from kfjax._learning.parameters.places import Places
 from kfjax._learning.slopes import Slopes
 from kfjax._programs.namespace import namespace
 

@@ -12,16 +12,17 @@ from jaxtyping import Array, PyTree
 from kfjax._batch import blocks, memory, sizes, threads
 from kfjax._batch.devices import without_typed_sharding
 from kfjax._kernels.sweeps import LARGE_JOB
-from kfjax._learning import evaluation, loop, on_device, padding
+from kfjax._learning import evaluation, on_device, padding
 from kfjax._learning.evaluation import Task
-from kfjax._learning.group import Blueprint, Split
-from kfjax._learning.groupwise import Scalars, taken
-from kfjax._learning.loop import Record
 from kfjax._learning.on_device import Traced
 from kfjax._learning.on_host import Hosted
+from kfjax._learning.optimiser import loop
+from kfjax._learning.optimiser.groupwise import Scalars, taken
+from kfjax._learning.optimiser.loop import Record
 from kfjax._learning.padding import TYPICAL_PASSES
-from kfjax._learning.parameters import Data, Grouping
-from kfjax._learning.places import Places
+from kfjax._learning.parameters.group import Blueprint, Split
+from kfjax._learning.parameters.grouping import Data, Grouping
+from kfjax._learning.parameters.places import Places
 from kfjax._learning.schedule import Schedule, Stage, fitted
 from kfjax._model.status import Status
 from kfjax._programs.namespace import namespace

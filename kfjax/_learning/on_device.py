@@ -12,9 +12,9 @@ from kfjax._algebra import loops
 from kfjax._batch.sizes import judged
 from kfjax._learning import evaluation
 from kfjax._learning.evaluation import Task
-from kfjax._learning.group import Split
-from kfjax._learning.groupwise import taken
-from kfjax._learning.loop import Progress
+from kfjax._learning.optimiser.groupwise import taken
+from kfjax._learning.optimiser.loop import Progress
+from kfjax._learning.parameters.group import Split
 from kfjax._programs.program import program
 
 # Evaluations between two looks at whether any group is unfinished, each of which makes a GPU wait.

@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import PyTree
 
 from kfjax._batch import blocks, threads
-from kfjax._learning import evaluation, loop, on_device
+from kfjax._learning import evaluation, on_device
 from kfjax._learning.evaluation import Task
-from kfjax._learning.group import Split
-from kfjax._learning.groupwise import taken
-from kfjax._learning.loop import Progress
-from kfjax._learning.rule import Evaluation
+from kfjax._learning.optimiser import loop
+from kfjax._learning.optimiser.groupwise import taken
+from kfjax._learning.optimiser.loop import Progress
+from kfjax._learning.optimiser.rule import Evaluation
+from kfjax._learning.parameters.group import Split
 from kfjax._programs.program import rehearsal
 from kfjax._programs.progress import ProgressBar
 

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from kfjax._batch import sizes
-from kfjax._learning.parameters import Data, Grouping
+from kfjax._learning.parameters.grouping import Data, Grouping
 from kfjax._model.shapes import read_terms
 from kfjax._model.terms import Numbers
 from kfjax._verbs.call import Call

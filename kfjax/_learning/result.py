@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from kfjax._learning.group import Parameter
+from kfjax._learning.parameters.group import Parameter
 from kfjax._model.builders import batch_shapes
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.protocol import Model

@@ -11,15 +11,16 @@ import numpy as np
 from jaxtyping import PyTree
 
 from kfjax._algebra import loops
-from kfjax._learning import evaluation, loop
-from kfjax._learning.em import EM
+from kfjax._learning import evaluation
+from kfjax._learning.em.rule import EM
 from kfjax._learning.evaluation import Task
 from kfjax._learning.gradient import Gradient
-from kfjax._learning.groupwise import Scalars, Vectors, filled, select
-from kfjax._learning.loop import DEFERRED, Record
 from kfjax._learning.on_device import Traced
 from kfjax._learning.on_host import Hosted
-from kfjax._learning.rule import Rule
+from kfjax._learning.optimiser import loop
+from kfjax._learning.optimiser.groupwise import Scalars, Vectors, filled, select
+from kfjax._learning.optimiser.loop import DEFERRED, Record
+from kfjax._learning.optimiser.rule import Rule
 from kfjax._model.status import Status
 from kfjax._programs.namespace import namespace
 

@@ -17,8 +17,8 @@ from kfjax._algebra.rounding import cancellation, epsilon
 from kfjax._batch import transforms
 from kfjax._kernels.shortcuts.gls import EFFECT, MEAN_TERMS, LeastSquares
 from kfjax._kernels.shortcuts.reduced_form import ReducedScore, as_system
-from kfjax._learning.entries import Entries, spans
-from kfjax._learning.group import Blueprint, Group, Split, select
+from kfjax._learning.parameters.entries import Entries, spans
+from kfjax._learning.parameters.group import Blueprint, Group, Split, select
 
 # Beyond this many columns times outputs, least squares costs more than it saves.
 _MOST_REGRESSION_WORK = 2**16

@@ -3,7 +3,7 @@
 import dataclasses
 
 from kfjax import components
-from kfjax._learning.group import Parameter
+from kfjax._learning.parameters.group import Parameter
 from kfjax._learning.result import FitResult
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.model import StateSpaceModel

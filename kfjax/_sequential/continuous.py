@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from kfjax._algebra.exponential import sample
-from kfjax._learning.scales import typical_size
+from kfjax._learning.parameters.scales import typical_size
 from kfjax._model.builders import replaced_model, without_kept_batches
 from kfjax._model.errors import renamed
 from kfjax._model.leaves import learnable_cov, learnable_start, own_ranks, plain_name

@@ -11,7 +11,7 @@ import numpy as np
 
 from kfjax._batch.memory import require_memory
 from kfjax._learning.fit import fit
-from kfjax._learning.parameters import shares_parameters
+from kfjax._learning.parameters.grouping import shares_parameters
 from kfjax._learning.result import FitResult, outcome
 from kfjax._model.builders import batch_shapes
 from kfjax._model.lowering import states_of

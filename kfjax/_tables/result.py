@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from kfjax._learning.entries import Entries
+from kfjax._learning.parameters.entries import Entries
 from kfjax._learning.result import FitResult
 from kfjax._model.protocol import AnyModel
 from kfjax._model.status import Status

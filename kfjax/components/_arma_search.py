@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from kfjax._learning.scales import magnitude
+from kfjax._learning.parameters.scales import magnitude
 from kfjax.components import _moments as moments
 
 _FREQUENCIES, _LAGS = 128, 256

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from kfjax._algebra.transitions import ANY, ZERO, Pattern
-from kfjax._learning.group import Traits
+from kfjax._learning.parameters.group import Traits
 from kfjax._model.builders import batch_shapes, build_batch, built
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.shapes import read_terms

@@ -5,8 +5,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from kfjax._algebra import factors
-from kfjax._learning.scales import first_positive, output_scales
-from kfjax._learning.scales import observed_mean as mean
+from kfjax._learning.parameters.scales import first_positive, output_scales
+from kfjax._learning.parameters.scales import observed_mean as mean
 
 
 def product(a: Array, b: Array) -> Array:

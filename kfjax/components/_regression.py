@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from kfjax._algebra import loops
 from kfjax._algebra.transitions import ONE, Pattern
-from kfjax._learning.scales import magnitude
+from kfjax._learning.parameters.scales import magnitude
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse
 from kfjax._model.terms import ArrayLike, Diagonal, PerStep, Stored, as_array

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from kfjax._algebra.transitions import ANY, ONE, Pattern
-from kfjax._learning.scales import typical_size
+from kfjax._learning.parameters.scales import typical_size
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse

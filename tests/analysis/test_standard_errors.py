@@ -9,8 +9,8 @@ from oracle import close
 
 import kfjax as kf
 from kfjax._analysis.boundaries import boundary_flags
-from kfjax._learning.entries import Entries
-from kfjax._learning.group import Parameter
+from kfjax._learning.parameters.entries import Entries
+from kfjax._learning.parameters.group import Parameter
 from kfjax.components import ARIMA, Level, Noise
 
 NILE = kf.datasets.nile()

@@ -10,7 +10,7 @@ from oracle import close
 
 import kfjax as kf
 from kfjax._learning import launch, on_host, slopes
-from kfjax._learning.parameters import read_model
+from kfjax._learning.parameters.grouping import read_model
 from kfjax._verbs.call import check
 from kfjax.components import ARIMA, Level, Noise, Regression, Seasonal, Trend
 

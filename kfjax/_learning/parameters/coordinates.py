@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from kfjax._algebra.factors import decorrelate
 from kfjax._algebra.rounding import epsilon, inverse_where, root
-from kfjax._learning.group import Parameter
+from kfjax._learning.parameters.group import Parameter
 from kfjax._programs.namespace import namespace
 
 # Where sinh turns from linear to exponential, as a share of the scale's square root.

@@ -8,7 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
-from kfjax._learning.groupwise import Scalars, Vectors, dot, inverse_where, repeated, scanned
+from kfjax._learning.optimiser.groupwise import (
+    Scalars,
+    Vectors,
+    dot,
+    inverse_where,
+    repeated,
+    scanned,
+)
 from kfjax._programs.namespace import namespace
 
 _LARGEST_DENSE, _MEMORY = 32, 20

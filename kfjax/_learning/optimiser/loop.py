@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from kfjax._algebra.rounding import epsilon
-from kfjax._learning.groupwise import (
+from kfjax._learning.optimiser.groupwise import (
     Scalars,
     Vectors,
     computed_where,
@@ -18,7 +18,7 @@ from kfjax._learning.groupwise import (
     select,
     with_entries,
 )
-from kfjax._learning.rule import Evaluation, Limits, Rule, Verdict
+from kfjax._learning.optimiser.rule import Evaluation, Limits, Rule, Verdict
 from kfjax._model.status import Status, has_estimates
 from kfjax._programs.namespace import namespace
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kfjax._learning.groupwise import (
+from kfjax._learning.optimiser.groupwise import (
     Scalars,
     Vectors,
     computed_where,
@@ -19,7 +19,7 @@ from kfjax._learning.groupwise import (
     longest,
     repeated,
 )
-from kfjax._learning.line_search import Point
+from kfjax._learning.optimiser.line_search import Point
 from kfjax._programs.namespace import namespace
 
 _MOST_DIRECTIONS = 32

@@ -9,14 +9,15 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from kfjax._algebra.rounding import epsilon
-from kfjax._learning import e_step, scales
-from kfjax._learning.coordinates import free_blocks
+from kfjax._learning.em import e_step
+from kfjax._learning.em.m_step import m_step
 from kfjax._learning.gradient import Gradient
-from kfjax._learning.group import Blueprint, Group, Parameter, Split
-from kfjax._learning.groupwise import Scalars, Vectors, computed_where, filled, select
-from kfjax._learning.m_step import m_step
-from kfjax._learning.places import Places
-from kfjax._learning.rule import Evaluation, Limits, Rule, Verdict
+from kfjax._learning.optimiser.groupwise import Scalars, Vectors, computed_where, filled, select
+from kfjax._learning.optimiser.rule import Evaluation, Limits, Rule, Verdict
+from kfjax._learning.parameters import scales
+from kfjax._learning.parameters.coordinates import free_blocks
+from kfjax._learning.parameters.group import Blueprint, Group, Parameter, Split
+from kfjax._learning.parameters.places import Places
 from kfjax._model import faults
 from kfjax._model.lowering import states_of
 from kfjax._model.model import StateSpaceModel

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from kfjax._learning.entries import Entries, spans
 from kfjax._learning.gradient import LogPrior
-from kfjax._learning.group import Group, Split
+from kfjax._learning.parameters.entries import Entries, spans
+from kfjax._learning.parameters.group import Group, Split
 
 # Directions that are differentiated together, which keeps the work in the cache.
 MOST_DIRECTIONS = 8

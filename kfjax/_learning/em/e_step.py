@@ -11,8 +11,8 @@ from kfjax._kernels.derivatives.gradients import Gradients
 from kfjax._kernels.derivatives.score import Score
 from kfjax._kernels.noise_states import as_matrix
 from kfjax._kernels.system import Moments, System
-from kfjax._learning.group import Group, Split
-from kfjax._learning.m_step import Regression, Statistics, einsum, inverse
+from kfjax._learning.em.m_step import Regression, Statistics, einsum, inverse
+from kfjax._learning.parameters.group import Group, Split
 from kfjax._model import faults
 from kfjax._model.shapes import Term
 from kfjax._model.starts import start_blocks

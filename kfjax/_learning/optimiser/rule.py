@@ -17,8 +17,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from kfjax._algebra.rounding import epsilon
-from kfjax._learning.group import Blueprint, Group, Split
-from kfjax._learning.groupwise import Scalars, Vectors
+from kfjax._learning.optimiser.groupwise import Scalars, Vectors
+from kfjax._learning.parameters.group import Blueprint, Group, Split
 from kfjax._model.protocol import Model
 
 

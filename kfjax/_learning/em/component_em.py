@@ -15,15 +15,17 @@ import numpy as np
 from jaxtyping import Array
 
 from kfjax._algebra.rounding import epsilon, inverse_where
-from kfjax._learning import coordinates, line_search, scales, slopes
-from kfjax._learning.chart import Chart, Frame
-from kfjax._learning.em import EM, Marks
-from kfjax._learning.group import Blueprint, Group, Parameter, Split
-from kfjax._learning.groupwise import Scalars, Vectors, dot, filled, select
-from kfjax._learning.line_search import Point, Search
-from kfjax._learning.m_step import einsum
-from kfjax._learning.places import Places
-from kfjax._learning.rule import Evaluation, Limits, Verdict
+from kfjax._learning import slopes
+from kfjax._learning.em.m_step import einsum
+from kfjax._learning.em.rule import EM, Marks
+from kfjax._learning.optimiser import line_search
+from kfjax._learning.optimiser.groupwise import Scalars, Vectors, dot, filled, select
+from kfjax._learning.optimiser.line_search import Point, Search
+from kfjax._learning.optimiser.rule import Evaluation, Limits, Verdict
+from kfjax._learning.parameters import coordinates, scales
+from kfjax._learning.parameters.chart import Chart, Frame
+from kfjax._learning.parameters.group import Blueprint, Group, Parameter, Split
+from kfjax._learning.parameters.places import Places
 from kfjax._learning.slopes import Slopes
 from kfjax._model.protocol import Model
 from kfjax._programs.namespace import namespace

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from kfjax._learning.group import Parameter
+from kfjax._learning.parameters.group import Parameter
 
 _Values = TypeVar("_Values", np.ndarray, Array)
 

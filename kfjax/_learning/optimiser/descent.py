@@ -9,10 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kfjax._learning import coordinates, line_search, probe
-from kfjax._learning.groupwise import Scalars, Vectors, computed_where, filled, longest, select
-from kfjax._learning.line_search import Outcome, Point, Search
-from kfjax._learning.probe import Probe
+from kfjax._learning.optimiser import line_search, probe
+from kfjax._learning.optimiser.groupwise import (
+    Scalars,
+    Vectors,
+    computed_where,
+    filled,
+    longest,
+    select,
+)
+from kfjax._learning.optimiser.line_search import Outcome, Point, Search
+from kfjax._learning.optimiser.probe import Probe
+from kfjax._learning.parameters import coordinates
 from kfjax._programs.namespace import namespace
 
 # These are in log-likelihood.

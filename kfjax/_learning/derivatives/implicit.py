@@ -19,12 +19,12 @@ from jaxtyping import Array, Bool, PyTree
 from kfjax._algebra.loops import varying_as
 from kfjax._batch.devices import without_typed_sharding
 from kfjax._batch.transforms import either
-from kfjax._learning.curvature import Shift, prior_by_series, shifted, with_jacobian
-from kfjax._learning.entries import Entries, spans
+from kfjax._learning.derivatives.curvature import Shift, prior_by_series, shifted, with_jacobian
+from kfjax._learning.derivatives.peak import move_of_peak
 from kfjax._learning.gradient import LogPrior
-from kfjax._learning.group import Group
-from kfjax._learning.parameters import Data, Grouping
-from kfjax._learning.peak import move_of_peak
+from kfjax._learning.parameters.entries import Entries, spans
+from kfjax._learning.parameters.group import Group
+from kfjax._learning.parameters.grouping import Data, Grouping
 from kfjax._model.lowering import flatten_batch
 from kfjax._model.status import Status, has_estimates
 

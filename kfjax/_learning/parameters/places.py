@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kfjax._learning.group import Group, Parameter, Split
-from kfjax._learning.groupwise import Vectors
+from kfjax._learning.optimiser.groupwise import Vectors
+from kfjax._learning.parameters.group import Group, Parameter, Split
 from kfjax._programs.namespace import namespace
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
-from kfjax._learning import metric
-from kfjax._learning.groupwise import (
+from kfjax._learning.optimiser import metric
+from kfjax._learning.optimiser.groupwise import (
     Scalars,
     Vectors,
     computed_where,

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from kfjax._algebra import loops
 from kfjax._kernels.system import TRANSITION_TERMS
-from kfjax._learning.group import Group, Parameter, Split
+from kfjax._learning.parameters.group import Group, Parameter, Split
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.shapes import read_terms
 from kfjax._model.starts import start_blocks

@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, Float
 
 from kfjax._algebra import loops
 from kfjax._algebra.rounding import epsilon, inverse_where, root
-from kfjax._learning import coordinates
-from kfjax._learning.entries import Entries, spans
+from kfjax._learning.parameters import coordinates
+from kfjax._learning.parameters.entries import Entries, spans
 
 # However far a fit is from its optimum, a direction this curved counts as identified.
 SURELY_CURVED = 1e-3

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from kfjax._learning.group import Blueprint, Group, Parameter, Split, Traits
+from kfjax._learning.parameters.group import Blueprint, Group, Parameter, Split, Traits
 from kfjax._model.lowering import flatten_batch
 from kfjax._model.shapes import Term, read_terms
 from kfjax._model.terms import Free, free_leaves, is_free

@@ -24,7 +24,7 @@ from jaxtyping import Array
 from kfjax._algebra import factors
 from kfjax._algebra.products import IfWanted
 from kfjax._algebra.rounding import inverse_where
-from kfjax._learning.group import Group, Parameter, Split
+from kfjax._learning.parameters.group import Group, Parameter, Split
 from kfjax._model.shapes import Term
 
 

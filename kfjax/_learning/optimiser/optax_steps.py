@@ -9,11 +9,11 @@ import numpy as np
 import optax
 from jaxtyping import Array, PyTree
 
-from kfjax._learning.chart import Chart
-from kfjax._learning.descent import Accuracy
-from kfjax._learning.group import select
-from kfjax._learning.groupwise import Scalars, Vectors, dot, filled
-from kfjax._learning.line_search import Outcome, Point
+from kfjax._learning.optimiser.descent import Accuracy
+from kfjax._learning.optimiser.groupwise import Scalars, Vectors, dot, filled
+from kfjax._learning.optimiser.line_search import Outcome, Point
+from kfjax._learning.parameters.chart import Chart
+from kfjax._learning.parameters.group import select
 from kfjax._programs.namespace import namespace
 
 # How many quiet steps in a row show that an optimiser with momentum has settled.

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from kfjax._learning import coordinates, scales
-from kfjax._learning.group import Group, Split
+from kfjax._learning.parameters import coordinates, scales
+from kfjax._learning.parameters.group import Group, Split
 
 # A variance's coordinate is about half its logarithm, so this spans a factor of 20.
 _VARIANCE_SCATTER, _OTHER_SCATTER = 1.5, 0.7
