@@ -3,7 +3,7 @@
 Data frames need the "tables" extra, and files the "files" extra.
 """
 
-from kfjax._files.summary import RunSummary
+from kfjax._files.running.summary import RunSummary
 from kfjax._files.verbs import backtest_file, fit_file, forecast_file
 from kfjax._tables.backtest import BacktestResult
 from kfjax._tables.result import TableFit

@@ -15,7 +15,7 @@ import jax
 from kfjax._cache import enable_cache
 from kfjax._cli import demo
 from kfjax._cli.arguments import parser
-from kfjax._files.options import READING
+from kfjax._files.reading.options import READING
 from kfjax._files.verbs import backtest_file, fit_file, forecast_file
 from kfjax._learning.result import FitResult
 from kfjax._model.terms import free_leaves

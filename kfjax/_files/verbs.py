@@ -5,8 +5,8 @@ import pathlib
 from collections.abc import Sequence
 from typing import Any
 
-from kfjax._files.options import READING, ReadOptions
-from kfjax._files.summary import RunSummary
+from kfjax._files.reading.options import READING, ReadOptions
+from kfjax._files.running.summary import RunSummary
 from kfjax._model.protocol import AnyModel
 from kfjax._optional import require
 from kfjax._programs.progress import Show
@@ -38,7 +38,7 @@ def _run(
     require("files", "Reading a file")
     if positive_count(plots, "plots", least=0):
         require("plot", "Drawing plots")
-    from kfjax._files.run import Fitting, Run
+    from kfjax._files.running.run import Fitting, Run
 
     path, out = pathlib.Path(paths[0]), pathlib.Path(paths[2])
     future = None if paths[1] is None else pathlib.Path(paths[1])

@@ -5,9 +5,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from kfjax._files import spill
-from kfjax._files.options import ReadOptions
-from kfjax._files.panels import Panels
+from kfjax._files.reading.options import ReadOptions
+from kfjax._files.running import spill
+from kfjax._files.running.panels import Panels
 
 
 def saved(path, content):

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 import kfjax as kf
 from kfjax._cli.main import main
-from kfjax._files import run, workspace
+from kfjax._files.running import run, workspace
 from kfjax._tables.model_text import parse_model
 from kfjax.components import ARIMA, Cycle, Level, Noise, Seasonal, Trend
 

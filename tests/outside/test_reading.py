@@ -14,7 +14,8 @@ import reading
 import sales
 
 import kfjax as kf
-from kfjax._files import delimited, parquet, spill
+from kfjax._files.reading import delimited, parquet
+from kfjax._files.running import spill
 
 TABLE = sales.long()
 EXPECTED = sorted(zip(TABLE.unique_id, TABLE.ds, TABLE.y, strict=True))

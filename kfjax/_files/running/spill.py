@@ -10,14 +10,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kfjax._files import parquet, workbook
-from kfjax._files.delimited import Delimited
-from kfjax._files.headings import as_time, holds_text, plain
-from kfjax._files.numbering import Numbering
-from kfjax._files.numbers import NumberReader, as_text
-from kfjax._files.options import ReadOptions
-from kfjax._files.source import Batch, Source
-from kfjax._files.times import in_zone, local_days, read_times
+from kfjax._files.reading import parquet, workbook
+from kfjax._files.reading.delimited import Delimited
+from kfjax._files.reading.headings import as_time, holds_text, plain
+from kfjax._files.reading.numbering import Numbering
+from kfjax._files.reading.numbers import NumberReader, as_text
+from kfjax._files.reading.options import ReadOptions
+from kfjax._files.reading.source import Batch, Source
+from kfjax._files.reading.times import in_zone, local_days, read_times
 from kfjax._tables.columns import DEFAULT_COLUMNS
 from kfjax._tables.frequency import DAY, Ticks
 from kfjax._tables.panel import Rows, check_filled, note_similar_ids

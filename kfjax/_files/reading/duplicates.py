@@ -5,9 +5,9 @@ import zoneinfo
 
 import numpy as np
 
-from kfjax._files.headings import holds_text, is_index
-from kfjax._files.roles import identifying, likeliest_value
-from kfjax._files.source import Source
+from kfjax._files.reading.headings import holds_text, is_index
+from kfjax._files.reading.roles import identifying, likeliest_value
+from kfjax._files.reading.source import Source
 from kfjax._tables import dates
 from kfjax._tables.panel import DuplicateRowsError
 

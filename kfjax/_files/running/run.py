@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kfjax._files import output
-from kfjax._files.options import ReadOptions
-from kfjax._files.panels import Panels
-from kfjax._files.spill import open_source
-from kfjax._files.summary import RunSummary
-from kfjax._files.workspace import identity, workspace
+from kfjax._files.reading.options import ReadOptions
+from kfjax._files.running import output
+from kfjax._files.running.panels import Panels
+from kfjax._files.running.spill import open_source
+from kfjax._files.running.summary import RunSummary
+from kfjax._files.running.workspace import identity, workspace
 from kfjax._model.status import Status
 from kfjax._programs.progress import ProgressBar, Show
 from kfjax._saving.archive import load, save

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kfjax._files.source import Source
+from kfjax._files.reading.source import Source
 from kfjax._tables.frequency import Ticks
 
 MOST_DISTINCT = 20_000_000

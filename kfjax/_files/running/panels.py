@@ -5,10 +5,11 @@ import pathlib
 
 import numpy as np
 
-from kfjax._files import duplicates, output
-from kfjax._files.options import ReadOptions
-from kfjax._files.source import Source
-from kfjax._files.spill import Chunks, open_source
+from kfjax._files.reading import duplicates
+from kfjax._files.reading.options import ReadOptions
+from kfjax._files.reading.source import Source
+from kfjax._files.running import output
+from kfjax._files.running.spill import Chunks, open_source
 from kfjax._tables.columns import Columns
 from kfjax._tables.frequency import DAY
 from kfjax._tables.panel import (

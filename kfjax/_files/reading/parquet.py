@@ -12,9 +12,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from kfjax._files.options import ReadOptions
-from kfjax._files.roles import Places
-from kfjax._files.source import BATCH_CELLS, SAMPLE_ROWS, Source
+from kfjax._files.reading.options import ReadOptions
+from kfjax._files.reading.roles import Places
+from kfjax._files.reading.source import BATCH_CELLS, SAMPLE_ROWS, Source
 
 MARK = b"PAR1"
 _PERIODS = {"Y-DEC": ("Y", 1), "Q-DEC": ("M", 3), "M": ("M", 1), "D": ("D", 1), "h": ("h", 1)}

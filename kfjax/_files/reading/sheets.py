@@ -10,8 +10,8 @@ import zlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from kfjax._files.delimited import Row
-from kfjax._files.source import SAMPLE_ROWS
+from kfjax._files.reading.delimited import Row
+from kfjax._files.reading.source import SAMPLE_ROWS
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, EOFError, OSError, SyntaxError)
 

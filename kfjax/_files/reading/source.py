@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kfjax._files.numbers import as_text
-from kfjax._files.options import ReadOptions
-from kfjax._files.roles import Places, Roles, find_roles
+from kfjax._files.reading.numbers import as_text
+from kfjax._files.reading.options import ReadOptions
+from kfjax._files.reading.roles import Places, Roles, find_roles
 
 BATCH_CELLS = 2**19
 SAMPLE_ROWS = 200

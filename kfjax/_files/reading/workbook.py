@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from kfjax._files import sheets
-from kfjax._files.delimited import Delimited, Row
-from kfjax._files.numbers import count_numbers
-from kfjax._files.options import ReadOptions
-from kfjax._files.source import SAMPLE_ROWS
+from kfjax._files.reading import sheets
+from kfjax._files.reading.delimited import Delimited, Row
+from kfjax._files.reading.numbers import count_numbers
+from kfjax._files.reading.options import ReadOptions
+from kfjax._files.reading.source import SAMPLE_ROWS
 from kfjax._optional import require
 from kfjax._tables.dates import is_date
 

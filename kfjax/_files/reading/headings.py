@@ -2,7 +2,7 @@
 
 import re
 
-from kfjax._files.numbers import count_numbers
+from kfjax._files.reading.numbers import count_numbers
 
 # The likeliest first.
 ID_NAMES = ("unique_id", "id", "series_id", "series", "item_id")
