@@ -19,7 +19,9 @@ LAYERS = [
     {"_learning"},
     {"components", "_sequential", "_nonlinear"},
     {"_analysis"},
-    {"_optional", "_tables", "_sharding", "plot", "datasets"},
+    {"_optional", "_calendar"},
+    {"_auto"},
+    {"_tables", "_sharding", "plot", "datasets"},
     {"_saving"},
     {"_files"},
 ]

@@ -4,8 +4,8 @@ import argparse
 import importlib.metadata
 from typing import Any
 
+from kfjax._calendar.dates import ORDERS
 from kfjax._files.verbs import CHUNK_ROWS
-from kfjax._tables.dates import ORDERS
 
 _MODELS = """\
 the default model, auto, combines several, with seasons taken from the dates; auto(12) names them.

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 
+from kfjax._auto.auto import Auto
 from kfjax._cache import enable_cache
 from kfjax._cli import demo
 from kfjax._cli.arguments import parser
@@ -21,7 +22,6 @@ from kfjax._learning.result import FitResult
 from kfjax._model.terms import free_leaves
 from kfjax._optional import require
 from kfjax._saving.archive import load
-from kfjax._tables.auto import Auto
 from kfjax._tables.model_text import parse_model
 
 OK, FAULT, MISTAKE, SERIES_FAILED, INTERRUPTED = 0, 1, 2, 3, 130

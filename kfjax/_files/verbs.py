@@ -5,13 +5,13 @@ import pathlib
 from collections.abc import Sequence
 from typing import Any
 
+from kfjax._auto.auto import Auto
 from kfjax._files.reading.options import READING, ReadOptions
 from kfjax._files.running.summary import RunSummary
 from kfjax._model.protocol import AnyModel
 from kfjax._optional import require
 from kfjax._programs.progress import Show
 from kfjax._saving.encoding import encode
-from kfjax._tables.auto import Auto
 from kfjax._tables.backtest import Windows
 from kfjax._tables.fitting import checked_model
 from kfjax._tables.laws import checked_levels

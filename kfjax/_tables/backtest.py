@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kfjax._auto.auto import Auto
+from kfjax._auto.seasons import periods_of
+from kfjax._calendar.frequency import Ticks
 from kfjax._model.status import Status
 from kfjax._model.terms import free_leaves
-from kfjax._tables.auto import Auto
 from kfjax._tables.columns import Long, percent
 from kfjax._tables.design import Design
 from kfjax._tables.fitting import fit_panel
-from kfjax._tables.frequency import Ticks
 from kfjax._tables.laws import forecast_panel
 from kfjax._tables.panel import Panel, ragged
 from kfjax._tables.result import TableModel
-from kfjax._tables.seasons import periods_of
 from kfjax._verbs.arguments import positive_count
 
 NAIVE = "seasonal_naive"

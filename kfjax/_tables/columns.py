@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kfjax._calendar.frequency import Ticks
 from kfjax._model.status import Status
-from kfjax._tables.frequency import Ticks
 
 # The status of an id that a fit does not hold. It indexes the last of the names.
 NOT_FITTED = -1

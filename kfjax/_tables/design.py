@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from kfjax._tables import auto, holidays, regressors
-from kfjax._tables.auto import Auto, Seasons, Wave
-from kfjax._tables.frequency import Frequency, Ticks
+from kfjax._auto import auto
+from kfjax._auto.auto import Auto, Seasons, Wave
+from kfjax._calendar import holidays
+from kfjax._calendar.frequency import Frequency, Ticks
+from kfjax._tables import regressors
 from kfjax._tables.panel import Panel
 from kfjax._tables.regressors import Column
 from kfjax._tables.transforms import Transform, powers_of

@@ -9,7 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from kfjax._auto import auto
+from kfjax._auto.auto import Auto
 from kfjax._batch.memory import require_memory
+from kfjax._calendar.frequency import Ticks
 from kfjax._learning.fit import fit
 from kfjax._learning.parameters.grouping import shares_parameters
 from kfjax._learning.result import FitResult, outcome
@@ -20,10 +23,7 @@ from kfjax._model.shapes import read_terms
 from kfjax._model.starts import Diffuse, start_blocks
 from kfjax._model.terms import free_leaves
 from kfjax._programs.debugging import without_debugging
-from kfjax._tables import auto
-from kfjax._tables.auto import Auto
 from kfjax._tables.design import REGRESSION, Design, Variant
-from kfjax._tables.frequency import Ticks
 from kfjax._tables.model_text import parse_model
 from kfjax._tables.panel import Panel
 from kfjax._tables.pieces import Piece, pieces, sharing, width_for

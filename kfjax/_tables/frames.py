@@ -8,10 +8,10 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
-from kfjax._tables import dates
+from kfjax._calendar import dates
+from kfjax._calendar.dates import Times
+from kfjax._calendar.frequency import Ticks
 from kfjax._tables.columns import DEFAULT_COLUMNS, STATUS_NAMES, Columns, Long
-from kfjax._tables.dates import Times
-from kfjax._tables.frequency import Ticks
 from kfjax._tables.panel import Rows, check_filled, note_similar_ids
 from kfjax._tables.regressors import Column, Regressors, as_names
 

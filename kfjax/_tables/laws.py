@@ -7,17 +7,17 @@ import numpy as np
 from jaxtyping import Array
 
 from kfjax._analysis.decomposition import decompose
+from kfjax._auto import auto
 from kfjax._batch.memory import require_memory
+from kfjax._calendar.frequency import Ticks
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import read_terms
 from kfjax._model.status import Status
 from kfjax._programs.debugging import without_debugging
-from kfjax._tables import auto
 from kfjax._tables.columns import Long, percent
 from kfjax._tables.design import REGRESSION
 from kfjax._tables.fitting import precision_for
-from kfjax._tables.frequency import Ticks
 from kfjax._tables.panel import Panel, ragged
 from kfjax._tables.pieces import Piece, pieces, width_for
 from kfjax._tables.result import TableFit, TableModel, design_of, find, has_model, models_at

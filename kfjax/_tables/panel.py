@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from kfjax._tables.dates import shown
-from kfjax._tables.frequency import TRADING_DAYS, Frequency, Spacing, Ticks
+from kfjax._calendar.dates import shown
+from kfjax._calendar.frequency import TRADING_DAYS, Frequency, Spacing, Ticks
 from kfjax._tables.regressors import Column, Regressors, recoded
 
 MOST_STEPS = 10_000_000  # of one series, and of the gaps in a table that is nearly all gaps

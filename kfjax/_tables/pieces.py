@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kfjax._batch.sizes import rounded
-from kfjax._tables.frequency import Ticks
+from kfjax._calendar.frequency import Ticks
 
 _CELLS, _FEWEST_CELLS, _SHORTEST = 2**20, 2**10, 32
 

@@ -7,16 +7,16 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
+from kfjax._auto.auto import Auto
+from kfjax._calendar.frequency import Frequency, Ticks
 from kfjax._learning.parameters.entries import Entries
 from kfjax._learning.result import FitResult
 from kfjax._model.protocol import AnyModel
 from kfjax._model.status import Status
 from kfjax._model.terms import Numbers
 from kfjax._optional import require
-from kfjax._tables.auto import Auto
 from kfjax._tables.columns import DEFAULT_COLUMNS, NOT_FITTED, Columns
 from kfjax._tables.design import REGRESSION, Design
-from kfjax._tables.frequency import Frequency, Ticks
 from kfjax._tables.panel import key_of
 
 

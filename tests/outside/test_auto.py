@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import kfjax as kf
-from kfjax._tables import auto
+from kfjax._auto import auto
 from kfjax._tables.transforms import in_data_units
 
 MONTHS = np.arange(84)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import reading
 
-from kfjax._tables.dates import shown
+from kfjax._calendar.dates import shown
 
 pytestmark = pytest.mark.filterwarnings("error")
 

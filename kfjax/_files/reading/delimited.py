@@ -12,13 +12,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
+from kfjax._calendar.dates import is_date, is_time
 from kfjax._files.reading.encoding import find_encoding, opened
 from kfjax._files.reading.headings import TIME_NAMES, as_time, plain
 from kfjax._files.reading.numbers import count_numbers
 from kfjax._files.reading.options import ReadOptions
 from kfjax._files.reading.roles import Places
 from kfjax._files.reading.source import BATCH_CELLS, SAMPLE_ROWS, Source
-from kfjax._tables.dates import is_date, is_time
 
 # On a tie the comma loses, since it may be a decimal mark.
 _DELIMITERS = "\t;|,"

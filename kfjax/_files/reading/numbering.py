@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from kfjax._calendar.frequency import Ticks
 from kfjax._files.reading.source import Source
-from kfjax._tables.frequency import Ticks
 
 MOST_DISTINCT = 20_000_000
 _SPACES, _INVISIBLE = re.compile("[\u00a0\u2007\u202f]"), re.compile("[\u200b\ufeff]")

@@ -5,8 +5,8 @@ import dataclasses
 import zoneinfo
 from collections.abc import Sequence
 
+from kfjax._calendar.dates import ORDERS
 from kfjax._tables.columns import Columns
-from kfjax._tables.dates import ORDERS
 from kfjax._tables.regressors import as_names
 
 

@@ -10,13 +10,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from kfjax._calendar import dates
+from kfjax._calendar.frequency import DAY
 from kfjax._files.reading.headings import TIME_NAMES, plain
 from kfjax._files.reading.numbering import Numbering
 from kfjax._files.reading.options import ReadOptions
 from kfjax._files.reading.source import Source
 from kfjax._files.reading.time_parts import composed
-from kfjax._tables import dates
-from kfjax._tables.frequency import DAY
 from kfjax._tables.panel import Rows
 
 _TENTH = 100_000  # of a second

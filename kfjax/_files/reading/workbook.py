@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from kfjax._calendar.dates import is_date
 from kfjax._files.reading import sheets
 from kfjax._files.reading.delimited import Delimited, Row
 from kfjax._files.reading.numbers import count_numbers
 from kfjax._files.reading.options import ReadOptions
 from kfjax._files.reading.source import SAMPLE_ROWS
 from kfjax._optional import require
-from kfjax._tables.dates import is_date
 
 MARK = b"PK\x03\x04"
 _RECALCULATE = "Open the workbook in a spreadsheet program and save it, or write plain values."

@@ -5,13 +5,13 @@ import pathlib
 
 import numpy as np
 
+from kfjax._calendar.frequency import DAY
 from kfjax._files.reading import duplicates
 from kfjax._files.reading.options import ReadOptions
 from kfjax._files.reading.source import Source
 from kfjax._files.running import output
 from kfjax._files.running.spill import Chunks, open_source
 from kfjax._tables.columns import Columns
-from kfjax._tables.frequency import DAY
 from kfjax._tables.panel import (
     MOST_STEPS,
     DuplicateRowsError,

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kfjax._calendar.frequency import Ticks
 from kfjax._files.reading.options import ReadOptions
 from kfjax._files.running import output
 from kfjax._files.running.panels import Panels
@@ -28,7 +29,6 @@ from kfjax._tables.backtest import (
 from kfjax._tables.columns import STATUS_NAMES
 from kfjax._tables.design import Design
 from kfjax._tables.fitting import fit_panel, is_joint, joined
-from kfjax._tables.frequency import Ticks
 from kfjax._tables.laws import forecast_panel
 from kfjax._tables.result import (
     TableModel,

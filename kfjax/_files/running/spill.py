@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from kfjax._calendar.frequency import DAY, Ticks
 from kfjax._files.reading import parquet, workbook
 from kfjax._files.reading.delimited import Delimited
 from kfjax._files.reading.headings import as_time, holds_text, plain
@@ -19,7 +20,6 @@ from kfjax._files.reading.options import ReadOptions
 from kfjax._files.reading.source import Batch, Source
 from kfjax._files.reading.times import in_zone, local_days, read_times
 from kfjax._tables.columns import DEFAULT_COLUMNS
-from kfjax._tables.frequency import DAY, Ticks
 from kfjax._tables.panel import Rows, check_filled, note_similar_ids
 from kfjax._tables.regressors import Column, Regressors
 

@@ -1,6 +1,6 @@
 """The seasons that a frequency implies."""
 
-from kfjax._tables.frequency import DAY, Frequency
+from kfjax._calendar.frequency import DAY, Frequency
 
 _YEAR = 365.25
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from kfjax._calendar.frequency import DAY, Frequency, Ticks
 from kfjax._optional import require
-from kfjax._tables.frequency import DAY, Frequency, Ticks
 
 _ALL = "holidays"
 

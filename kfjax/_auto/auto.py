@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from kfjax._tables.frequency import Frequency
-from kfjax._tables.seasons import has_weather, periods_of
+from kfjax._auto.seasons import has_weather, periods_of
+from kfjax._calendar.frequency import Frequency
 from kfjax.components import ARIMA, Component, Noise, Trend
 
 # The constants were chosen on the last rows of the M3 competition's training data.

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kfjax._tables.frequency import DAY, Ticks
+from kfjax._calendar.frequency import DAY, Ticks
 
 ORDERS = ("dmy", "mdy", "ymd")
 _EPOCH, _MICROSECOND = datetime.datetime(1970, 1, 1), datetime.timedelta(microseconds=1)
