@@ -16,8 +16,9 @@ from kfjax._algebra.products import Index
 from kfjax._batch.native import as_one_function, zero_reading
 from kfjax._batch.sizes import judged
 from kfjax._kernels.kernel import Kernel
-from kfjax._kernels.sweeps import LARGE_JOB, Window
+from kfjax._kernels.sweeps import LARGE_JOB
 from kfjax._kernels.system import Plan, System
+from kfjax._kernels.time_loop import Window
 
 # A tile's stored steps stay below this, so long series get narrower tiles.
 _TILE_BYTES, _GPU_TILE_BYTES = 2**26, 2**30

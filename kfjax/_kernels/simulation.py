@@ -10,7 +10,7 @@ from kfjax._algebra import products as la
 from kfjax._algebra.factors import square_root
 from kfjax._algebra.products import Vector
 from kfjax._algebra.rounding import root
-from kfjax._kernels import sweeps
+from kfjax._kernels import time_loop
 from kfjax._kernels.angles import wrapped
 from kfjax._kernels.filtering.stepper import first_fault, moving, next_mean, output_mean
 from kfjax._kernels.kernel import Answer, DirectKernel, Outcome
@@ -66,7 +66,7 @@ class Trajectory(DirectKernel):
             x = la.select(moving(system, t), next_mean(now, x), x)
             return x, (x[: len(x) - system.noise_states], output_mean(now, x) + now.y)
 
-        path = sweeps.scan(step, la.broadcast_lanes(system.mean, system.lanes), system, plan)[1]
+        path = time_loop.scan(step, la.broadcast_lanes(system.mean, system.lanes), system, plan)[1]
         return path, Outcome(overflowed=~jnp.isfinite(path[1][-1]).all(0))
 
 
@@ -92,5 +92,5 @@ class NonlinearTrajectory(DirectKernel):
             return (x, first_fault(fault, first_fault(first, second))), (shown, y)
 
         start = la.broadcast_lanes(system.mean, system.lanes), jnp.zeros(system.lanes, jnp.int32)
-        (_, fault), path, _ = sweeps.scan(step, start, system, plan)
+        (_, fault), path, _ = time_loop.scan(step, start, system, plan)
         return path, Outcome(overflowed=~jnp.isfinite(path[1][-1]).all(0), fault=fault)

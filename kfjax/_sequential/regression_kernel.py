@@ -23,7 +23,7 @@ from kfjax._algebra import products as la
 from kfjax._algebra.factors import invert_upper, square_root, triangularize
 from kfjax._algebra.products import Flags, Lanes, Matrix, Vector
 from kfjax._algebra.rounding import cancellation, epsilon, inverse_where
-from kfjax._kernels import sweeps
+from kfjax._kernels import time_loop
 from kfjax._kernels.kernel import Answer, DirectKernel, Outcome
 from kfjax._kernels.system import Moments, Plan, System
 
@@ -199,7 +199,7 @@ def _expanding(fit: _Regression) -> Coefficients:
         return (rows, solution), result
 
     start = fit.prior(fit.first_age()), fit.no_solution()
-    return sweeps.scan(step, start, fit.system, fit.plan)[1]
+    return time_loop.scan(step, start, fit.system, fit.plan)[1]
 
 
 def _rolling(fit: _Regression, window: int) -> Coefficients:
@@ -223,9 +223,9 @@ def _rolling(fit: _Regression, window: int) -> Coefficients:
         return (head, age, fit.older(prior_age), solution), result
 
     # Entry t holds the rows after t, to the end of its block.
-    tails = sweeps.scan(extend_tail, (nothing, fit.one), fit.system, fit.plan, reverse=True)[1]
+    tails = time_loop.scan(extend_tail, (nothing, fit.one), fit.system, fit.plan, reverse=True)[1]
     start = nothing, fit.one, fit.first_age(), fit.no_solution()
-    return sweeps.scan(step, start, fit.system, fit.plan)[1]
+    return time_loop.scan(step, start, fit.system, fit.plan)[1]
 
 
 @dataclasses.dataclass(frozen=True)

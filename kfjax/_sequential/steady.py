@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from kfjax._algebra import products as la
 from kfjax._algebra import riccati
-from kfjax._kernels import sweeps
+from kfjax._kernels import time_loop
 from kfjax._kernels.filtering.stepper import moving, next_mean, output_mean
 from kfjax._kernels.kernel import Answer, DirectKernel, Outcome
 from kfjax._kernels.noise_states import as_matrix
@@ -134,7 +134,7 @@ class _ConstantGain(DirectKernel):
             filtered = predicted + la.matvec(gain, jnp.where(jnp.isnan(now.y), 0, error))
             return filtered, (predicted[own], filtered[own], error)
 
-        last, means, _ = sweeps.scan(
+        last, means, _ = time_loop.scan(
             step, la.broadcast_lanes(system.mean, system.lanes), system, plan
         )
         return means, Outcome(overflowed=~jnp.isfinite(last).all(0))

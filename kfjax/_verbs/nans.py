@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 from kfjax._batch import transforms
-from kfjax._kernels import sweeps
+from kfjax._kernels import time_loop
 from kfjax._kernels.filtering.forward import Filter
 from kfjax._kernels.system import Moments, Plan, System
 from kfjax._model import faults
@@ -59,7 +59,7 @@ def _repeat_failed_step(given: Given, layout: Layout, plan: Plan, series: int) -
         laws = jax.tree.map(lambda x: np.asarray(x[0]), transforms.run(Filter(), system, plan)[0])
         has_nan = [np.isnan(x).reshape(len(x), -1).any(1) for x in jax.tree.leaves(laws)]
         t = int(np.any(has_nan, 0).argmax())
-        now = sweeps.at_step(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), system), t)
+        now = time_loop.at_step(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), system), t)
         now = now.replace(y=jnp.nan_to_num(now.y))
 
     def at(law: tuple, t: int) -> Moments:

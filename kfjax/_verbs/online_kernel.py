@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from kfjax._algebra import products as la
 from kfjax._algebra.products import IfWanted
-from kfjax._kernels import sweeps
+from kfjax._kernels import time_loop
 from kfjax._kernels.diffuse import augmented
 from kfjax._kernels.diffuse.augmented import Estimate, Information
 from kfjax._kernels.filtering.state import Law, State, law_of
@@ -70,7 +70,7 @@ class OneStep(Kernel):
     action: Literal["start", "predict", "update"]
 
     def __call__(self, system: System, plan: Plan) -> Answer:
-        stepper, now = Stepper(system, plan), sweeps.at_step(system, 0)
+        stepper, now = Stepper(system, plan), time_loop.at_step(system, 0)
         state, fault = _resumed(stepper), None
         log_density = jnp.zeros_like(state.means[0, 0])
         if self.action == "predict":

@@ -22,7 +22,7 @@ from jaxtyping import Array
 from kfjax._algebra import products as la
 from kfjax._algebra.products import IfWanted, Matrix, Vector
 from kfjax._algebra.transitions import Transition
-from kfjax._kernels import sweeps
+from kfjax._kernels import sweeps, time_loop
 from kfjax._kernels.derivatives.gradients import (
     Arrays,
     Formulas,
@@ -158,7 +158,7 @@ class FilterPullback(GradientKernel):
                 return empty, carry[1]
             return _through_law(empty, law(state, False), late.means[:, 0], late.cov), carry[1]
 
-        seen = None if self.pause is None else sweeps.observed_lengths(system, plan)
+        seen = None if self.pause is None else time_loop.observed_lengths(system, plan)
         start = stepper.start(), Totals.zero(system)
         last, totals, _, tape = sweeps.forward(forward, *start, stepper, counted)
         nothing = _Cotangent(

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Flags, IfWanted, Matrix
-from kfjax._kernels import sweeps
+from kfjax._kernels import time_loop
 from kfjax._kernels.filtering.equations import Gains
 from kfjax._kernels.filtering.stepper import Lengths, Stepper, observed_entries
 from kfjax._kernels.kernel import Answer, Kernel, Launch
@@ -115,7 +115,7 @@ def lengths_that_count(system: System, plan: Plan) -> Lengths:
             found = found | (x != 0).any(tuple(range(x.ndim - 1)))
         return found
 
-    return sweeps.observed_lengths(system, plan, counts)
+    return time_loop.observed_lengths(system, plan, counts)
 
 
 def gram_cotangent(loadings: Matrix, pulled: Matrix) -> Matrix:

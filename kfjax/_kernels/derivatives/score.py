@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Matrix
-from kfjax._kernels import sweeps
+from kfjax._kernels import time_loop
 from kfjax._kernels.derivatives.gradients import Arrays, Formulas, GradientKernel, Gradients
 from kfjax._kernels.filtering.state import mixed
 from kfjax._kernels.filtering.stepper import Stepper, observed_entries
@@ -87,7 +87,10 @@ class Score(GradientKernel):
         # The exact start leaves out the diffuse states' smoothed means. Only their own columns of
         # A and C need those, and with plain roots these columns are constants.
         exact = not needs.cov and (system.has_plain_roots or not states)
-        stepper, lengths = Stepper(system, plan, exact=exact), sweeps.observed_lengths(system, plan)
+        stepper, lengths = (
+            Stepper(system, plan, exact=exact),
+            time_loop.observed_lengths(system, plan),
+        )
 
         def keep(step: BackStep, carry: tuple[Arrays, Arrays]) -> tuple[tuple, tuple]:
             (sums, covs), smoothed = carry, _smoothed(step.later) if self.moments else None

@@ -28,7 +28,7 @@ from kfjax._algebra import products as la
 from kfjax._algebra.products import IfWanted, Matrix
 from kfjax._algebra.rounding import epsilon
 from kfjax._algebra.transitions import Transition
-from kfjax._kernels import sweeps
+from kfjax._kernels import time_loop
 from kfjax._kernels.derivatives.gradients import (
     Arrays,
     GradientKernel,
@@ -168,7 +168,7 @@ class SmootherPullback(GradientKernel):
 
         first_cov = la.broadcast_lanes(system.cov, system.lanes) if quadratic else None
         start = _Past(nothing, first_cov, no_squares)
-        last, pasts, _ = sweeps.scan(forward, start, system, plan, done.results, span=span)
+        last, pasts, _ = time_loop.scan(forward, start, system, plan, done.results, span=span)
 
         def keep(step: BackStep, carry: tuple[_Future, Arrays]) -> tuple[tuple, Arrays]:
             own, past = jax.tree.map(lambda x: la.row(x, step.t), (done.results, pasts))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from kfjax._algebra.products import Flags, Lanes
-from kfjax._kernels import sweeps
+from kfjax._kernels import sweeps, time_loop
 from kfjax._kernels.diffuse import augmented
 from kfjax._kernels.filtering.state import State, flat_directions
 from kfjax._kernels.filtering.stepper import Lengths, Step, Stepper, first_fault
@@ -141,7 +141,7 @@ class Forecast(Kernel):
         past = system.during(slice(system.length))
         lengths = None
         if self.last_observed:  # a series with no data stands at its first step
-            lengths = jnp.maximum(sweeps.observed_lengths(past, plan), 1)
+            lengths = jnp.maximum(time_loop.observed_lengths(past, plan), 1)
         done = forward_pass(Stepper(past, plan, exact=True), lengths=lengths)
 
         shape = self.steps, system.y.shape[1], system.lanes

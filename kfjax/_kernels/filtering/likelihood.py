@@ -12,7 +12,7 @@ from kfjax._algebra import products as la
 from kfjax._algebra.logarithm import log
 from kfjax._algebra.products import Flags, Index, Vector
 from kfjax._algebra.rounding import epsilon
-from kfjax._kernels import sweeps
+from kfjax._kernels import sweeps, time_loop
 from kfjax._kernels.filtering.equations import Gains, update_mean
 from kfjax._kernels.filtering.forward import Totals, outcome_of
 from kfjax._kernels.filtering.state import State
@@ -33,7 +33,7 @@ def _settling(
 ) -> tuple[State, Totals]:
     """Alternate full steps with runs of complete rows over which the covariance stands still."""
     system, form, plan = stepper.system, stepper.form, stepper.plan
-    complete = sweeps.at_step(system, 0)
+    complete = time_loop.at_step(system, 0)
     outputs, transform = stepper.outputs(complete.replace(y=jnp.zeros_like(complete.y)))
 
     def has_settled(step: Step) -> Array:
@@ -53,11 +53,11 @@ def _settling(
         return (step.filtered, carry[1].add(step.log_density), step.gains, settled), None
 
     def is_complete(_: tuple, t: Array) -> Array:
-        return ~jnp.isnan(sweeps.at_step(system, jnp.minimum(t, stop - 1)).y).any()
+        return ~jnp.isnan(time_loop.at_step(system, jnp.minimum(t, stop - 1)).y).any()
 
     def stretch(carry: tuple) -> tuple:
         t, start = carry[0], (*carry[1:], jnp.bool(False))
-        (state, totals, gains, _), _, t = sweeps.scan(
+        (state, totals, gains, _), _, t = time_loop.scan(
             full, start, system, plan, span=(t, stop), proceed=lambda carry, _: ~carry[-1]
         )
         constant = 0.5 * la.total(log(gains.precision / (2 * math.pi)))
@@ -68,7 +68,7 @@ def _settling(
             mean, errors = update_mean(next_mean(now, carry[0]), outputs.row, values, gains.gain)
             return (mean, carry[1].add(constant - 0.5 * la.dot(errors**2, gains.precision))), None
 
-        (mean, totals), _, t = sweeps.scan(
+        (mean, totals), _, t = time_loop.scan(
             mean_only,
             (state.means[:, 0], totals),
             system,
@@ -102,7 +102,10 @@ class LogLikelihood(Kernel):
     stores_steps = False
 
     def __call__(self, system: System, plan: Plan) -> Answer:
-        stepper, lengths = Stepper(system, plan, exact=True), sweeps.observed_lengths(system, plan)
+        stepper, lengths = (
+            Stepper(system, plan, exact=True),
+            time_loop.observed_lengths(system, plan),
+        )
 
         def step(state: State, totals: Totals, t: Array, now: System) -> tuple:
             done = stepper.step(state, t, now, lengths)

@@ -18,7 +18,7 @@ from kfjax._algebra import loops
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Flags, Lanes
 from kfjax._algebra.rounding import epsilon
-from kfjax._kernels import sweeps
+from kfjax._kernels import time_loop
 from kfjax._kernels.filtering.stepper import Stepper
 from kfjax._kernels.kernel import Answer, DirectKernel, Outcome
 from kfjax._kernels.non_gaussian.families import Family
@@ -82,7 +82,7 @@ class Mode(DirectKernel):
             return None, {name: now.arrays()[name] for name in names}
 
         arrays = {name: x[None] for name, x in system.extras.items() if name not in names}
-        arrays |= sweeps.scan(read, None, system, plan)[1]
+        arrays |= time_loop.scan(read, None, system, plan)[1]
         family, y = family_of(self.family, arrays), la.broadcast_lanes(arrays["y"], system.lanes)
         seen, no = ~jnp.isnan(y), jnp.zeros(system.lanes, bool)
         y = jnp.where(seen, y, 0)

@@ -21,7 +21,7 @@ from kfjax._algebra import products as la
 from kfjax._algebra.logarithm import log
 from kfjax._algebra.polynomials import shifted
 from kfjax._algebra.products import Flags, IfWanted, Index, Lanes, Matrix, Vector
-from kfjax._kernels import sweeps
+from kfjax._kernels import time_loop
 from kfjax._kernels.system import Plan, System
 
 
@@ -54,11 +54,11 @@ class Recursion:
     def __init__(self, start: Start, z: Matrix, like: System, plan: Plan):
         self.start, self.plan = start, plan
         self.rows = like.replace(y=z, extras={}, varying=frozenset({"y"}))
-        self.span: tuple[Index, Index] = 0, la.largest(sweeps.observed_lengths(self.rows, plan))
+        self.span: tuple[Index, Index] = 0, la.largest(time_loop.observed_lengths(self.rows, plan))
 
-    def _scan(self, body: sweeps.Body, carry: tuple, z: Matrix, **options: object) -> tuple:
+    def _scan(self, body: time_loop.Body, carry: tuple, z: Matrix, **options: object) -> tuple:
         rows = self.rows.replace(y=z)
-        return sweeps.scan(body, carry, rows, self.plan, span=self.span, **options)[:2]  # type: ignore[arg-type]
+        return time_loop.scan(body, carry, rows, self.plan, span=self.span, **options)[:2]  # type: ignore[arg-type]
 
     def _step(self, state: tuple, now: System) -> tuple[tuple, Vector, Lanes]:
         (a, b, x), (seen, z) = state, _observed(now)

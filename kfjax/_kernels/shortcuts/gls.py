@@ -16,7 +16,7 @@ from kfjax._algebra.factors import triangularize
 from kfjax._algebra.products import Matrix, Vector
 from kfjax._algebra.regression import lengths, project_out
 from kfjax._algebra.rounding import cancellation, inverse_where, root
-from kfjax._kernels import sweeps
+from kfjax._kernels import time_loop
 from kfjax._kernels.filtering import equations
 from kfjax._kernels.filtering.stepper import Stepper, drift, moving, output_offset
 from kfjax._kernels.kernel import Answer, DirectKernel, Outcome
@@ -44,7 +44,7 @@ class LeastSquares(DirectKernel):
     needs_float64 = True
 
     def __call__(self, system: System, plan: Plan) -> Answer:
-        stepper, ends = Stepper(system, plan, exact=True), sweeps.observed_lengths(system, plan)
+        stepper, ends = Stepper(system, plan, exact=True), time_loop.observed_lengths(system, plan)
 
         def step(carry: tuple, t: Array, now: System, _: None) -> tuple[tuple, Matrix]:
             done = stepper.step(carry[0], t, now, ends)
@@ -71,7 +71,7 @@ class LeastSquares(DirectKernel):
 
         means = la.broadcast_lanes(system.extras[EFFECT + "mean"], system.lanes)
         start = stepper.start(), means, jnp.zeros_like(means[:, 0])
-        (_, _, squares), rows, _ = sweeps.scan(
+        (_, _, squares), rows, _ = time_loop.scan(
             step, start, system, plan, span=(0, la.largest(ends))
         )
         columns, sizes = rows.swapaxes(0, 1).reshape(rows.shape[1], -1, system.lanes), root(squares)

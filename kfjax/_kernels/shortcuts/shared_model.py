@@ -15,7 +15,7 @@ from jaxtyping import Array
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Vector
 from kfjax._algebra.rounding import epsilon
-from kfjax._kernels import sweeps
+from kfjax._kernels import sweeps, time_loop
 from kfjax._kernels.filtering import equations
 from kfjax._kernels.filtering.forward import Totals, outcome_of
 from kfjax._kernels.filtering.state import State
@@ -90,7 +90,7 @@ class _SquaredErrors(Kernel):
 
         n, mean = len(system.mean), la.broadcast_lanes(system.mean, system.lanes)
         start = la.pad(mean, system.y.shape[1]), Totals.zero(system)
-        return sweeps.scan(step, start, system, plan)[0][1].value, Outcome()
+        return time_loop.scan(step, start, system, plan)[0][1].value, Outcome()
 
 
 def shared_log_likelihood(system: System, launch: Launch) -> Array | None:

@@ -19,7 +19,7 @@ from jaxtyping import Array, PyTree
 from kfjax._algebra import products as la
 from kfjax._algebra.factors import triangularize
 from kfjax._algebra.products import Matrix
-from kfjax._kernels import sweeps
+from kfjax._kernels import sweeps, time_loop
 from kfjax._kernels.filtering.forms import SQUARE_ROOT
 from kfjax._kernels.filtering.forward import Totals, outcome_of
 from kfjax._kernels.filtering.state import Law, State, flat_directions, mixed, plus_mean
@@ -54,7 +54,7 @@ def smooth_factors(
 ) -> tuple[PyTree, Outcome]:
     """Each step's `report(stepper, law, Cov(x_t, x_{t-1}))`, and the outcome."""
     system, n = stepper.system, len(stepper.system.mean)
-    lengths = sweeps.observed_lengths(system, stepper.plan)
+    lengths = time_loop.observed_lengths(system, stepper.plan)
 
     def forward(state: State, totals: Totals, t: Array, now: System) -> tuple:
         now, predicted, scale, basis, fault = stepper.predict(state, now, moving(system, t))
