@@ -12,10 +12,9 @@ from kfjax._algebra.products import Vector
 from kfjax._algebra.rounding import root
 from kfjax._kernels import time_loop
 from kfjax._kernels.angles import wrapped
-from kfjax._kernels.filtering.stepper import first_fault, moving, next_mean, output_mean
 from kfjax._kernels.kernel import Answer, DirectKernel, Outcome
 from kfjax._kernels.noise_states import over_time
-from kfjax._kernels.system import Fault, Moments, Plan, System
+from kfjax._kernels.system import Fault, Moments, Plan, System, first_fault
 
 
 class White(NamedTuple):
@@ -63,8 +62,8 @@ class Trajectory(DirectKernel):
 
     def __call__(self, system: System, plan: Plan) -> Answer:
         def step(x: Vector, t: Array, now: System, _: None) -> tuple[Vector, tuple]:
-            x = la.select(moving(system, t), next_mean(now, x), x)
-            return x, (x[: len(x) - system.noise_states], output_mean(now, x) + now.y)
+            x = la.select(system.moving(t), now.next_mean(x), x)
+            return x, (x[: len(x) - system.noise_states], now.output_mean(x) + now.y)
 
         path = time_loop.scan(step, la.broadcast_lanes(system.mean, system.lanes), system, plan)[1]
         return path, Outcome(overflowed=~jnp.isfinite(path[1][-1]).all(0))
@@ -80,14 +79,14 @@ class NonlinearTrajectory(DirectKernel):
 
         def step(carry: tuple[Vector, Fault], t: Array, now: System, _: None) -> tuple:
             (x, fault), shocks, errors = carry, now.extras["shocks"], now.y
-            known, moves = jnp.zeros((len(x), *x.shape), x.dtype), moving(system, t)
+            known, moves = jnp.zeros((len(x), *x.shape), x.dtype), system.moving(t)
             now, first = exactly("transition", now, Moments(x, known), None)
-            moved = next_mean(now, x) + la.matvec(square_root(now.process_cov), shocks)
+            moved = now.next_mean(x) + la.matvec(square_root(now.process_cov), shocks)
             x, first = la.select(moves, (moved, first), (x, 0 * first))
             now, second = exactly("observation", now, Moments(x, known), None)
             r = now.observation_cov
             noise = root(r) * errors if now.diagonal else la.matvec(square_root(r), errors)
-            y = wrapped(output_mean(now, x) + noise, exactly.angles)
+            y = wrapped(now.output_mean(x) + noise, exactly.angles)
             shown = wrapped(x, exactly.state_angles)
             return (x, first_fault(fault, first_fault(first, second))), (shown, y)
 

@@ -13,9 +13,9 @@ from kfjax._algebra import products as la
 from kfjax._algebra.products import Flags, Index, Matrix
 from kfjax._kernels.diffuse import augmented
 from kfjax._kernels.filtering.state import State, collapsed, may_collapse
-from kfjax._kernels.filtering.stepper import Lengths, Stepper
+from kfjax._kernels.filtering.stepper import Stepper
 from kfjax._kernels.packing import Packed
-from kfjax._kernels.system import System
+from kfjax._kernels.system import Lengths, System
 from kfjax._kernels.time_loop import Body, Carry, scan
 
 Sums = TypeVar("Sums")

@@ -5,14 +5,30 @@ from collections.abc import Hashable
 from typing import Any, Literal, NamedTuple, Protocol
 
 import jax
-from jaxtyping import Array, Float, Int
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
 
-from kfjax._algebra.products import IfWanted, Index, Matrix, common_size, lanes_of
+from kfjax._algebra.products import (
+    Flags,
+    IfWanted,
+    Index,
+    Matrix,
+    Vector,
+    common_size,
+    lanes_of,
+    matvec,
+)
 from kfjax._algebra.transitions import Pattern
 
 TRANSITION_TERMS = ("transition", "process_cov", "control", "transition_offset")
 Equation = Literal["transition", "observation"]
-Fault = Int[Array, " _lanes"]
+Fault = Int[Array, " _lanes"]  # a code from `_model/faults.py`, or zero
+Lengths = Int[Array, " _lanes"]  # how many steps each series takes
+
+
+def first_fault(earlier: Fault | None, later: Fault | None) -> Fault | None:
+    """In each lane, the first of two fault codes that is not zero."""
+    return later if earlier is None or later is None else jnp.where(earlier > 0, earlier, later)
 
 
 def static(default: Hashable) -> Any:
@@ -149,6 +165,44 @@ class System:
     def stop(self) -> Index:
         """The number of them that are not padding."""
         return self.length if self.data_rows is None else self.data_rows[0]
+
+    def moving(self, t: Index, lengths: Lengths | None = None) -> Flags | None:
+        """Which lanes make a transition into step t; None if all do."""
+        moves = None if self.before else jnp.full(1, t > 0)
+        if lengths is None:
+            return moves
+        return t < lengths if moves is None else moves & (t < lengths)
+
+    # The rest are for a system that has been cut to one step, which kernels call `now`.
+
+    def observed(self) -> Bool[Array, "_outputs _lanes"]:
+        """Which outputs are not missing."""
+        return ~jnp.isnan(self.y)
+
+    def drift(self) -> Vector | None:
+        """B u + b."""
+        return _offset(self.transition_offset, self.control, self.inputs)
+
+    def output_offset(self) -> Vector | None:
+        """D u + d."""
+        return _offset(self.observation_offset, self.feedthrough, self.inputs)
+
+    def next_mean(self, mean: Vector) -> Vector:
+        """A x + B u + b, at x = `mean`."""
+        moved, offset = matvec(self.transition, mean), self.drift()
+        return moved if offset is None else moved + offset
+
+    def output_mean(self, mean: Vector) -> Vector:
+        """C x + D u + d, at x = `mean`."""
+        seen, offset = matvec(self.observation, mean), self.output_offset()
+        return seen if offset is None else seen + offset
+
+
+def _offset(constant: Vector | None, matrix: Matrix | None, inputs: Vector | None) -> Vector | None:
+    if matrix is None or inputs is None:
+        return constant
+    driven = matvec(matrix, inputs)
+    return driven if constant is None else driven + constant
 
 
 _FIELDS = {field.name: field for field in dataclasses.fields(System)}

@@ -13,9 +13,8 @@ from jaxtyping import Array, Bool, PyTree
 from kfjax._algebra import loops
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Flags, Index
-from kfjax._kernels.filtering.stepper import Lengths, observed_entries
 from kfjax._kernels.packing import Packed
-from kfjax._kernels.system import Plan, System
+from kfjax._kernels.system import Lengths, Plan, System
 
 Carry = TypeVar("Carry")
 Body = Callable[[Carry, Array, System, PyTree], tuple[Carry, PyTree]]
@@ -144,7 +143,7 @@ def scan(
 def observed_lengths(
     system: System,
     plan: Plan,
-    counts: Callable[[System], Flags] = lambda now: observed_entries(now).any(0),
+    counts: Callable[[System], Flags] = lambda now: now.observed().any(0),
 ) -> Lengths:
     """The number of steps up to each series' last one that `counts`: by default, with data."""
     if not plan.early_exit:

@@ -19,7 +19,7 @@ from kfjax._kernels.diffuse import augmented
 from kfjax._kernels.filtering.equations import Gains
 from kfjax._kernels.filtering.forward import Laws, Totals, outcome_of
 from kfjax._kernels.filtering.state import State, law_of
-from kfjax._kernels.filtering.stepper import Step, Stepper, next_mean, observed_entries, output_mean
+from kfjax._kernels.filtering.stepper import Step, Stepper
 from kfjax._kernels.kernel import Answer, DirectKernel
 from kfjax._kernels.system import Plan, System
 
@@ -192,10 +192,10 @@ def _sample_cov(noise: Noise, recent: Array, previous: Matrix) -> Matrix:
 
 def _residuals(stepper: Stepper, done: Step, t: Array) -> dict[str, Vector]:
     """The filtered mean's residual in each equation; NaN where it says nothing of the noise."""
-    now, observed = done.now, observed_entries(done.now)
+    now, observed = done.now, done.now.observed()
     previous, predicted, filtered = (law_of(stepper.form, state) for state in done[1:4])
-    of_state = filtered.mean - next_mean(now, previous.mean)
-    of_outputs = jnp.where(observed, now.y, 0) - output_mean(now, filtered.mean)
+    of_state = filtered.mean - now.next_mean(previous.mean)
+    of_outputs = jnp.where(observed, now.y, 0) - now.output_mean(filtered.mean)
     proper = ~augmented.remains(predicted.flat)[None]
     moved = observed.any(0)[None] & (now.before | (t > 0))
     return {

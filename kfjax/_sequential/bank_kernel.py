@@ -21,7 +21,7 @@ from kfjax._kernels import sweeps
 from kfjax._kernels.filtering.forms import Form
 from kfjax._kernels.filtering.forward import Totals, outcome_of
 from kfjax._kernels.filtering.state import Law, State, collapsed, law_of, may_collapse
-from kfjax._kernels.filtering.stepper import Stepper, moving
+from kfjax._kernels.filtering.stepper import Stepper
 from kfjax._kernels.kernel import Answer, DirectKernel, Outcome
 from kfjax._kernels.system import Moments, Plan, System
 
@@ -139,7 +139,7 @@ class Bank(DirectKernel):
         def step(state: State, weights: _Weights, t: Array, now: System) -> tuple:
             logs, totals, pending = weights
             if switching is not None:
-                chances = la.select(moving(system, t), switching, la.identity(count, prior))
+                chances = la.select(system.moving(t), switching, la.identity(count, prior))
                 state, logs = _interact(stepper.form, state, logs, chances)
             now = models.replace(**{k: side_by_side(k, x) for k, x in now.streams().items()})
             done = stepper.step(state, t, now)

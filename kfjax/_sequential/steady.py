@@ -11,7 +11,6 @@ from jaxtyping import Array, Float, Int
 from kfjax._algebra import products as la
 from kfjax._algebra import riccati
 from kfjax._kernels import time_loop
-from kfjax._kernels.filtering.stepper import moving, next_mean, output_mean
 from kfjax._kernels.kernel import Answer, DirectKernel, Outcome
 from kfjax._kernels.noise_states import as_matrix
 from kfjax._kernels.system import Plan, System
@@ -127,8 +126,8 @@ class _ConstantGain(DirectKernel):
         own = slice(len(system.mean) - system.noise_states)
 
         def step(mean: Array, t: Array, now: System, _: None) -> tuple[Array, tuple]:
-            predicted = la.select(moving(system, t), next_mean(now, mean), mean)
-            error = prediction_errors(now.y, output_mean(now, predicted))
+            predicted = la.select(system.moving(t), now.next_mean(mean), mean)
+            error = prediction_errors(now.y, now.output_mean(predicted))
             # Output noise that is carried in the state is predicted as zero whatever its gain.
             gain = la.pad(now.extras["gain"], system.noise_states)
             filtered = predicted + la.matvec(gain, jnp.where(jnp.isnan(now.y), 0, error))

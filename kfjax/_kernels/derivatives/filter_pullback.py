@@ -38,9 +38,9 @@ from kfjax._kernels.diffuse.augmented import Estimate
 from kfjax._kernels.filtering.equations import Gains
 from kfjax._kernels.filtering.forward import Totals, outcome_of
 from kfjax._kernels.filtering.state import State, mixed, plus_mean
-from kfjax._kernels.filtering.stepper import Lengths, Stepper, moving
+from kfjax._kernels.filtering.stepper import Stepper
 from kfjax._kernels.kernel import Answer, Outcome
-from kfjax._kernels.system import Plan, System
+from kfjax._kernels.system import Lengths, Plan, System
 
 
 class _Cotangent(NamedTuple):
@@ -142,7 +142,7 @@ class FilterPullback(GradientKernel):
         def backward(
             carry: tuple[_Cotangent, Arrays], t: Array, now: System, record: _Record
         ) -> tuple:
-            moves = moving(system, t, lengths(t))
+            moves = system.moving(t, lengths(t))
             predicted, formulas = _undo_update(stepper, carry[0], now, record)
             earlier, more = _undo_predict(stepper, predicted, now, record, last)
             sums, per_step = self.add_step(carry[1], formulas | more, now, moves)

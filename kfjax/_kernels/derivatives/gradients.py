@@ -13,11 +13,11 @@ from kfjax._algebra import products as la
 from kfjax._algebra.products import Flags, IfWanted, Matrix
 from kfjax._kernels import time_loop
 from kfjax._kernels.filtering.equations import Gains
-from kfjax._kernels.filtering.stepper import Lengths, Stepper, observed_entries
+from kfjax._kernels.filtering.stepper import Stepper
 from kfjax._kernels.kernel import Answer, Kernel, Launch
 from kfjax._kernels.noise_states import noise_in_state
 from kfjax._kernels.smoothing.cumulants import Adjoint, undo_update
-from kfjax._kernels.system import TRANSITION_TERMS, Moments, Plan, System
+from kfjax._kernels.system import TRANSITION_TERMS, Lengths, Moments, Plan, System
 
 Arrays = dict[str, Array]
 # One step's gradient in each of A, Q, b, C, R, d and y, computed on demand.
@@ -110,7 +110,7 @@ def lengths_that_count(system: System, plan: Plan) -> Lengths:
     """The steps up to each series' last observation or cotangent. Later ones may overflow."""
 
     def counts(now: System) -> Flags:
-        found = observed_entries(now).any(0)
+        found = now.observed().any(0)
         for x in now.extras.values():
             found = found | (x != 0).any(tuple(range(x.ndim - 1)))
         return found

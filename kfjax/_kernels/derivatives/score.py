@@ -18,7 +18,7 @@ from kfjax._algebra.products import Matrix
 from kfjax._kernels import time_loop
 from kfjax._kernels.derivatives.gradients import Arrays, Formulas, GradientKernel, Gradients
 from kfjax._kernels.filtering.state import mixed
-from kfjax._kernels.filtering.stepper import Stepper, observed_entries
+from kfjax._kernels.filtering.stepper import Stepper
 from kfjax._kernels.kernel import Answer, Outcome
 from kfjax._kernels.smoothing.backward import BackStep, Needs, backward_pass, recorded_pass
 from kfjax._kernels.smoothing.cumulants import Adjoint
@@ -41,7 +41,7 @@ def _formulas(step: BackStep) -> Formulas:
 
     def of_observation() -> Matrix:
         found = la.matmul(u, la.transpose(step.later.means)) - gain_z
-        return jnp.where(observed_entries(now)[:, None], found, 0)
+        return jnp.where(now.observed()[:, None], found, 0)
 
     return {
         "transition_offset": lambda: step.predicted.r[:, -1],
@@ -95,7 +95,7 @@ class Score(GradientKernel):
         def keep(step: BackStep, carry: tuple[Arrays, Arrays]) -> tuple[tuple, tuple]:
             (sums, covs), smoothed = carry, _smoothed(step.later) if self.moments else None
             if smoothed is not None and covs:
-                seen = observed_entries(step.now)
+                seen = step.now.observed()
                 rows = seen if system.diagonal else seen.any(0)[None]
                 earlier = la.select(step.moves, _smoothed(step.earlier).cov, 0)
                 covs = {

@@ -41,10 +41,10 @@ from kfjax._kernels.derivatives.gradients import (
 from kfjax._kernels.diffuse import augmented
 from kfjax._kernels.filtering.forward import Pass, forward_pass
 from kfjax._kernels.filtering.state import plus_mean
-from kfjax._kernels.filtering.stepper import Lengths, Step, Stepper, moving, observed_entries
+from kfjax._kernels.filtering.stepper import Step, Stepper
 from kfjax._kernels.kernel import Answer, Outcome
 from kfjax._kernels.smoothing.backward import BackStep, Needs, Record, backward_pass
-from kfjax._kernels.system import Plan, System
+from kfjax._kernels.system import Lengths, Plan, System
 
 _T = la.transpose
 
@@ -150,7 +150,7 @@ class SmootherPullback(GradientKernel):
             return cotangent(now, "means")[:, None] if pulled is None else la.row(pulled, t)
 
         def forward(past: _Past, t: Array, now: System, own: _Update) -> tuple[_Past, _Past]:
-            a, moves = stepper.transition(now), moving(system, t, lengths)
+            a, moves = stepper.transition(now), system.moving(t, lengths)
             means = squares = None
             if linear:
                 means = la.matmul(_T(own.kept), la.select(moves, a.times(past.means), past.means))
@@ -275,7 +275,7 @@ def _linear(
 
     def of_observation() -> Matrix:
         found = la.matmul(u_both, _T(step.later.means)) + la.matmul(u, _T(future.means))
-        return jnp.where(observed_entries(now)[:, None], found, 0)
+        return jnp.where(now.observed()[:, None], found, 0)
 
     back = a.transposed()
     earlier = future._replace(

@@ -11,10 +11,10 @@ from kfjax._algebra.products import Flags, Lanes
 from kfjax._kernels import sweeps, time_loop
 from kfjax._kernels.diffuse import augmented
 from kfjax._kernels.filtering.state import State, flat_directions
-from kfjax._kernels.filtering.stepper import Lengths, Step, Stepper, first_fault
+from kfjax._kernels.filtering.stepper import Step, Stepper
 from kfjax._kernels.kernel import Answer, Kernel, Outcome
 from kfjax._kernels.sweeps import Tape
-from kfjax._kernels.system import Fault, Moments, Plan, System
+from kfjax._kernels.system import Fault, Lengths, Moments, Plan, System, first_fault
 
 
 class Totals(NamedTuple):

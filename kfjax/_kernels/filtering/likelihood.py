@@ -16,10 +16,10 @@ from kfjax._kernels import sweeps, time_loop
 from kfjax._kernels.filtering.equations import Gains, update_mean
 from kfjax._kernels.filtering.forward import Totals, outcome_of
 from kfjax._kernels.filtering.state import State
-from kfjax._kernels.filtering.stepper import Lengths, Step, Stepper, next_mean, output_offset
+from kfjax._kernels.filtering.stepper import Step, Stepper
 from kfjax._kernels.kernel import Answer, Kernel, Launch, Outcome
 from kfjax._kernels.shortcuts.shared_model import shared_log_likelihood
-from kfjax._kernels.system import Plan, System
+from kfjax._kernels.system import Lengths, Plan, System
 
 _COVARIANCE_TERMS = ("transition", "process_cov", "observation", "observation_cov")
 # Settling pays when the series is long, or when a step is costly beside the test for it.
@@ -63,9 +63,9 @@ def _settling(
         constant = 0.5 * la.total(log(gains.precision / (2 * math.pi)))
 
         def mean_only(carry: tuple[Vector, Totals], t: Array, now: System, _: None) -> tuple:
-            values = now.y if (offset := output_offset(now)) is None else now.y - offset
+            values = now.y if (offset := now.output_offset()) is None else now.y - offset
             values = values if transform is None else la.matvec(transform, values)
-            mean, errors = update_mean(next_mean(now, carry[0]), outputs.row, values, gains.gain)
+            mean, errors = update_mean(now.next_mean(carry[0]), outputs.row, values, gains.gain)
             return (mean, carry[1].add(constant - 0.5 * la.dot(errors**2, gains.precision))), None
 
         (mean, totals), _, t = time_loop.scan(

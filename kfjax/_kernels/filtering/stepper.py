@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from kfjax._algebra import loops
 from kfjax._algebra import products as la
@@ -21,52 +21,9 @@ from kfjax._kernels.filtering import equations
 from kfjax._kernels.filtering.equations import Gains, Outputs, Updated
 from kfjax._kernels.filtering.forms import Covariance, form_of
 from kfjax._kernels.filtering.state import Law, State, law_of
-from kfjax._kernels.system import Equation, Fault, Moments, Plan, System
+from kfjax._kernels.system import Equation, Fault, Lengths, Moments, Plan, System, first_fault
 
-Lengths = Int[Array, " _lanes"]
 _FEW_STEPS = 256
-
-
-def _offset(constant: Vector | None, matrix: Matrix | None, inputs: Vector | None) -> Vector | None:
-    if matrix is None or inputs is None:
-        return constant
-    driven = la.matvec(matrix, inputs)
-    return driven if constant is None else driven + constant
-
-
-def drift(now: System) -> Vector | None:
-    """B u + b."""
-    return _offset(now.transition_offset, now.control, now.inputs)
-
-
-def output_offset(now: System) -> Vector | None:
-    """D u + d."""
-    return _offset(now.observation_offset, now.feedthrough, now.inputs)
-
-
-def next_mean(now: System, mean: Vector) -> Vector:
-    """A x + B u + b."""
-    moved, offset = la.matvec(now.transition, mean), drift(now)
-    return moved if offset is None else moved + offset
-
-
-def output_mean(now: System, mean: Vector) -> Vector:
-    """C x + D u + d."""
-    seen, offset = la.matvec(now.observation, mean), output_offset(now)
-    return seen if offset is None else seen + offset
-
-
-def observed_entries(now: System) -> Bool[Array, "_outputs _lanes"]:
-    """Which outputs are not missing."""
-    return ~jnp.isnan(now.y)
-
-
-def moving(system: System, t: Index, lengths: Lengths | None = None) -> Flags | None:
-    """Which lanes make a transition into step t; None if all do."""
-    moves = None if system.before else jnp.full(1, t > 0)
-    if lengths is None:
-        return moves
-    return t < lengths if moves is None else moves & (t < lengths)
 
 
 class Prediction(NamedTuple):
@@ -147,7 +104,7 @@ class Stepper:
     def step(self, state: State, t: Index, now: System, lengths: Lengths | None = None) -> Step:
         """Predict into step t and update. Each series stands still after its `lengths`."""
         active = None if lengths is None else t < lengths
-        ahead = self.predict(state, now, moving(self.system, t, lengths), active)
+        ahead = self.predict(state, now, self.system.moving(t, lengths), active)
         if now.approximation is not None and now.approximation.iterations > 1:
             ahead = self._relinearised(ahead, now, active)
         done = self.update(ahead.state, ahead.now, ahead.scale)
@@ -159,7 +116,7 @@ class Stepper:
     def advance(self, state: State, now: System) -> tuple[State, Vector]:
         """The state after the transition, and the scale of its variances."""
         terms = self.transition(now), self.noise(now)
-        moved = equations.predict(self.form, state, *terms, drift(now))
+        moved = equations.predict(self.form, state, *terms, now.drift())
         return moved, equations.predicted_scale(self.form, state, *terms)
 
     def predict(
@@ -242,17 +199,17 @@ class Stepper:
     def output_moments(self, state: State, now: System) -> Moments:
         """The mean and covariance of C x + D u + d + v."""
         (mean, cov, flat), r = law_of(self.form, state, now.observation), now.observation_cov
-        if (offset := output_offset(now)) is not None:
+        if (offset := now.output_offset()) is not None:
             mean = mean + offset
         return Law(mean, cov + (la.diagonal_matrix(r) if now.diagonal else r), flat).moments()
 
     def outputs(self, now: System) -> tuple[Outputs, Matrix | None]:
         """The step's outputs with independent noises, and the T that made them so."""
-        observed = observed_entries(now)
+        observed = now.observed()
         # The NaN goes before any arithmetic, or it would reach the gradients.
         value = jnp.where(observed, now.y, 0)
         magnitude = jnp.abs(value)
-        if (offset := output_offset(now)) is not None:
+        if (offset := now.output_offset()) is not None:
             value = jnp.where(observed, value - offset, 0)
             magnitude = magnitude + jnp.abs(offset)
         if now.diagonal:
@@ -352,8 +309,3 @@ def _is_shocked(rows: Matrix, process_cov: Matrix) -> Bool[Array, "_outputs _lan
     rows, process_cov = lax.stop_gradient((rows, process_cov))
     variances = la.total(la.matmul(rows, process_cov) * rows, 1)
     return variances > long_cancellation(rows) * la.matvec(rows**2, la.diagonal(process_cov))
-
-
-def first_fault(earlier: Fault | None, later: Fault | None) -> Fault | None:
-    """In each lane, the first of two fault codes that is not zero."""
-    return later if earlier is None or later is None else jnp.where(earlier > 0, earlier, later)

@@ -18,7 +18,7 @@ from kfjax._algebra.regression import lengths, project_out
 from kfjax._algebra.rounding import cancellation, inverse_where, root
 from kfjax._kernels import time_loop
 from kfjax._kernels.filtering import equations
-from kfjax._kernels.filtering.stepper import Stepper, drift, moving, output_offset
+from kfjax._kernels.filtering.stepper import Stepper
 from kfjax._kernels.kernel import Answer, DirectKernel, Outcome
 from kfjax._kernels.system import Plan, System
 
@@ -54,9 +54,9 @@ class LeastSquares(DirectKernel):
             def column(mean: Vector, effects: dict[str, Array]) -> tuple[Vector, Vector, Vector]:
                 alone = now.replace(**{name: effects.get(name) for name in MEAN_TERMS[1:]})
                 moved = stepper.transition(now).times_vector(mean)
-                moved = moved if (push := drift(alone)) is None else moved + push
-                mean = la.select(moving(system, t, ends), moved, mean)
-                offset = output_offset(alone)
+                moved = moved if (push := alone.drift()) is None else moved + push
+                mean = la.select(system.moving(t, ends), moved, mean)
+                offset = alone.output_offset()
                 values = jnp.where(outputs.observed, 0 if offset is None else offset, 0 * precision)
                 values = values if transform is None else la.matvec(transform, values)
                 terms = jnp.abs(values) + la.matvec(jnp.abs(outputs.row), jnp.abs(mean))

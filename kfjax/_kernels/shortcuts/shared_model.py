@@ -19,7 +19,7 @@ from kfjax._kernels import sweeps, time_loop
 from kfjax._kernels.filtering import equations
 from kfjax._kernels.filtering.forward import Totals, outcome_of
 from kfjax._kernels.filtering.state import State
-from kfjax._kernels.filtering.stepper import Stepper, drift, moving
+from kfjax._kernels.filtering.stepper import Stepper
 from kfjax._kernels.kernel import Answer, Kernel, Launch, Outcome
 from kfjax._kernels.system import Plan, System
 
@@ -46,9 +46,9 @@ class _Maps(Kernel):
             done = stepper.step(state, t, now.replace(**_NO_OFFSETS))
             gains, (outputs, transform) = done.marginal, stepper.outputs(now)
             predicted = stepper.transition(now).times_vector(unit[:n])
-            if (offset := drift(now)) is not None:
+            if (offset := now.drift()) is not None:
                 predicted = predicted + offset * unit[-1:]
-            predicted = la.select(moving(system, t), predicted, unit[:n])
+            predicted = la.select(system.moving(t), predicted, unit[:n])
             values = unit[n:-1] if transform is None else la.matvec(transform, unit[n:-1])
             values = values + outputs.value * unit[-1:]
             mean, errors = equations.update_mean(predicted, outputs.row, values, gains.gain)

@@ -14,7 +14,7 @@ from kfjax._kernels.diffuse.augmented import Information, before_rescaling
 from kfjax._kernels.filtering.equations import Gains
 from kfjax._kernels.filtering.forward import Pass, forward_pass
 from kfjax._kernels.filtering.state import State, flat_directions, plus_mean
-from kfjax._kernels.filtering.stepper import Lengths, Step, Stepper, moving
+from kfjax._kernels.filtering.stepper import Step, Stepper
 from kfjax._kernels.smoothing.cumulants import (
     Adjoint,
     Crossing,
@@ -22,7 +22,7 @@ from kfjax._kernels.smoothing.cumulants import (
     undo_predict,
     undo_update,
 )
-from kfjax._kernels.system import System
+from kfjax._kernels.system import Lengths, System
 
 _Sums = TypeVar("_Sums")
 
@@ -173,7 +173,7 @@ def backward_pass(
         earlier, crossing = undo_predict(stepper, adjoint, previous, now, needs.regression)
         if crossing is not None and cross_moment is not None:
             cross_moment += la.matmul(adjoint.r, la.transpose(crossing.shift))
-        earlier, moves = earlier._replace(flat=flat), moving(stepper.system, t, lengths)
+        earlier, moves = earlier._replace(flat=flat), stepper.system.moving(t, lengths)
         found = BackStep(
             t, now, record, own_weights, later, adjoint, earlier, out, crossing, cross_moment, moves
         )

@@ -24,7 +24,7 @@ from kfjax._algebra import products as la
 from kfjax._algebra.products import IfWanted, Index, Matrix, Vector
 from kfjax._kernels.filtering.equations import Gains, over_outputs
 from kfjax._kernels.filtering.state import State, plus_mean
-from kfjax._kernels.filtering.stepper import Stepper, drift
+from kfjax._kernels.filtering.stepper import Stepper
 from kfjax._kernels.smoothing import rts_gain
 from kfjax._kernels.system import System
 
@@ -156,7 +156,7 @@ def _cross_by_gain(stepper: Stepper, later: Adjoint, previous: State, now: Syste
     """The same results from x = G x_next + e; see `rts`."""
     transition = stepper.transition(now)
     g, e, residual_cov = rts_gain.regress(stepper, previous, now, later.cov)
-    surprise = later.means - plus_mean(transition.times(previous.means), drift(now))
+    surprise = later.means - plus_mean(transition.times(previous.means), now.drift())
     # A long gap may have overflowed; G is zero there, and must not meet an infinity.
     next_z, surprise, next_cov = (
         jnp.where(jnp.isfinite(x), x, 0) for x in (later.z, surprise, later.cov)

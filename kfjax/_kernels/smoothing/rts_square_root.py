@@ -23,7 +23,7 @@ from kfjax._kernels import sweeps, time_loop
 from kfjax._kernels.filtering.forms import SQUARE_ROOT
 from kfjax._kernels.filtering.forward import Totals, outcome_of
 from kfjax._kernels.filtering.state import Law, State, flat_directions, mixed, plus_mean
-from kfjax._kernels.filtering.stepper import Stepper, moving
+from kfjax._kernels.filtering.stepper import Stepper
 from kfjax._kernels.kernel import Outcome
 from kfjax._kernels.system import System
 
@@ -57,7 +57,7 @@ def smooth_factors(
     lengths = time_loop.observed_lengths(system, stepper.plan)
 
     def forward(state: State, totals: Totals, t: Array, now: System) -> tuple:
-        now, predicted, scale, basis, fault = stepper.predict(state, now, moving(system, t))
+        now, predicted, scale, basis, fault = stepper.predict(state, now, system.moving(t))
         joint = predicted._replace(
             means=la.pad(predicted.means, n),
             cov=_with_coordinates(predicted.cov, n),
