@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from kfjax._algebra.products import library_allowed
+from kfjax._algebra.target import may_call_library
 
 _ONE, _ROOT_HALF, _TWO_TO_52 = 0x3FF0000000000000, 0x3FE6A09E667F3BCD, 0x4330000000000000
 _SERIES_TERMS = 10
@@ -15,7 +15,7 @@ _SERIES_TERMS = 10
 
 def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """The logarithm of positive numbers; infinity and NaN pass through."""
-    return jnp.log(x) if library_allowed() or x.dtype != jnp.float64 else _by_series(x)
+    return jnp.log(x) if may_call_library() or x.dtype != jnp.float64 else _by_series(x)
 
 
 @jax.custom_jvp

@@ -3,32 +3,16 @@
 There a value's type says which mesh axes it varies along, and a loop's carry must keep its type.
 """
 
-import contextlib
-import contextvars
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import jax
 import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from kfjax._algebra.target import is_for_gpu
+
 _MOST_UNROLLED = 32
-_unrolls = contextvars.ContextVar("unrolls", default=False)
-
-
-@contextlib.contextmanager
-def unrolling() -> Iterator[None]:
-    """Trace short scans as straight code: a GPU would launch each trip's few operations apart."""
-    token = _unrolls.set(True)
-    try:
-        yield
-    finally:
-        _unrolls.reset(token)
-
-
-def is_unrolling() -> bool:
-    """Whether the code being traced is for a GPU."""
-    return _unrolls.get()
 
 
 def varying_axes(tree: PyTree) -> frozenset:
@@ -64,7 +48,7 @@ def scan(
         return varying_as(following, carry), output
 
     length = options.get("length") or max(map(len, jax.tree.leaves(items)), default=0)
-    options.setdefault("unroll", is_unrolling() and 0 < length <= _MOST_UNROLLED)  # type: ignore[operator]
+    options.setdefault("unroll", is_for_gpu() and 0 < length <= _MOST_UNROLLED)  # type: ignore[operator]
     return lax.scan(step, varying_as(start, (items, reads)), items, **options)  # type: ignore[arg-type]
 
 

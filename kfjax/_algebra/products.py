@@ -4,10 +4,8 @@ A product is a multiply and a reduction, which XLA vectorises across lanes. A la
 count of one broadcasts, so what the series share is computed once.
 """
 
-import contextlib
-import contextvars
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import TypeAlias
 
 import jax
@@ -16,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Num, PyTree, Shaped
 
-from kfjax._algebra import loops
+from kfjax._algebra.target import is_for_gpu, may_call_library
 
 Lanes = Float[Array, " _lanes"]
 Flags = Bool[Array, " _lanes"]
@@ -33,23 +31,6 @@ SMALL = 16
 _LONGEST_REDUCTION = 16
 _MOST_UNROLLED = 8
 _MOST_FUSED = 4  # a GPU fuses a sum with its neighbours more readily when it is written out
-
-_library_allowed = contextvars.ContextVar("library_allowed", default=True)
-
-
-@contextlib.contextmanager
-def without_library_calls() -> Iterator[None]:
-    """Trace products as loops whatever their size, for code compiled as one function."""
-    token = _library_allowed.set(False)
-    try:
-        yield
-    finally:
-        _library_allowed.reset(token)
-
-
-def library_allowed() -> bool:
-    """Whether the code being traced may call out to a library."""
-    return _library_allowed.get()
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -84,7 +65,7 @@ def largest(x: Shaped[Array, "_rows *rest"]) -> Shaped[Array, "*rest"]:
 
 def dot(a: Vector, b: Vector) -> Lanes:
     """a' b."""
-    if loops.is_unrolling() and 0 < len(a) == len(b) <= _MOST_FUSED:
+    if is_for_gpu() and 0 < len(a) == len(b) <= _MOST_FUSED:
         return functools.reduce(jnp.add, a * b)
     return total(a * b, 0)
 
@@ -118,7 +99,7 @@ def transpose(a: Matrix) -> Matrix:
 
 def matmul(a: Matrix, b: Matrix) -> Matrix:
     """A B."""
-    if library_allowed() and max(*a.shape[:2], b.shape[1]) > SMALL:
+    if may_call_library() and max(*a.shape[:2], b.shape[1]) > SMALL:
         a, b = jnp.moveaxis(a, -1, 0), jnp.moveaxis(b, -1, 0)
         return jnp.moveaxis(jnp.matmul(a, b, precision=lax.Precision.HIGHEST), 0, -1)
     return total(a[:, :, None] * b[None], 1)

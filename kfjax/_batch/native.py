@@ -18,6 +18,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
 from kfjax._algebra import products as la
+from kfjax._algebra.target import Target, target
 from kfjax._programs.keys import as_plain
 from kfjax._programs.program import IS_TESTED_JAX
 
@@ -122,7 +123,7 @@ def as_one_function(function: Callable[[PyTree], PyTree], argument: PyTree) -> P
     is_tested = "1" if IS_TESTED_JAX else "0"
     if os.environ.get("KFJAX_ONE_FUNCTION", is_tested) == "0":
         return function(argument)
-    with la.without_library_calls():
+    with target(Target.ONE_FUNCTION):
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
     try:
         program = _without_libraries(traced.jaxpr)

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from kfjax._algebra import loops
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Index
+from kfjax._algebra.target import Target, target
 from kfjax._batch.native import as_one_function, zero_reading
 from kfjax._batch.sizes import judged
 from kfjax._kernels.kernel import Kernel
@@ -60,11 +60,8 @@ def _tile(system: System, first: Index, width: int) -> System:
     return system.replace(**{name: cut(name, x) for name, x in system.arrays().items()})
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3), inline=True)
-def _on_tile(
-    kernel: Kernel, plan: Plan, width: int, _: bool, system: System, first: Index
-) -> PyTree:
-    """The flag is `la.library_allowed`, on which the trace depends."""
+@functools.partial(jax.jit, static_argnums=(0, 1, 2), inline=True)
+def _on_tile(kernel: Kernel, plan: Plan, width: int, system: System, first: Index) -> PyTree:
     return batch_first(kernel(_tile(system, first, width), plan), width)
 
 
@@ -83,7 +80,7 @@ def _tile_by_tile(
     plan = dataclasses.replace(plan, early_exit=True, is_large=is_large)
 
     def one(first: Index) -> PyTree:
-        answer = _on_tile(kernel, plan, width, la.library_allowed(), system, first)
+        answer = _on_tile(kernel, plan, width, system, first)
         leaves = [x for i, x in enumerate(jax.tree.leaves(answer)) if i not in unused]
         return leaves if unused else answer
 
@@ -125,7 +122,7 @@ def run_on_gpu(kernel: Kernel, system: System, plan: Plan) -> PyTree:
     If that does not suit some series, run it again as a CPU would, but in very wide tiles.
     """
     is_hopeful = kernel.has_hopes(system, plan)
-    with loops.unrolling():
+    with target(Target.GPU):
         answer = run_whole(kernel, system, dataclasses.replace(plan, hopeful=is_hopeful))
     if not is_hopeful:
         return answer

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from kfjax._algebra import loops
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Flags, Index, Matrix
+from kfjax._algebra.target import is_for_gpu
 from kfjax._kernels.diffuse import augmented
 from kfjax._kernels.filtering.state import State, collapsed, may_collapse
 from kfjax._kernels.filtering.stepper import Stepper
@@ -74,7 +74,7 @@ def forward(
 
     def body(carry: tuple[State, Sums], t: Array, now: System, _: None) -> tuple[tuple, tuple]:
         state, sums, result, record = step(*carry, t, now)
-        is_packed = loops.is_unrolling() and len(jax.tree.leaves(record)) > 1
+        is_packed = is_for_gpu() and len(jax.tree.leaves(record)) > 1
         return (state, sums), (result, Packed.of(record) if is_packed else record)
 
     def ordinary(state: State, sums: Sums, first: Index, into: Callable) -> tuple:

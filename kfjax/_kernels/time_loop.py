@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, PyTree
 from kfjax._algebra import loops
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Flags, Index
+from kfjax._algebra.target import is_for_gpu
 from kfjax._kernels.packing import Packed
 from kfjax._kernels.system import Lengths, Plan, System
 
@@ -75,7 +76,7 @@ def scan(
     what that function makes of fresh arrays of zeros.
     """
     length = system.length
-    if not (plan.early_exit or loops.is_unrolling()):
+    if not (plan.early_exit or is_for_gpu()):
 
         def scanned(counted: tuple[Array, Carry], items: PyTree) -> tuple[tuple, PyTree]:
             t, carry = counted

@@ -9,18 +9,12 @@ from collections.abc import Iterator
 
 import jax
 
-_SWITCHES = (jax.disable_jit, jax.debug_nans, jax.debug_infs)
-
 
 @contextlib.contextmanager
-def _switched_off(switches: tuple) -> Iterator[None]:
-    with contextlib.ExitStack() as stack:
-        for switch in switches:
-            stack.enter_context(switch(False))
-        yield
-
-
-def without_debugging() -> contextlib.AbstractContextManager:
+def without_debugging() -> Iterator[None]:
     """Within this, `jax.jit` compiles, and does not check its results."""
-    is_on = jax.config.jax_disable_jit or jax.debug_nans.value or jax.debug_infs.value  # type: ignore[attr-defined]
-    return _switched_off(_SWITCHES) if is_on else contextlib.nullcontext()
+    if jax.config.jax_disable_jit or jax.debug_nans.value or jax.debug_infs.value:  # type: ignore[attr-defined]
+        with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
+            yield
+    else:  # entering the three would slow every small call
+        yield

@@ -9,7 +9,7 @@ from oracle import close, posterior, random_case, to_model
 
 import kfjax as kf
 from kfjax._algebra.logarithm import log
-from kfjax._algebra.products import without_library_calls
+from kfjax._algebra.target import Target, target
 from kfjax._batch import tiles
 from kfjax._kernels.filtering.forward import Filter
 from kfjax._kernels.filtering.likelihood import LogLikelihood
@@ -31,7 +31,7 @@ def test_logarithm():
     x = np.concatenate(
         [np.geomspace(1e-300, 1e300, 10_000), np.linspace(0.5, 2, 10_001), [np.inf, np.nan]]
     )
-    with without_library_calls():
+    with target(Target.ONE_FUNCTION):
         np.testing.assert_allclose(jax.jit(lambda x: log(x))(x), np.log(x), rtol=1e-15)
 
 

@@ -13,6 +13,7 @@ from kfjax._algebra import products as la
 from kfjax._algebra.factors import decorrelate
 from kfjax._algebra.products import Flags, Index, Lanes, Matrix, Vector
 from kfjax._algebra.rounding import long_cancellation
+from kfjax._algebra.target import is_for_gpu
 from kfjax._algebra.transitions import Transition
 from kfjax._kernels.angles import wrapped
 from kfjax._kernels.diffuse import augmented, exact_start
@@ -61,7 +62,7 @@ class Stepper:
     def __init__(self, system: System, plan: Plan, running: bool = False, exact: bool = False):
         self.system, self.plan, self.form = system, plan, form_of(plan)
         # A GPU has no branch by which to skip its work once the start is resolved.
-        self._is_exact = exact and exact_start.applies(system) and not loops.is_unrolling()
+        self._is_exact = exact and exact_start.applies(system) and not is_for_gpu()
         # In so few steps the columns of a trend or a season stay apart, and of their own size.
         is_short = system.mean.dtype == jnp.float64 and 1 < system.length <= _FEW_STEPS
         self._cannot_drift = system.has_plain_roots and is_short and not system.before
@@ -72,11 +73,7 @@ class Stepper:
             self._noise = self.form.from_matrix(system.process_cov)
         if system.diagonal and system.is_constant("process_cov", "observation"):
             self._shocked = _is_shocked(system.observation, system.process_cov)
-        if (
-            not system.diagonal
-            and system.is_constant("observation_cov")
-            and not loops.is_unrolling()
-        ):
+        if not system.diagonal and system.is_constant("observation_cov") and not is_for_gpu():
             self._complete = self._decorrelate(system.observation_cov)
 
     def start(self) -> State:
