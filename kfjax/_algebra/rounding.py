@@ -26,6 +26,16 @@ def flush(x: Float[Array, "..."], residue: Bool[Array, "..."]) -> Float[Array, "
     return x - lax.stop_gradient(jnp.where(residue, x, 0))
 
 
+def is_residue(value: Array, terms: Array) -> Array:
+    """Whether `value` is only the rounding error of a sum of `terms` of that size."""
+    return jnp.abs(value) <= max(cancellation(value), 128 * epsilon(value)) * terms
+
+
+def cleaned(value: Array, terms: Array) -> Array:
+    """`value`, zero where it is only the rounding error of `terms`."""
+    return flush(value, is_residue(value, terms))
+
+
 def inverse_where(usable: Bool[Array, "..."], x: Float[Array, "..."]) -> Float[Array, "..."]:
     """1 / x where usable and zero elsewhere, with finite derivatives."""
     return usable.astype(x.dtype) / jnp.where(usable, x, 1)

@@ -12,7 +12,8 @@ from kfjax._algebra import products as la
 from kfjax._algebra.products import Flags, Index, Matrix
 from kfjax._algebra.target import is_for_gpu
 from kfjax._kernels.diffuse import augmented
-from kfjax._kernels.filtering.state import State, collapsed, may_collapse
+from kfjax._kernels.diffuse.collapse import collapsed, may_collapse
+from kfjax._kernels.filtering.state import State
 from kfjax._kernels.filtering.stepper import Stepper
 from kfjax._kernels.packing import Packed
 from kfjax._kernels.system import Lengths, System

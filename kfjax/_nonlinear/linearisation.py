@@ -21,7 +21,7 @@ from kfjax._algebra.loops import varying_as, varying_axes
 from kfjax._algebra.products import Matrix, Vector
 from kfjax._algebra.rounding import long_cancellation
 from kfjax._kernels.angles import turns_to_data
-from kfjax._kernels.diffuse.augmented import with_infinities
+from kfjax._kernels.diffuse.directions import with_infinities
 from kfjax._kernels.noise_states import as_matrix
 from kfjax._kernels.system import Equation, Fault, Moments, System
 from kfjax._model import faults

@@ -15,7 +15,7 @@ from kfjax._algebra.factors import solve, square_root
 from kfjax._algebra.products import Lanes, Matrix, Vector
 from kfjax._algebra.rounding import inverse_where
 from kfjax._kernels import sweeps
-from kfjax._kernels.diffuse import augmented
+from kfjax._kernels.diffuse import directions
 from kfjax._kernels.filtering.equations import Gains
 from kfjax._kernels.filtering.forward import Laws, Totals, outcome_of
 from kfjax._kernels.filtering.state import State, law_of
@@ -196,7 +196,7 @@ def _residuals(stepper: Stepper, done: Step, t: Array) -> dict[str, Vector]:
     previous, predicted, filtered = (law_of(stepper.form, state) for state in done[1:4])
     of_state = filtered.mean - now.next_mean(previous.mean)
     of_outputs = jnp.where(observed, now.y, 0) - now.output_mean(filtered.mean)
-    proper = ~augmented.remains(predicted.flat)[None]
+    proper = ~directions.remains(predicted.flat)[None]
     moved = observed.any(0)[None] & (now.before | (t > 0))
     return {
         "process_cov": jnp.where(proper & moved, of_state, jnp.nan),

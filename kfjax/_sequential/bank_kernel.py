@@ -18,9 +18,10 @@ from kfjax._algebra.factors import triangularize
 from kfjax._algebra.products import Lanes, Matrix, Vector
 from kfjax._algebra.rounding import root
 from kfjax._kernels import sweeps
+from kfjax._kernels.diffuse.collapse import collapsed, may_collapse
 from kfjax._kernels.filtering.forms import Form
 from kfjax._kernels.filtering.forward import Totals, outcome_of
-from kfjax._kernels.filtering.state import Law, State, collapsed, law_of, may_collapse
+from kfjax._kernels.filtering.state import Law, State, law_of
 from kfjax._kernels.filtering.stepper import Stepper
 from kfjax._kernels.kernel import Answer, DirectKernel, Outcome
 from kfjax._kernels.system import Moments, Plan, System

@@ -5,8 +5,9 @@ from jaxtyping import Array
 
 from kfjax._algebra.products import Vector
 from kfjax._kernels.diffuse import augmented
+from kfjax._kernels.diffuse.collapse import collapsed, may_collapse
 from kfjax._kernels.filtering.forward import Filter
-from kfjax._kernels.filtering.state import State, collapsed, may_collapse
+from kfjax._kernels.filtering.state import State
 from kfjax._kernels.filtering.stepper import Stepper
 from kfjax._kernels.system import System
 from kfjax._model.problem import Problem

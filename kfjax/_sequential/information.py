@@ -16,7 +16,7 @@ from kfjax._algebra import products as la
 from kfjax._algebra.factors import decorrelate
 from kfjax._algebra.products import Matrix
 from kfjax._algebra.rounding import inverse_where, long_cancellation, root
-from kfjax._kernels.diffuse.augmented import mark_infinite
+from kfjax._kernels.diffuse.directions import mark_infinite
 from kfjax._kernels.diffuse.start_scale import with_diffuse
 from kfjax._kernels.filtering import equations
 from kfjax._kernels.filtering.forms import Form

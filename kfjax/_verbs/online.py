@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from kfjax._batch.blocks import is_on_one_device
-from kfjax._kernels.diffuse.augmented import with_infinities
+from kfjax._kernels.diffuse.directions import with_infinities
 from kfjax._kernels.noise_states import joint_cov
 from kfjax._kernels.system import Equation
 from kfjax._model import faults

@@ -33,7 +33,7 @@ from kfjax._kernels.derivatives.gradients import (
     gram_cotangent,
     lengths_that_count,
 )
-from kfjax._kernels.diffuse import augmented
+from kfjax._kernels.diffuse import augmented, rescaling
 from kfjax._kernels.diffuse.augmented import Estimate
 from kfjax._kernels.filtering.equations import Gains
 from kfjax._kernels.filtering.forward import Totals, outcome_of
@@ -233,7 +233,7 @@ def _undo_predict(
     (g, big_g, gram, centre), previous, transition = later, record.previous, stepper.transition(now)
     if record.basis is not None and last.information is not None:
         columns = transition.times(previous.means[:, :-1])
-        of_columns = augmented.before_rescaling(
+        of_columns = rescaling.before_rescaling(
             g[:, :-1], columns, record.basis, record.unseen, last.information, 0
         )
         g = la.join([of_columns, g[:, -1:]], 1)

@@ -38,7 +38,7 @@ from kfjax._kernels.derivatives.gradients import (
     gram_cotangent,
     lengths_that_count,
 )
-from kfjax._kernels.diffuse import augmented
+from kfjax._kernels.diffuse import rescaling
 from kfjax._kernels.filtering.forward import Pass, forward_pass
 from kfjax._kernels.filtering.state import plus_mean
 from kfjax._kernels.filtering.stepper import Step, Stepper
@@ -262,7 +262,7 @@ def _linear(
         # The identity that this restores holds only if no earlier state has a cotangent.
         unseen = record.unseen & (past.means == 0).all((0, 1))[None]
         columns = a.times(record.previous.means[:, :-1])
-        moment = augmented.before_rescaling(moment, columns, record.basis, unseen, information, 0)
+        moment = rescaling.before_rescaling(moment, columns, record.basis, unseen, information, 0)
 
     def of_transition() -> Matrix:
         assert crossing is not None and means is not None and step.record.previous is not None

@@ -26,16 +26,12 @@ from kfjax._algebra.factors import decorrelate, invert_upper, orthonormalize
 from kfjax._algebra.logarithm import log
 from kfjax._algebra.products import Flags, Lanes, Matrix, Vector
 from kfjax._algebra.rounding import (
-    cancellation,
     epsilon,
     flush,
     inverse_where,
-    long_cancellation,
+    is_residue,
     root,
 )
-
-# Columns that no output has seen are rescaled beyond this size, and separated within this angle.
-_LARGEST_COLUMN, _LEAST_ANGLE = 2.0**16, 2.0**-6
 
 
 class Estimate(NamedTuple):
@@ -79,20 +75,6 @@ def corner(size: int) -> np.ndarray:
     return np.arange(size * size).reshape(size, size, 1) == size * size - 1
 
 
-def _is_residue(value: Array, terms: Array) -> Array:
-    return jnp.abs(value) <= max(cancellation(value), 128 * epsilon(value)) * terms
-
-
-def cleaned(value: Array, terms: Array) -> Array:
-    """`value`, zero where it is only the rounding error of `terms`."""
-    return flush(value, _is_residue(value, terms))
-
-
-def transform(matrix: Matrix, columns: Matrix) -> Matrix:
-    """A product whose zeros are exact."""
-    return cleaned(la.matmul(matrix, columns), la.matmul(jnp.abs(matrix), jnp.abs(columns)))
-
-
 def no_information(count: int, variances: Vector, differentiable: bool) -> Information:
     """The regression before any row, for `count` columns and the start's `variances`."""
     zeros = jnp.zeros((count + 1, count + 1, 1), variances.dtype)
@@ -114,7 +96,7 @@ def with_row(information: Information, row: Vector, terms: Vector) -> tuple[Info
     def rotate(carry: tuple[Vector, Vector], item: tuple[Array, Vector]) -> tuple[tuple, Vector]:
         (row, terms), (j, upper) = carry, item
         pivot, entry = lax.stop_gradient((la.row(upper, j), la.row(row, j)))
-        entry = jnp.where((pivot == 0) & _is_residue(entry, la.row(terms, j)), 0, entry)
+        entry = jnp.where((pivot == 0) & is_residue(entry, la.row(terms, j)), 0, entry)
         length = jnp.sqrt(pivot**2 + entry**2)
         scale = inverse_where(length > 0, length)
         cos, sin = jnp.where(length > 0, pivot * scale, 1)[None], (entry * scale)[None]
@@ -147,7 +129,7 @@ def estimated(information: Information) -> Information:
     factor = jnp.where(known[None], inverse[:, :-1], 0)
     last = la.identity(count + 1, rows)[:, -1]
     mean = last - la.matvec(factor, rows[:, -1])
-    is_zero = _is_residue(scaled, la.largest(scaled)[None]) & (size > 0)[:, None]
+    is_zero = is_residue(scaled, la.largest(scaled)[None]) & (size > 0)[:, None]
     is_zero &= la.identity(count, rows) == 0
     null = jnp.where(known[None] | la.pad(is_zero, 1), 0, inverse[:, :-1])
     logs = log(la.diagonal(triangle)[:-1]) + jnp.where(filled, information.log_scale, 0)
@@ -186,48 +168,6 @@ def _refined(
     return factor, others[:, :-1], others[:, -1], -0.5 * (la.total(log(pivots)) + squares)
 
 
-def unseen(information: Information, columns: Matrix) -> Bool[Array, "_columns _lanes"]:
-    """Which columns no output has yet depended on."""
-    return (information.squares == 0) & (columns != 0).any(0)
-
-
-def rescaled(information: Information, columns: Matrix) -> tuple[Information, Matrix]:
-    """A new basis for the `unseen` columns: U times it takes the place of U.
-
-    Over a long gap they would underflow, or all turn toward the transition's largest root.
-    """
-    idle = unseen(information, columns)
-    # The separation is differentiated, or the columns' tangents would turn in their place.
-    gram = la.gram(la.transpose(jnp.where(idle[None], columns, 0) * information.per_unit[:, None]))
-    separating, squares = decorrelate(gram)
-    crowded = ((squares > 0) & (squares < _LEAST_ANGLE**2 * la.diagonal(gram))).any(0)
-    wanted = crowded[None, None] & (squares > 0)[None]
-    basis = jnp.where(wanted, la.transpose(separating), la.identity(len(gram), gram))
-    size = la.largest(jnp.abs(la.matmul(columns, basis)))
-    drifted = idle & (size > 0) & ((size > _LARGEST_COLUMN) | (size < 1 / _LARGEST_COLUMN))
-    size = jnp.where(drifted, size, 1)
-    return information._replace(log_scale=information.log_scale + log(size)), basis / size[None]
-
-
-def before_rescaling(
-    cotangent: Matrix, columns: Matrix, basis: Matrix, idle: Array, last: Information, slope: int
-) -> Matrix:
-    """The cotangent of the `columns` U, from that of U times the `basis` that `rescaled` gave.
-
-    Mixing the `idle` columns, which no output has seen, changes a result only by `slope` times
-    -log det, so U' cotangent = -slope I for them. Restoring that wherever they were separated
-    stops rounding errors from growing with the ratio of the transition's roots.
-    """
-    eye, columns = la.identity(len(basis), basis), la.matmul(columns, basis)
-    duals = columns * last.per_unit[:, None] ** 2
-    sizes = la.total(duals * columns)
-    chosen = idle & (sizes > 0) & (last.estimate.flat == 0).all(1)
-    chosen &= ((basis != 0) & (eye == 0)).any((0, 1))[None]
-    error = la.matmul(la.transpose(columns), cotangent) + slope * eye
-    cotangent = cotangent - la.matmul(duals * inverse_where(chosen, sizes)[None], error)
-    return la.matmul(cotangent, la.transpose(basis))
-
-
 def discounted(information: Information, factor: Lanes) -> Information:
     """The information with the covariance of d divided by `factor`."""
     scale = jnp.sqrt(factor)
@@ -240,38 +180,3 @@ def discounted(information: Information, factor: Lanes) -> Information:
             leftover=None if leftover is None else leftover * factor[None, None],
         )
     )
-
-
-def flat_directions(columns: Matrix, flat: Matrix, variances: Vector) -> Matrix:
-    """The directions of the state that are still diffuse, given U and P's diagonal."""
-    directions = lax.stop_gradient(transform(columns, flat))
-    # The gains leak rounding errors from the states that are diffuse into those that are not.
-    size = jnp.abs(directions) * inverse_where(variances > 0, root(variances))[:, None]
-    leaked = (size > 0) & (size <= long_cancellation(size) * la.largest(size)[None])
-    # XLA computes a quotient once, where it would repeat all the above in each use.
-    return directions / jnp.where(leaked, jnp.inf, 1)
-
-
-def remains(flat: Matrix | None) -> Flags:
-    """Whether any of these directions is not zero."""
-    return jnp.zeros(1, bool) if flat is None else jnp.any(jnp.abs(flat) > 0, (0, 1))
-
-
-def diffuse_part(flat: Matrix) -> Matrix:
-    """The part of the covariance that grows without bound."""
-    part = la.gram(flat)
-    size = jnp.sqrt(la.diagonal(part))
-    return cleaned(part, la.outer(size, size))
-
-
-def mark_infinite(cov: Array, part: Array, infinite: Bool[Array, "..."]) -> Array:
-    """`cov`, with infinities of the sign of `part` at the given entries."""
-    return jnp.where(infinite, jnp.where(part < 0, -jnp.inf, jnp.inf), cov)
-
-
-def with_infinities(cov: Matrix, flat: Matrix | None) -> Matrix:
-    """The covariance as users see it: infinite along the directions that are still diffuse."""
-    if flat is None:
-        return cov
-    part = diffuse_part(flat)
-    return mark_infinite(cov, part, jnp.abs(part) > 0)

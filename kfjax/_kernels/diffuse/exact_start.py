@@ -19,9 +19,8 @@ from jax import lax
 from kfjax._algebra import products as la
 from kfjax._algebra.logarithm import log
 from kfjax._algebra.products import Flags, Lanes, Matrix, Vector
-from kfjax._algebra.rounding import epsilon, flush, inverse_where, long_cancellation
+from kfjax._algebra.rounding import cleaned, epsilon, flush, inverse_where, long_cancellation
 from kfjax._algebra.transitions import Transition
-from kfjax._kernels.diffuse.augmented import cleaned
 from kfjax._kernels.system import System
 
 # Over a gap of t steps a trend's U can lose the digits of t squared.

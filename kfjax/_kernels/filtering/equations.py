@@ -21,7 +21,7 @@ from kfjax._algebra import loops
 from kfjax._algebra import products as la
 from kfjax._algebra.logarithm import log
 from kfjax._algebra.products import Flags, Index, Lanes, Matrix, Vector
-from kfjax._algebra.rounding import epsilon, flush, inverse_where, root
+from kfjax._algebra.rounding import cleaned, epsilon, flush, inverse_where, root
 from kfjax._algebra.transitions import Transition
 from kfjax._kernels.diffuse import augmented
 from kfjax._kernels.diffuse.augmented import Information
@@ -86,7 +86,7 @@ def over_outputs(
 
 def _cleaned(means: Matrix, terms: Matrix) -> Matrix:
     """[U, a], with U zero where it has cancelled: its residue would pass for information."""
-    return augmented.cleaned(means, la.pad(terms, 0, 1))
+    return cleaned(means, la.pad(terms, 0, 1))
 
 
 def predict(

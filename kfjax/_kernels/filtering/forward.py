@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 
 from kfjax._algebra.products import Flags, Lanes
 from kfjax._kernels import sweeps, time_loop
-from kfjax._kernels.diffuse import augmented
+from kfjax._kernels.diffuse import directions
 from kfjax._kernels.filtering.state import State, flat_directions
 from kfjax._kernels.filtering.stepper import Step, Stepper
 from kfjax._kernels.kernel import Answer, Kernel, Outcome
@@ -55,7 +55,7 @@ class Pass(NamedTuple):
 
 def is_diffuse(stepper: Stepper, state: State) -> Flags:
     """Whether part of the state is still diffuse."""
-    return augmented.remains(flat_directions(stepper.form, state))
+    return directions.remains(flat_directions(stepper.form, state))
 
 
 def outcome_of(stepper: Stepper, last: State, totals: Totals) -> Outcome:

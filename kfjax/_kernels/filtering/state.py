@@ -1,16 +1,13 @@
-"""The filter's running state, the law that it stands for, and the collapse of a diffuse start."""
+"""The filter's running state, and the normal law that it stands for."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from kfjax._algebra import products as la
-from kfjax._algebra.factors import decorrelate
-from kfjax._algebra.products import Flags, IfWanted, Matrix, Vector
-from kfjax._algebra.rounding import cancellation, epsilon, inverse_where
-from kfjax._kernels.diffuse import augmented, exact_start
+from kfjax._algebra.products import IfWanted, Matrix, Vector
+from kfjax._kernels.diffuse import directions, exact_start
 from kfjax._kernels.diffuse.augmented import Information
 from kfjax._kernels.diffuse.exact_start import Unresolved
 from kfjax._kernels.filtering.forms import Covariance, Form
@@ -38,7 +35,7 @@ class Law(NamedTuple):
     def moments(self, own: slice = slice(None)) -> Moments:
         """Some entries as users see them, with infinite variances."""
         flat = None if self.flat is None else self.flat[own]
-        return Moments(self.mean[own], augmented.with_infinities(self.cov[own, own], flat))
+        return Moments(self.mean[own], directions.with_infinities(self.cov[own, own], flat))
 
 
 def plus_mean(means: Matrix, shift: Vector | None) -> Matrix:
@@ -64,7 +61,7 @@ def flat_directions(form: Form, state: State, flat: Matrix | None = None) -> Mat
         flat = state.information.estimate.flat
     if flat is None:
         return None
-    return augmented.flat_directions(state.means[:, :-1], flat, form.variances(state.cov))
+    return directions.flat_directions(state.means[:, :-1], flat, form.variances(state.cov))
 
 
 def law_of(form: Form, state: State, matrix: Matrix | None = None) -> Law:
@@ -77,33 +74,7 @@ def law_of(form: Form, state: State, matrix: Matrix | None = None) -> Law:
         if state.unresolved is not None:
             flat = exact_start.flat_output(state.unresolved, matrix[0])
         elif flat is not None:
-            flat = augmented.transform(matrix, flat)
+            flat = directions.transform(matrix, flat)
     if state.information is not None:
         means = la.matmul(means, state.information.estimate.weights)
     return Law(*mixed(means, cov), flat)
-
-
-def may_collapse(form: Form, state: State, digits: float = 0.25) -> Flags:
-    """Whether collapsing would cost at most that share of the digits: tr(B' P^-1 B) is small.
-
-    Here B = U K. A state that is NaN has nothing to lose.
-    """
-    assert state.information is not None
-    state, estimate = lax.stop_gradient((state, state.information.estimate))
-    factor = la.matmul(state.means, estimate.weights)[:, :-1]
-    cov = form.matrix(state.cov) + la.diagonal_matrix(2 * cancellation(factor) * state.peak)
-    separating, variances = decorrelate(cov)
-    squares = la.total(la.matmul(separating, factor) ** 2, 1)
-    excess = la.dot(squares, inverse_where(variances > 0, variances))
-    too_wide = (excess > epsilon(factor) ** -digits) | ((variances == 0) & (squares > 0)).any(0)
-    return ~(too_wide | estimate.is_weak | augmented.remains(flat_directions(form, state)))
-
-
-def collapsed(form: Form, state: State, chosen: Flags) -> tuple[State, Matrix]:
-    """The same law with U = 0 in the `chosen` lanes; and the B = U K that went into P."""
-    assert state.information is not None
-    weighted = la.matmul(state.means, state.information.estimate.weights)
-    factor = jnp.where(chosen[None, None], weighted[:, :-1], 0)
-    means = plus_mean(jnp.zeros_like(weighted), weighted[:, -1])
-    means = jnp.where(chosen[None, None], means, state.means)
-    return state._replace(means=means, cov=form.add(state.cov, factor)), factor

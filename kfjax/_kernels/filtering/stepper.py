@@ -16,7 +16,7 @@ from kfjax._algebra.rounding import long_cancellation
 from kfjax._algebra.target import is_for_gpu
 from kfjax._algebra.transitions import Transition
 from kfjax._kernels.angles import wrapped
-from kfjax._kernels.diffuse import augmented, exact_start
+from kfjax._kernels.diffuse import augmented, exact_start, rescaling
 from kfjax._kernels.diffuse.exact_start import Unresolved
 from kfjax._kernels.filtering import equations
 from kfjax._kernels.filtering.equations import Gains, Outputs, Updated
@@ -266,7 +266,7 @@ class Stepper:
         columns = state.means[:, :-1]
 
         def rescale() -> tuple[Matrix, Vector, Matrix]:
-            changed, basis = augmented.rescaled(information, columns)
+            changed, basis = rescaling.rescaled(information, columns)
             return la.matmul(columns, basis), changed.log_scale, basis
 
         def keep() -> tuple[Matrix, Vector, Matrix]:
@@ -277,7 +277,7 @@ class Stepper:
             columns, log_scale, basis = keep()
         elif self.plan.early_exit:
             columns, log_scale, basis = lax.cond(
-                augmented.unseen(information, columns).any(), rescale, keep
+                rescaling.unseen(information, columns).any(), rescale, keep
             )
         else:
             columns, log_scale, basis = rescale()

@@ -21,9 +21,10 @@ from kfjax._algebra import products as la
 from kfjax._algebra.factors import solve_general
 from kfjax._algebra.products import Index, Matrix, Vector
 from kfjax._algebra.rounding import long_cancellation, root
+from kfjax._kernels.diffuse.collapse import collapsed, may_collapse
 from kfjax._kernels.filtering.equations import Gains, over_outputs
 from kfjax._kernels.filtering.forward import Filter, Laws, forward_pass
-from kfjax._kernels.filtering.state import State, collapsed, may_collapse
+from kfjax._kernels.filtering.state import State
 from kfjax._kernels.filtering.stepper import Step, Stepper
 from kfjax._kernels.kernel import Answer, Kernel, Outcome
 from kfjax._kernels.smoothing.backward import Record

@@ -10,7 +10,8 @@ from kfjax._algebra import products as la
 from kfjax._algebra.factors import decorrelate
 from kfjax._algebra.products import Flags, IfWanted, Matrix
 from kfjax._kernels import sweeps
-from kfjax._kernels.diffuse.augmented import Information, before_rescaling
+from kfjax._kernels.diffuse.augmented import Information
+from kfjax._kernels.diffuse.rescaling import before_rescaling
 from kfjax._kernels.filtering.equations import Gains
 from kfjax._kernels.filtering.forward import Pass, forward_pass
 from kfjax._kernels.filtering.state import State, flat_directions, plus_mean

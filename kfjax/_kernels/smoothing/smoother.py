@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Flags, Matrix
-from kfjax._kernels.diffuse import augmented
+from kfjax._kernels.diffuse import directions
 from kfjax._kernels.filtering.forward import Pass
 from kfjax._kernels.filtering.state import Law, mixed
 from kfjax._kernels.filtering.stepper import Stepper
@@ -68,10 +68,10 @@ class Smoother(Kernel):
 
     def _report(self, stepper: Stepper, law: Law, with_previous: Matrix) -> tuple[Smoothed, Flags]:
         own, law = stepper.own, stepper.shown(law)
-        lost = la.broadcast_lanes(augmented.remains(law.flat), law.cov.shape[-1])
+        lost = la.broadcast_lanes(directions.remains(law.flat), law.cov.shape[-1])
         if not self.split:
             return Smoothed(law.moments(own), with_previous[own, own], None), lost
-        part = jnp.zeros_like(law.cov) if law.flat is None else augmented.diffuse_part(law.flat)
+        part = jnp.zeros_like(law.cov) if law.flat is None else directions.diffuse_part(law.flat)
         return Smoothed(Law(*law[:2]).moments(own), None, part[own, own]), lost
 
     def _answer(self, reports: tuple[Smoothed, Array], outcome: Outcome) -> Answer:
