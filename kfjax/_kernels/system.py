@@ -82,26 +82,29 @@ class Approximation(Protocol):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class System:
-    """A batch of series with their models.
+    """A batch of series with their models. The kernels all use these symbols:
+
+        x_t = A x_{t-1} + B u_t + b + w_t        w_t ~ N(0, Q)        x_0 ~ N(mean, cov)
+        y_t = C x_t + D u_t + d + v_t            v_t ~ N(0, R)
 
     Outside a kernel each array has one leading batch axis, of the batch's size or of
     size one; inside, that axis is last. Arrays named in `varying` have a time axis
     before their own axes.
     """
 
-    transition: Array
-    process_cov: Array
-    observation: Array
-    observation_cov: Array  # a vector when `diagonal`
+    transition: Array  # A
+    process_cov: Array  # Q
+    observation: Array  # C
+    observation_cov: Array  # R; a vector when `diagonal`
     mean: Array
     cov: Array
     y: Array
-    control: Array | None = None
-    feedthrough: Array | None = None
-    transition_offset: Array | None = None
-    observation_offset: Array | None = None
-    inputs: Array | None = None
-    diffuse: Array | None = None  # U: the start is N(mean + U d, cov), with d unknown
+    control: Array | None = None  # B
+    feedthrough: Array | None = None  # D
+    transition_offset: Array | None = None  # b
+    observation_offset: Array | None = None  # d
+    inputs: Array | None = None  # u
+    diffuse: Array | None = None  # U: nothing is known of the start along its columns
     data_rows: Array | None = None  # on a CPU, how many of y's are not padding; one for all series
     # What one kernel needs besides, such as a gain. It is tiled and differentiated like a term.
     extras: dict[str, Array] = dataclasses.field(default_factory=dict)

@@ -18,7 +18,7 @@ from kfjax._algebra.products import Matrix
 from kfjax._algebra.rounding import inverse_where, long_cancellation, root
 from kfjax._kernels.diffuse.directions import mark_infinite
 from kfjax._kernels.diffuse.start_scale import with_diffuse
-from kfjax._kernels.filtering import equations
+from kfjax._kernels.filtering import equations, guards
 from kfjax._kernels.filtering.forms import Form
 from kfjax._kernels.filtering.forward import forward_pass
 from kfjax._kernels.filtering.state import State
@@ -67,8 +67,8 @@ def _precision(form: Form, state: State, count: int) -> Matrix:
 
     def take(carry: tuple[State, Matrix, Matrix, Matrix], j: Array) -> tuple[tuple, None]:
         state, gains, precision, exact = carry
-        output = equations.exact_output(form, j, jnp.ones(1, bool), scale)
-        done = equations.condition(form, state, output, -1, True)
+        output = guards.exact_output(form, j, jnp.ones(1, bool), scale)
+        done = equations.update_one(form, state, output, -1, True)
         taken, loading = done.marginal or done.gains, output.row[:count] - la.row(gains, j)
         square = la.outer(loading, loading)
         return (

@@ -33,7 +33,7 @@ from kfjax._kernels.derivatives.gradients import (
     gram_cotangent,
     lengths_that_count,
 )
-from kfjax._kernels.diffuse import augmented, rescaling
+from kfjax._kernels.diffuse import augmented, exact_start, rescaling
 from kfjax._kernels.diffuse.augmented import Estimate
 from kfjax._kernels.filtering.equations import Gains
 from kfjax._kernels.filtering.forward import Totals, outcome_of
@@ -111,8 +111,7 @@ class FilterPullback(GradientKernel):
     def __call__(self, system: System, plan: Plan) -> Answer:
         wanted, given = self.wanted, {name.split(".")[0] for name in system.extras}
         reads_cov = bool(wanted & {"transition", "observation"})
-        # As in `Score`, the exact start's gains count as constants.
-        exact = system.has_plain_roots or not reads_cov
+        exact = exact_start.serves_gradient(system, wanted)
         stepper = Stepper(system, plan, running=True, exact=exact)
         form, counted = stepper.form, lengths_that_count(system, plan)
 

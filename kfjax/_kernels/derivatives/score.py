@@ -17,6 +17,7 @@ from kfjax._algebra import products as la
 from kfjax._algebra.products import Matrix
 from kfjax._kernels import time_loop
 from kfjax._kernels.derivatives.gradients import Arrays, Formulas, GradientKernel, Gradients
+from kfjax._kernels.diffuse import exact_start
 from kfjax._kernels.filtering.state import mixed
 from kfjax._kernels.filtering.stepper import Stepper
 from kfjax._kernels.kernel import Answer, Outcome
@@ -84,9 +85,7 @@ class Score(GradientKernel):
             noise_cov=not system.diagonal and "observation_cov" in wanted,
         )
 
-        # The exact start leaves out the diffuse states' smoothed means. Only their own columns of
-        # A and C need those, and with plain roots these columns are constants.
-        exact = not needs.cov and (system.has_plain_roots or not states)
+        exact = not needs.cov and exact_start.serves_gradient(system, wanted)
         stepper, lengths = (
             Stepper(system, plan, exact=exact),
             time_loop.observed_lengths(system, plan),

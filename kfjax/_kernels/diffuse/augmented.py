@@ -1,9 +1,10 @@
 """The diffuse start, by de Jong's augmented filter.
 
 The start is x = a + U d + N(0, P), with nothing known of d. Given d the filter is an ordinary
-one whose mean is linear in d, so the columns of U run through it beside a. Each output then
-gives a row [-E, v] / sqrt(F) of a regression for d, which is kept as the triangle [R, z] of
-its QR factorisation. With K = R^-1 and the estimate e = -K z,
+one whose mean is linear in d, so the columns of U run through it beside a. An output with the
+loadings c has E = c' U, and at d = 0 the innovation v, of variance F. It gives a row
+[-E, v] / sqrt(F) of a regression for d, which is kept as the triangle [R, z] of its QR
+factorisation. With K = R^-1, the estimate e = -K z, and L the likelihood,
 
     x ~ N(a + U e, P + U K K' U')        log L = log L(d = e) - log det R.
 
@@ -26,6 +27,7 @@ from kfjax._algebra.factors import decorrelate, invert_upper, orthonormalize
 from kfjax._algebra.logarithm import log
 from kfjax._algebra.products import Flags, Lanes, Matrix, Vector
 from kfjax._algebra.rounding import (
+    cleaned,
     epsilon,
     flush,
     inverse_where,
@@ -53,7 +55,7 @@ class Information(NamedTuple):
 
     rows: Matrix  # [R, z]; a row stays zero until an output fills it
     squares: Vector  # of all the terms that were summed into each column of R
-    log_scale: Vector  # of each column of U, since `rescaled` began dividing it
+    log_scale: Vector  # of each column of U, since `rescaling` began dividing it
     per_unit: Vector  # one over each state's first standard deviation
     # Under autodiff, the Gram matrix of what the rotations left of each row. It is zero but for
     # its derivatives, which the rotations do not have where a pivot is zero.
@@ -83,6 +85,11 @@ def no_information(count: int, variances: Vector, differentiable: bool) -> Infor
     per_unit = lax.stop_gradient(inverse_where(variances > 0, root(variances)))
     leftover = zeros if differentiable else None
     return Information(zeros[1:], zeros[0, 1:], zeros[0, 1:], per_unit, leftover, estimate)
+
+
+def without_residue(means: Matrix, sizes: Matrix) -> Matrix:
+    """[U, a], with U zero where terms of these `sizes` cancelled. It would pass for information."""
+    return cleaned(means, la.pad(sizes, 0, 1))
 
 
 def with_row(information: Information, row: Vector, terms: Vector) -> tuple[Information, Lanes]:
@@ -166,6 +173,29 @@ def _refined(
     others = basis[:, count:] - la.matmul(factor, cross)
     squares = gram[-1, -1] - la.dot(cross[:, -1], cross[:, -1])
     return factor, others[:, :-1], others[:, -1], -0.5 * (la.total(log(pivots)) + squares)
+
+
+def marginal_gains(
+    gain: Vector,
+    precision: Lanes,
+    weighted: Vector,
+    innovation: Vector,
+    means: Matrix,
+    before: Information,
+    after: Information,
+) -> tuple[Vector, Lanes, Vector]:
+    """An output's k, 1 / F and v / F with d at its running estimate, from those given d.
+
+    They are v - E e, F + E K K' E', and with the updated U and K, the gain k + U K K' E' / F.
+    An output that adds a pivot to R has no precision.
+    """
+    seen = la.vecmat(innovation, before.estimate.weights)
+    is_diffuse = before.estimate.is_weak | (after.filled & ~before.filled).any(0)
+    precision = precision / (1 + precision * la.dot(seen[:-1], seen[:-1]))
+    precision = jnp.where(is_diffuse, 0, precision)
+    factor = after.estimate.weights[:, :-1]
+    gain = gain - la.matvec(means, la.matvec(factor, la.vecmat(weighted, factor)))
+    return gain, precision, seen[-1:] * precision[None]
 
 
 def discounted(information: Information, factor: Lanes) -> Information:

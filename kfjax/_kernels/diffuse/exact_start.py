@@ -1,11 +1,14 @@
 """The diffuse start of levels, trends, seasons and differences, by Koopman's exact filter.
 
-The start is x = a + U d + N(0, P), with nothing known of d. An output with e = U' c not zero is
-spent on d: it has the gain k = U e / e'e and no precision, adds -log(e'e) / 2 to the
-log-likelihood, and leaves U - k e'. Joseph's update holds for any gain, so the rest of the step,
+The start is x = a + U d + N(0, P), with nothing known of d. For an output with the loadings c, let
+e = U' c. If e is not zero, the output gives a diffuse update:
+
+    k = U e / e'e        U <- U - k e'        log-likelihood += -log(e'e) / 2
+
+and its innovation has no precision. Joseph's update holds for any gain k, so the rest of the step,
 and the backward recursion, are the ordinary ones.
 
-This is a third of the code of the augmented filter in `diffuse`. But it must tell a zero e from a
+This is a third of the code of the filter in `augmented`. But it must tell a zero e from a
 small one at once, so it serves only models in which no e is small; see `applies`.
 
 Sources: Koopman (1997), Exact initial Kalman filtering and smoothing; Koopman and Shephard (1992).
@@ -28,18 +31,18 @@ _LONGEST = 2**14
 
 
 class Unresolved(NamedTuple):
-    """The part of the start that no output has been spent on."""
+    """The part of the start that no output has seen yet."""
 
     columns: Matrix  # U, divided by its largest entry
     log_scale: Lanes  # of that entry
     rank: Lanes
 
 
-class Spending(NamedTuple):
-    """What an output does for the start. The numbers are zero unless it `is_spent`."""
+class DiffuseUpdate(NamedTuple):
+    """What an output does for the start. The numbers are zero unless it `is_diffuse`."""
 
-    is_spent: Flags
-    gain: Vector
+    is_diffuse: Flags
+    gain: Vector  # k
     log_variance: Lanes  # log e'e
 
 
@@ -53,13 +56,22 @@ def applies(system: System) -> bool:
     return system.has_plain_roots and (system.diffuse.shape[1] == 1 or is_precise)
 
 
+def serves_gradient(system: System, wanted: frozenset[str]) -> bool:
+    """Whether a reverse pass for the `wanted` terms may take the exact start.
+
+    It leaves out the diffuse states' smoothed means. Only their own columns of A and C need those,
+    and with plain roots these columns are constants.
+    """
+    return system.has_plain_roots or wanted.isdisjoint({"transition", "observation"})
+
+
 def begin(columns: Matrix) -> Unresolved:
     """Before any output."""
     zero = jnp.zeros(1, columns.dtype)
     return Unresolved(columns, zero, zero + columns.shape[1])
 
 
-def moved(start: Unresolved, transition: Transition, moves: Flags | None) -> Unresolved:
+def predict(start: Unresolved, transition: Transition, moves: Flags | None) -> Unresolved:
     """A U, scaled so that it cannot overflow or vanish in a long gap."""
     columns = la.select(moves, transition.times(start.columns), start.columns)
     size = la.largest(la.largest(jnp.abs(columns)))
@@ -67,10 +79,10 @@ def moved(start: Unresolved, transition: Transition, moves: Flags | None) -> Unr
     return Unresolved(columns / size[None, None], start.log_scale + log(size), start.rank)
 
 
-def no_spending(start: Unresolved) -> Spending:
+def no_update(start: Unresolved) -> DiffuseUpdate:
     """For a step at which the whole start is resolved."""
     zero = jnp.zeros_like(start.rank)
-    return Spending(zero > 0, jnp.zeros_like(start.columns[:, 0]), zero)
+    return DiffuseUpdate(zero > 0, jnp.zeros_like(start.columns[:, 0]), zero)
 
 
 def _is_seen(columns: Matrix, c: Vector, squared: Lanes) -> Flags:
@@ -79,20 +91,20 @@ def _is_seen(columns: Matrix, c: Vector, squared: Lanes) -> Flags:
     return squared > epsilon(c) * loadings**2
 
 
-def spend(start: Unresolved, c: Vector, observed: Flags) -> tuple[Unresolved, Spending]:
-    """Take in an output with the loadings c."""
+def update(start: Unresolved, c: Vector, observed: Flags) -> tuple[Unresolved, DiffuseUpdate]:
+    """The diffuse update, if any, by an output with the loadings c."""
     columns = start.columns
     e = la.vecmat(c, columns)
     squared = la.dot(e, e)
-    is_spent = observed & _is_seen(columns, c, squared)
-    gain = la.matvec(columns, e) * inverse_where(is_spent, squared)[None]
-    rank = start.rank - is_spent.astype(c.dtype)
+    is_diffuse = observed & _is_seen(columns, c, squared)
+    gain = la.matvec(columns, e) * inverse_where(is_diffuse, squared)[None]
+    rank = start.rank - is_diffuse.astype(c.dtype)
     rest = cleaned(columns - la.outer(gain, e), jnp.abs(columns))
     log_variance = jnp.where(
-        is_spent, log(jnp.where(is_spent, squared, 1)) + 2 * start.log_scale, 0
+        is_diffuse, log(jnp.where(is_diffuse, squared, 1)) + 2 * start.log_scale, 0
     )
     left = Unresolved(jnp.where((rank > 0)[None, None], rest, 0), start.log_scale, rank)
-    return left, Spending(is_spent, gain, log_variance)
+    return left, DiffuseUpdate(is_diffuse, gain, log_variance)
 
 
 def flat_directions(start: Unresolved) -> Matrix:
@@ -103,6 +115,6 @@ def flat_directions(start: Unresolved) -> Matrix:
 
 
 def flat_output(start: Unresolved, c: Vector) -> Matrix:
-    """The same for an output with the loadings c: none, unless it would be spent."""
+    """The same for an output with the loadings c: none, unless its update would be diffuse."""
     e = la.vecmat(c, start.columns)
     return lax.stop_gradient(flush(e, ~_is_seen(start.columns, c, la.dot(e, e))[None])[None])

@@ -1,11 +1,18 @@
 """The predict step and the update step. Every filter in the package calls these two.
 
+The state's law is N(a, P). The model's terms A, B, b and Q, and its inputs u, are as in `System`.
+Outputs are taken one at a time (Durbin and Koopman 2012, section 6.4), so that only scalars are
+inverted: an output has the value y, the loadings c, and a noise of variance r.
+
     predict   a <- A a + B u + b        P <- A P A' + Q
-    update    v = y - c' a              F = c' P c + r             k = P c / F
+
+    update    v = y - c' a              the innovation
+              F = c' P c + r            its variance
+              k = P c / F               the gain
               a <- a + k v              P <- (I - k c') P (I - k c')' + k r k'
 
-Outputs are taken one at a time (Durbin and Koopman 2012, section 6.4), so that only scalars are
-inverted. The columns of a diffuse start are further means, which see no data.
+`forms` has the arithmetic on P, and `guards` the tests against rounding. The columns U of a diffuse
+start (see `diffuse/augmented.py`) stand beside a as further means, which see no data.
 """
 
 import math
@@ -14,44 +21,29 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import PyTree
 
 from kfjax._algebra import loops
 from kfjax._algebra import products as la
 from kfjax._algebra.logarithm import log
 from kfjax._algebra.products import Flags, Index, Lanes, Matrix, Vector
-from kfjax._algebra.rounding import cleaned, epsilon, flush, inverse_where, root
+from kfjax._algebra.rounding import inverse_where, root
 from kfjax._algebra.transitions import Transition
 from kfjax._kernels.diffuse import augmented
-from kfjax._kernels.diffuse.augmented import Information
-from kfjax._kernels.diffuse.exact_start import Spending
+from kfjax._kernels.filtering import guards
 from kfjax._kernels.filtering.forms import Covariance, Form
+from kfjax._kernels.filtering.outputs import Outputs, Stacked
 from kfjax._kernels.filtering.state import State, plus_mean
 
 _Carry = TypeVar("_Carry")
-_Stacked = Float[Array, "..."]  # for one output, or with a leading axis over the outputs
-
-
-class Outputs(NamedTuple):
-    """One step's outputs, with independent noises: value_i = row_i' x + N(0, noise_i)."""
-
-    row: _Stacked
-    noise: _Stacked
-    value: _Stacked  # zero where missing
-    observed: Bool[Array, "..."]
-    magnitude: _Stacked  # of the terms that were summed into `value`
-    # A variance up to this is rounding error. None says that every output has noise.
-    floor: _Stacked | None = None
-    spending: Spending | None = None
 
 
 class Gains(NamedTuple):
     """What each output did to the state; zero for a missing or redundant one."""
 
-    gain: _Stacked  # k
-    precision: _Stacked  # 1 / F
-    weighted: _Stacked  # v / F, for each of the state's means
+    gain: Stacked  # k
+    precision: Stacked  # 1 / F
+    weighted: Stacked  # v / F, for each of the state's means
 
 
 class Updated(NamedTuple):
@@ -59,10 +51,67 @@ class Updated(NamedTuple):
 
     state: State
     gains: Gains  # given the diffuse part of the start
-    # The gains with that part at its running estimate, if there is one. An output that is
-    # spent on the estimate has no precision.
-    marginal: Gains | None
+    marginal: Gains | None  # with that part at its running estimate, if there is one
     log_density: Lanes
+
+
+def predict(
+    form: Form, state: State, transition: Transition, noise: Covariance, drift: Vector | None = None
+) -> State:
+    """The predict step, for the `transition` A, the `noise` Q and the `drift` B u + b."""
+    means = transition.times(state.means)  # A a
+    if state.information is not None:
+        sizes = transition.map(jnp.abs).times(jnp.abs(state.means[:, :-1]))
+        means = augmented.without_residue(means, sizes)
+    cov = form.predict(state.cov, transition, noise)  # A P A' + Q
+    return state._replace(means=plus_mean(means, drift), cov=cov)
+
+
+def update_one(form: Form, state: State, output: Outputs, slot: Index, running: bool) -> Updated:
+    """The update step, for one output. `running` keeps the estimate of a diffuse start current."""
+    c, r, seen = output.row, output.noise, form.project(state.cov, output.row)
+    innovation = plus_mean(-la.vecmat(c, state.means)[None], output.value[None])[0]  # v = y - c' a
+    variance = guards.at_least(seen.variance + r, r)  # F = c' P c + r
+    use = _Use.of(output, variance)
+    precision = inverse_where(use.is_ordinary, variance)
+    gain = seen.cross * precision[None]  # k = P c / F
+
+    v, k = use.masked(innovation, gain)
+    means = state.means + la.outer(k, v)  # a + k v
+    cov = form.correct(state.cov, seen, c, r, use.for_cov(k, form, state), slot)  # Joseph's form
+
+    after, gains = state._replace(means=means, cov=cov), Gains(k, precision, v * precision[None])
+    marginal, squares = None, v[-1] * gains.weighted[-1]  # v^2 / F
+    if state.information is not None:
+        after, marginal, squares = _regressed(state, after, gains, v, use, running)
+    return Updated(
+        after, gains, marginal, use.log_density(variance, squares, innovation[-1], state)
+    )
+
+
+def update(form: Form, state: State, outputs: Outputs, running: bool = False) -> Updated:
+    """Update on a step's outputs in turn; `form.close` then finishes the covariance."""
+
+    def one(carry: tuple[State, Lanes], slot: Index, output: Outputs) -> tuple[tuple, tuple]:
+        done = update_one(form, carry[0], output, slot, running)
+        return (done.state, carry[1] + done.log_density), (done.gains, done.marginal)
+
+    opened = state._replace(cov=form.open(state.cov, len(outputs.value)), peak=None)
+    (last, log_density), (gains, marginal) = over_outputs(
+        one, (opened, jnp.zeros_like(state.means[0, 0])), outputs
+    )
+    return Updated(last._replace(peak=state.peak), gains, marginal, log_density)
+
+
+def update_mean(mean: Vector, rows: Matrix, values: Vector, gains: Matrix) -> tuple[Vector, Vector]:
+    """The mean's part of `update`, by gains that are already known; and the innovations."""
+
+    def one(mean: Vector, _: Index, item: tuple[Vector, Lanes, Vector]) -> tuple[Vector, Lanes]:
+        c, value, k = item
+        innovation = value - la.dot(c, mean)
+        return mean + k * innovation[None], innovation
+
+    return over_outputs(one, mean, (rows, values, gains))
 
 
 def over_outputs(
@@ -84,131 +133,66 @@ def over_outputs(
     )
 
 
-def _cleaned(means: Matrix, terms: Matrix) -> Matrix:
-    """[U, a], with U zero where it has cancelled: its residue would pass for information."""
-    return cleaned(means, la.pad(terms, 0, 1))
+class _Use(NamedTuple):
+    """How each lane takes an output: it is ordinary, diffuse, redundant or missing."""
 
+    output: Outputs
+    is_ordinary: Flags
+    is_counted: Flags  # ordinary, or with a diffuse update from `exact_start`
+    is_redundant: Flags | None
 
-def predict(
-    form: Form, state: State, transition: Transition, noise: Covariance, drift: Vector | None = None
-) -> State:
-    """The law of A x + drift + noise."""
-    means = transition.times(state.means)
-    if state.information is not None:
-        means = _cleaned(means, transition.map(jnp.abs).times(jnp.abs(state.means[:, :-1])))
-    cov = form.predict(state.cov, transition, noise)
-    return state._replace(means=plus_mean(means, drift), cov=cov)
+    @classmethod
+    def of(cls, output: Outputs, variance: Lanes) -> "_Use":
+        diffuse = output.diffuse
+        ordinary = output.observed if diffuse is None else output.observed & ~diffuse.is_diffuse
+        if (redundant := guards.is_redundant(output, variance, ordinary)) is not None:
+            ordinary &= ~redundant
+        counted = ordinary if diffuse is None else ordinary | diffuse.is_diffuse
+        return cls(output, ordinary, counted, redundant)
 
-
-def predicted_scale(form: Form, state: State, transition: Transition, noise: Covariance) -> Vector:
-    """The predicted variances if nothing cancelled: what their rounding is relative to."""
-    variances = jnp.abs(form.variances(state.cov))
-    scale = transition.map(jnp.square).times_vector(variances) + form.variances(noise)
-    return lax.stop_gradient(scale)
-
-
-def condition(form: Form, state: State, output: Outputs, slot: Index, running: bool) -> Updated:
-    """Condition on one scalar output. `running` keeps the estimate of a diffuse start current."""
-    c, r = output.row, output.noise
-    seen = form.project(state.cov, c)
-    innovations = plus_mean(-la.vecmat(c, state.means)[None], output.value[None])[0]
-    variance = seen.variance + r
-    # c' P c can round below zero, where the noise alone is the better answer.
-    variance = variance + lax.stop_gradient(jnp.where(variance < r, r - variance, 0))
-    informative, spending = output.observed, output.spending
-    if spending is not None:
-        informative &= ~spending.is_spent
-    if output.floor is not None:
-        redundant = informative & (r == 0) & (variance <= output.floor)
-        informative &= ~redundant
-        size = output.magnitude + la.dot(jnp.abs(c), jnp.abs(state.means[:, -1]))
-        slack = epsilon(c) * size**2 + 100 * output.floor
-        impossible = redundant & ~(innovations[-1] ** 2 <= slack)
-
-    # Masked rather than multiplied by zero: in a gap the state may have overflowed.
-    precision = inverse_where(informative, variance)
-    counts = informative if spending is None else informative | spending.is_spent
-    innovations = jnp.where(counts[None], innovations, 0)
-    otherwise = 0 if spending is None else spending.gain
-    gain = correction = jnp.where(informative[None], seen.cross * precision[None], otherwise)
-    if output.floor is not None:
-        # P c is zero, so any k with c' k = 1 changes nothing but to remove P's rounding along c.
-        weights = c * jnp.abs(lax.stop_gradient(form.variances(state.cov)))
-        total = la.dot(c, weights)
-        correction += lax.stop_gradient(
-            weights * inverse_where(redundant & (total > 0), total)[None]
+    def masked(self, innovation: Vector, gain: Vector) -> tuple[Vector, Vector]:
+        """v and k, zero where the output does not count. In a gap the state may have overflowed."""
+        otherwise = 0 if self.output.diffuse is None else self.output.diffuse.gain
+        return (
+            jnp.where(self.is_counted[None], innovation, 0),
+            jnp.where(self.is_ordinary[None], gain, otherwise),
         )
-    means = state.means + la.outer(gain, innovations)
-    updated = state._replace(means=means, cov=form.correct(state.cov, seen, c, r, correction, slot))
-    gains = Gains(gain, precision, innovations * precision[None])
 
-    marginal, squares = gains, innovations[-1] * gains.weighted[-1]
-    if (before := state.information) is not None:
-        columns, scale = jnp.abs(state.means[:, :-1]), root(precision)
-        terms = jnp.where(informative[None], la.vecmat(jnp.abs(c), columns), 0) * scale[None]
-        after, residual = augmented.with_row(before, innovations * scale[None], terms)
-        after = augmented.estimated(after) if running else after
-        updated = updated._replace(means=_cleaned(means, columns), information=after)
-        marginal, squares = _marginal(gains, innovations, updated.means, before, after), residual**2
+    def for_cov(self, gain: Vector, form: Form, state: State) -> Vector:
+        """The gain by which to correct P."""
+        if self.is_redundant is None:
+            return gain
+        return gain + guards.cleaning_gain(form, state.cov, self.output.row, self.is_redundant)
 
-    normaliser = log(jnp.where(informative, variance, 1))
-    if spending is not None:
-        normaliser += spending.log_variance
-    log_density = -0.5 * (normaliser + counts.astype(c.dtype) * math.log(2 * math.pi) + squares)
-    if output.floor is not None:
-        log_density = jnp.where(impossible, -jnp.inf, log_density)
-    return Updated(
-        updated, gains, marginal if running and before is not None else None, log_density
-    )
+    def log_density(
+        self, variance: Lanes, squares: Lanes, innovation: Lanes, state: State
+    ) -> Lanes:
+        """-(log F + log(2 pi) + v^2 / F) / 2, given the last term as `squares`."""
+        log_variance = log(jnp.where(self.is_ordinary, variance, 1))
+        if self.output.diffuse is not None:
+            log_variance += self.output.diffuse.log_variance
+        constant = self.is_counted.astype(variance.dtype) * math.log(2 * math.pi)
+        value = -0.5 * (log_variance + constant + squares)
+        if self.is_redundant is None:
+            return value
+        is_impossible = guards.contradicts(self.output, state.means[:, -1], innovation)
+        return jnp.where(self.is_redundant & is_impossible, -jnp.inf, value)
 
 
-def _marginal(
-    gains: Gains, innovations: Vector, means: Matrix, before: Information, after: Information
-) -> Gains:
-    """v* = v - E e,  F* = F + E K K' E',  and with the new U and K,  k* = k + U K K' E' / F."""
-    seen = la.vecmat(innovations, before.estimate.weights)
-    spent = before.estimate.is_weak | (after.filled & ~before.filled).any(0)
-    precision = gains.precision / (1 + gains.precision * la.dot(seen[:-1], seen[:-1]))
-    precision = jnp.where(spent, 0, precision)
-    factor = after.estimate.weights[:, :-1]
-    gain = gains.gain - la.matvec(means, la.matvec(factor, la.vecmat(gains.weighted, factor)))
-    return Gains(gain, precision, seen[-1:] * precision[None])
-
-
-def exact_output(form: Form, index: Index, wanted: Flags, scale: Vector) -> Outputs:
-    """One of the states as an output with no noise, whose `slot` is -1: it fills no column."""
-    c, zero = (la.positions(len(scale)) == index).astype(scale.dtype), jnp.zeros(1, scale.dtype)
-    return Outputs(c, zero, zero, wanted, zero, form.resolution(c) * la.row(scale, index))
-
-
-def update_mean(mean: Vector, rows: Matrix, values: Vector, gains: Matrix) -> tuple[Vector, Vector]:
-    """The mean's part of `update`, by gains that are already known; and the innovations."""
-
-    def one(mean: Vector, _: Index, item: tuple[Vector, Lanes, Vector]) -> tuple[Vector, Lanes]:
-        c, value, k = item
-        innovation = value - la.dot(c, mean)
-        return mean + k * innovation[None], innovation
-
-    return over_outputs(one, mean, (rows, values, gains))
-
-
-def update(form: Form, state: State, outputs: Outputs, running: bool = False) -> Updated:
-    """Condition on a step's outputs, one at a time; `form.close` then finishes the covariance."""
-
-    def one(carry: tuple[State, Lanes], slot: Index, output: Outputs) -> tuple[tuple, tuple]:
-        done = condition(form, carry[0], output, slot, running)
-        return (done.state, carry[1] + done.log_density), (done.gains, done.marginal)
-
-    opened = state._replace(cov=form.open(state.cov, len(outputs.value)), peak=None)
-    (last, log_density), (gains, marginal) = over_outputs(
-        one, (opened, jnp.zeros_like(state.means[0, 0])), outputs
-    )
-    return Updated(last._replace(peak=state.peak), gains, marginal, log_density)
-
-
-def without_residue(form: Form, state: State, outputs: Outputs, scale: Vector) -> State:
-    """The updated state with zero variance where outputs without noise have fixed it."""
-    exact = jnp.any(outputs.observed & (outputs.noise == 0), 0)
-    known = exact[None] & (form.variances(state.cov) <= form.resolution(scale) * scale)
-    peak = None if state.peak is None else flush(state.peak, known)
-    return state._replace(cov=form.clear(state.cov, known), peak=peak)
+def _regressed(
+    before: State, after: State, gains: Gains, v: Vector, use: _Use, running: bool
+) -> tuple[State, Gains | None, Lanes]:
+    """With an output's row of the regression for a diffuse start: the state, any marginal gains,
+    and what is left of v^2 / F.
+    """
+    assert before.information is not None
+    columns, scale = jnp.abs(before.means[:, :-1]), root(gains.precision)
+    sizes = jnp.where(use.is_ordinary[None], la.vecmat(jnp.abs(use.output.row), columns), 0)
+    sizes, row = sizes * scale[None], v * scale[None]
+    information, residual = augmented.with_row(before.information, row, sizes)
+    means, marginal = augmented.without_residue(after.means, columns), None
+    if running:
+        information = augmented.estimated(information)
+        found = augmented.marginal_gains(*gains, v, means, before.information, information)
+        marginal = Gains(*found)
+    return after._replace(means=means, information=information), marginal, residual**2

@@ -1,7 +1,8 @@
 """The two ways to carry a covariance: as a matrix (Joseph) and as a factor (square root).
 
-Both correct it by (I - k c') P (I - k c')' + k r k', which holds for any gain k (Bucy and
-Joseph 1968). A `Covariance` is one in a form's own terms.
+Both correct the covariance P by (I - k c') P (I - k c')' + k r k', for an output with the loadings
+c and the noise r. That holds for any gain k (Bucy and Joseph 1968). A `Covariance` is one in a
+form's own terms: P itself, or a factor S with S S' = P.
 """
 
 from typing import NamedTuple, Protocol, TypeAlias
@@ -54,13 +55,13 @@ class Form(Protocol):
         """The inverse of `matrix` and `factor`."""
 
     def add(self, cov: Covariance, factor: Matrix) -> Covariance:
-        """P + B B'."""
+        """P + B B', for the `factor` B."""
 
     def pad(self, cov: Covariance, states: int) -> Covariance:
         """Append states with no variance."""
 
     def predict(self, cov: Covariance, transition: Transition, noise: Covariance) -> Covariance:
-        """A P A' + Q."""
+        """A P A' + Q, for the `transition` A and the `noise` Q."""
 
     def hold(self, cov: Covariance) -> Covariance:
         """The same covariance, shaped as `predict` returns it."""

@@ -109,7 +109,7 @@ class Laws(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Filter(Kernel):
-    """The `Laws` of each step, by the equations in `steps` (Kalman 1960)."""
+    """The `Laws` of each step, by the predict and update steps (Kalman 1960)."""
 
     stepper: type[Stepper] = Stepper
 

@@ -15,7 +15,10 @@ from kfjax._kernels.system import Moments
 
 
 class State(NamedTuple):
-    """N(a + U d, P), where d is the diffuse part of the start and U may have no columns."""
+    """The law N(a + U d, P), where d is the unknown part of a diffuse start.
+
+    With a proper start, U has no columns, and a and P are the usual mean and covariance.
+    """
 
     means: Matrix  # [U, a]
     cov: Covariance  # P

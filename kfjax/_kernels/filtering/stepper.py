@@ -1,4 +1,4 @@
-"""Reads a system's terms at one step and hands them to the predict and update steps."""
+"""One step of the filter: reads a system's terms at that time, and hands them to `equations`."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,21 +10,18 @@ from jaxtyping import Array, Bool, PyTree
 
 from kfjax._algebra import loops
 from kfjax._algebra import products as la
-from kfjax._algebra.factors import decorrelate
 from kfjax._algebra.products import Flags, Index, Lanes, Matrix, Vector
-from kfjax._algebra.rounding import long_cancellation
 from kfjax._algebra.target import is_for_gpu
 from kfjax._algebra.transitions import Transition
 from kfjax._kernels.angles import wrapped
 from kfjax._kernels.diffuse import augmented, exact_start, rescaling
 from kfjax._kernels.diffuse.exact_start import Unresolved
-from kfjax._kernels.filtering import equations
-from kfjax._kernels.filtering.equations import Gains, Outputs, Updated
+from kfjax._kernels.filtering import equations, guards
+from kfjax._kernels.filtering.equations import Gains, Updated
 from kfjax._kernels.filtering.forms import Covariance, form_of
+from kfjax._kernels.filtering.outputs import OutputReader, Outputs
 from kfjax._kernels.filtering.state import Law, State, law_of
 from kfjax._kernels.system import Equation, Fault, Lengths, Moments, Plan, System, first_fault
-
-_FEW_STEPS = 256
 
 
 class Prediction(NamedTuple):
@@ -32,13 +29,13 @@ class Prediction(NamedTuple):
 
     now: System  # with any approximated terms filled in
     state: State
-    scale: Vector  # see `steps.predicted_scale`
-    basis: Matrix | None  # see `diffuse.rescaled`
+    scale: Vector  # see `guards.predicted_scale`
+    basis: Matrix | None  # see `diffuse/rescaling.py`
     fault: Fault | None
 
 
 class Step(NamedTuple):
-    """All that one step of the filter produced; see `Prediction` and `steps.Updated`."""
+    """All that one step of the filter produced; see `Prediction` and `Updated`."""
 
     now: System
     previous: State
@@ -63,18 +60,14 @@ class Stepper:
         self.system, self.plan, self.form = system, plan, form_of(plan)
         # A GPU has no branch by which to skip its work once the start is resolved.
         self._is_exact = exact and exact_start.applies(system) and not is_for_gpu()
-        # In so few steps the columns of a trend or a season stay apart, and of their own size.
-        is_short = system.mean.dtype == jnp.float64 and 1 < system.length <= _FEW_STEPS
-        self._cannot_drift = system.has_plain_roots and is_short and not system.before
         self.running = running or system.approximation is not None
         self.own = slice(len(system.mean) - system.noise_states)  # the states that users see
-        self._noise = self._complete = self._shocked = None
+        self.outputs = OutputReader(system)
+        self._noise = self._shocked = None
         if system.is_constant("process_cov"):
             self._noise = self.form.from_matrix(system.process_cov)
         if system.diagonal and system.is_constant("process_cov", "observation"):
-            self._shocked = _is_shocked(system.observation, system.process_cov)
-        if not system.diagonal and system.is_constant("observation_cov") and not is_for_gpu():
-            self._complete = self._decorrelate(system.observation_cov)
+            self._shocked = guards.is_shocked(system.observation, system.process_cov)
 
     def start(self) -> State:
         """The initial law, with every lane filled."""
@@ -91,11 +84,11 @@ class Stepper:
         return jax.tree.map(lambda x: la.broadcast_lanes(x, system.lanes), state)
 
     def transition(self, now: System) -> Transition:
-        """A."""
+        """The step's transition matrix A."""
         return Transition(now.transition, now.pattern)
 
     def noise(self, now: System) -> Covariance:
-        """Q."""
+        """The step's process covariance Q."""
         return self.form.from_matrix(now.process_cov) if self._noise is None else self._noise
 
     def step(self, state: State, t: Index, now: System, lengths: Lengths | None = None) -> Step:
@@ -114,7 +107,7 @@ class Stepper:
         """The state after the transition, and the scale of its variances."""
         terms = self.transition(now), self.noise(now)
         moved = equations.predict(self.form, state, *terms, now.drift())
-        return moved, equations.predicted_scale(self.form, state, *terms)
+        return moved, guards.predicted_scale(self.form, state, *terms)
 
     def predict(
         self, state: State, now: System, moves: Flags | None, active: Flags | None = None
@@ -128,10 +121,11 @@ class Stepper:
             held = state._replace(cov=form.hold(state.cov))
             moved, scale = la.select(moves, (moved, scale), (held, form.variances(state.cov)))
             scale = lax.stop_gradient(scale)
-        moved, basis = self._rescaled(moved._replace(peak=jnp.maximum(state.peak, scale)))
+        moved = moved._replace(peak=jnp.maximum(state.peak, scale))
+        moved, basis = rescaling.kept_in_range(moved, self.system, self.plan)
         if start is not None:
             start = self._while_unresolved(
-                start, lambda: exact_start.moved(start, self.transition(now), moves), start
+                start, lambda: exact_start.predict(start, self.transition(now), moves), start
             )
             moved = moved._replace(unresolved=start)
         now, later = self._approximated("observation", now, moved, active)
@@ -141,14 +135,14 @@ class Stepper:
         """The law given the step's outputs; `form.close` has yet to finish its covariance."""
         outputs = self.outputs(now)[0]
         if (start := state.unresolved) is None:
-            return self._conditioned(state, now, outputs, scale)
-        left, spending = self._while_unresolved(
+            return self._guarded_update(state, now, outputs, scale)
+        left, diffuse = self._while_unresolved(
             start,
-            lambda: exact_start.spend(start, outputs.row[0], outputs.observed[0]),
-            (start, exact_start.no_spending(start)),
+            lambda: exact_start.update(start, outputs.row[0], outputs.observed[0]),
+            (start, exact_start.no_update(start)),
         )
-        outputs = outputs._replace(spending=jax.tree.map(lambda x: x[None], spending))
-        done = self._conditioned(state._replace(unresolved=None), now, outputs, scale)
+        outputs = outputs._replace(diffuse=jax.tree.map(lambda x: x[None], diffuse))
+        done = self._guarded_update(state._replace(unresolved=None), now, outputs, scale)
         return done._replace(state=done.state._replace(unresolved=left))
 
     def _while_unresolved(self, start: Unresolved, work: Callable, otherwise: PyTree) -> PyTree:
@@ -156,34 +150,35 @@ class Stepper:
             return work()
         return lax.cond((start.rank > 0).any(), work, lambda: otherwise)
 
-    def _conditioned(self, state: State, now: System, outputs: Outputs, scale: Vector) -> Updated:
+    def _guarded_update(
+        self, state: State, now: System, outputs: Outputs, scale: Vector
+    ) -> Updated:
+        """The update, with the `guards` wherever an output may have no noise."""
         form = self.form
-        if self.plan.has_noise and not self.system.noise_states:
+
+        def plain() -> Updated:
             return equations.update(form, state, outputs, self.running)
 
         def guarded() -> Updated:
-            # An output that no shock reaches keeps the rounding errors of all earlier steps.
-            sizes = jnp.where(self.is_shocked(now, outputs)[:, None], scale[None], state.peak[None])
-            floor = form.resolution(scale) * la.total(
-                lax.stop_gradient(outputs.row) ** 2 * sizes, 1
-            )
-            done = equations.update(form, state, outputs._replace(floor=floor), self.running)
-            return done._replace(state=equations.without_residue(form, done.state, outputs, scale))
+            shocked = self.is_shocked(now, outputs)
+            floored = guards.with_floor(form, outputs, shocked, scale, state.peak)
+            done = equations.update(form, state, floored, self.running)
+            return done._replace(state=guards.without_residue(form, done.state, outputs, scale))
 
+        if self.plan.has_noise and not self.system.noise_states:
+            return plain()
         # A diffuse start's code is long enough without a second update, unless it has one state.
         is_long = state.information is not None or (self._is_exact and len(state.means) > 1)
         if is_long or not self.plan.early_exit:
             return guarded()
-        # The tests against rounding cost a quarter of a step, and only zero noise needs them.
-        return lax.cond(
-            (outputs.noise == 0).any(), guarded, lambda: equations.update(form, state, outputs)
-        )
+        # The guards cost a quarter of a step, and only zero noise needs them.
+        return lax.cond((outputs.noise == 0).any(), guarded, plain)
 
     def is_shocked(self, now: System, outputs: Outputs) -> Bool[Array, "_outputs _lanes"]:
         """Which outputs the step's process noise reaches."""
         if self._shocked is not None:
             return self._shocked
-        return _is_shocked(outputs.row[:, : len(now.mean)], now.process_cov)
+        return guards.is_shocked(outputs.row[:, : len(now.mean)], now.process_cov)
 
     def moments(self, state: State) -> Moments:
         """The mean and covariance of the states that users see."""
@@ -199,26 +194,6 @@ class Stepper:
         if (offset := now.output_offset()) is not None:
             mean = mean + offset
         return Law(mean, cov + (la.diagonal_matrix(r) if now.diagonal else r), flat).moments()
-
-    def outputs(self, now: System) -> tuple[Outputs, Matrix | None]:
-        """The step's outputs with independent noises, and the T that made them so."""
-        observed = now.observed()
-        # The NaN goes before any arithmetic, or it would reach the gradients.
-        value = jnp.where(observed, now.y, 0)
-        magnitude = jnp.abs(value)
-        if (offset := now.output_offset()) is not None:
-            value = jnp.where(observed, value - offset, 0)
-            magnitude = magnitude + jnp.abs(offset)
-        if now.diagonal:
-            return Outputs(now.observation, now.observation_cov, value, observed, magnitude), None
-
-        transform, noise = self._decorrelation(now, observed)
-        rows = la.matmul(transform, now.observation)
-        # A duplicated output cancels to a row of rounding errors.
-        terms = la.matmul(jnp.abs(transform), jnp.abs(now.observation))
-        residue = (noise == 0)[:, None] & (jnp.abs(rows) <= long_cancellation(rows) * terms)
-        rows, magnitude = jnp.where(residue, 0, rows), la.matvec(jnp.abs(transform), magnitude)
-        return Outputs(rows, noise, la.matvec(transform, value), observed, magnitude), transform
 
     def _approximated(
         self,
@@ -259,50 +234,3 @@ class Stepper:
         start, count = (terms(ahead.now), ahead.fault), now.approximation.iterations - 1
         last, fault = loops.scan(again, start, None, ahead.state, length=count)[0]
         return ahead._replace(now=ahead.now.replace(**last), fault=fault)
-
-    def _rescaled(self, state: State) -> tuple[State, Matrix | None]:
-        if (information := state.information) is None:
-            return state, None
-        columns = state.means[:, :-1]
-
-        def rescale() -> tuple[Matrix, Vector, Matrix]:
-            changed, basis = rescaling.rescaled(information, columns)
-            return la.matmul(columns, basis), changed.log_scale, basis
-
-        def keep() -> tuple[Matrix, Vector, Matrix]:
-            eye = la.broadcast_lanes(la.identity(columns.shape[1], columns), columns.shape[-1])
-            return columns, information.log_scale, eye
-
-        if self._cannot_drift:
-            columns, log_scale, basis = keep()
-        elif self.plan.early_exit:
-            columns, log_scale, basis = lax.cond(
-                rescaling.unseen(information, columns).any(), rescale, keep
-            )
-        else:
-            columns, log_scale, basis = rescale()
-        means = la.join([columns, state.means[:, -1:]], 1)
-        return state._replace(
-            means=means, information=information._replace(log_scale=log_scale)
-        ), basis
-
-    def _decorrelate(self, cov: Matrix) -> tuple[Matrix, Vector]:
-        transform, noise = decorrelate(cov)
-        lanes = self.system.lanes
-        return la.broadcast_lanes(transform, lanes), la.broadcast_lanes(noise, lanes)
-
-    def _decorrelation(self, now: System, observed: Array) -> tuple[Matrix, Vector]:
-        def for_pattern() -> tuple[Matrix, Vector]:
-            both = observed[:, None] & observed[None]
-            return self._decorrelate(jnp.where(both, now.observation_cov, 0))
-
-        if self._complete is None:
-            return for_pattern()
-        return lax.cond(observed.all(), lambda: self._complete, for_pattern)
-
-
-def _is_shocked(rows: Matrix, process_cov: Matrix) -> Bool[Array, "_outputs _lanes"]:
-    """Whether c' Q c is more than rounding error, for each row c."""
-    rows, process_cov = lax.stop_gradient((rows, process_cov))
-    variances = la.total(la.matmul(rows, process_cov) * rows, 1)
-    return variances > long_cancellation(rows) * la.matvec(rows**2, la.diagonal(process_cov))

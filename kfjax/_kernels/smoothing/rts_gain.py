@@ -18,7 +18,7 @@ from kfjax._algebra import products as la
 from kfjax._algebra.products import Flags, Matrix
 from kfjax._algebra.rounding import epsilon
 from kfjax._algebra.transitions import Transition
-from kfjax._kernels.filtering import equations
+from kfjax._kernels.filtering import equations, guards
 from kfjax._kernels.filtering.state import State
 from kfjax._kernels.filtering.stepper import Stepper
 from kfjax._kernels.system import System
@@ -52,13 +52,13 @@ def regress(stepper: Stepper, previous: State, now: System, next_cov: Matrix) ->
     previous = State(jnp.zeros_like(previous.means[:, -1:]), previous.cov)
     to_pair = Transition(la.join([now.transition, la.identity(n, next_cov)], 0))
     pair = equations.predict(form, previous, to_pair, form.pad(noise, n))
-    scale = la.pad(equations.predicted_scale(form, previous, stepper.transition(now), noise), n)
+    scale = la.pad(guards.predicted_scale(form, previous, stepper.transition(now), noise), n)
 
     def take(carry: tuple[State, Matrix], j: Array) -> tuple[tuple[State, Matrix], None]:
         pair, gains = carry
         variances = la.row(form.variances(pair.cov), j), la.row(la.diagonal(next_cov), j)
-        output = equations.exact_output(form, j, pinned_down(*variances), scale)
-        done = equations.condition(form, pair, output, -1, False)
+        output = guards.exact_output(form, j, pinned_down(*variances), scale)
+        done = equations.update_one(form, pair, output, -1, False)
         gains = gains + la.outer(done.gains.gain, output.row[:n] - la.row(gains, j))
         return (done.state, gains), None
 
