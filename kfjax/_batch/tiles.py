@@ -121,10 +121,10 @@ def run_on_gpu(kernel: Kernel, system: System, plan: Plan) -> PyTree:
 
     If that does not suit some series, run it again as a CPU would, but in very wide tiles.
     """
-    is_hopeful = kernel.has_hopes(system, plan)
+    speculates = kernel.can_speculate(system, plan)
     with target(Target.GPU):
-        answer = run_whole(kernel, system, dataclasses.replace(plan, hopeful=is_hopeful))
-    if not is_hopeful:
+        answer = run_whole(kernel, system, dataclasses.replace(plan, speculative=speculates))
+    if not speculates:
         return answer
     stored = max(kernel.stored(system) * system.y.dtype.itemsize, 1)
     width = min(max(_GPU_TILE_BYTES // stored, 1), judged(system.batch_size))

@@ -47,12 +47,12 @@ class Kernel(abc.ABC):
         """The answer for a batch-first system by a faster way, if any, and where it holds."""
         return None
 
-    def has_hopes(self, system: System, plan: Plan) -> bool:
-        """Whether a hopeful plan helps, and `failed` tells when it was wrong."""
+    def can_speculate(self, system: System, plan: Plan) -> bool:
+        """Whether a speculative plan helps, and `failed` tells when it was wrong."""
         return False
 
     def failed(self, answer: Answer) -> Flags:
-        """The series of a batch-first answer that a hopeful plan made NaN."""
+        """The series of a batch-first answer that a speculative plan made NaN."""
         return jnp.isnan(answer[1].log_likelihood)
 
     def for_autodiff(self, system: System, launch: Launch) -> Answer:

@@ -23,7 +23,7 @@ Sums = TypeVar("Sums")
 # A collapse doubles the code, and at best halves the time. It repays that in a series of this many
 # steps for each diffuse state, or in a job of this many multiplications.
 _LONG_SERIES, LARGE_JOB = 16, 5e9
-_SPARE_STEPS = 4  # in a hopeful plan, beyond two for each diffuse state
+_SPARE_STEPS = 4  # in a speculative plan, beyond two for each diffuse state
 
 
 class Tape(NamedTuple):
@@ -34,17 +34,17 @@ class Tape(NamedTuple):
     switch: Index
     stop: Index
     before_collapse: State | None = None
-    factor: Matrix | None = None  # see `state.collapsed`
+    factor: Matrix | None = None  # see `diffuse/collapse.py`
 
 
-def _voided(state: State, is_sound: Flags) -> State:
-    """The state, with a log-likelihood of NaN in the other lanes."""
-    assert state.information is not None
-    estimate = state.information.estimate
-    value = jnp.where(is_sound, estimate.log_likelihood, jnp.nan)
-    return state._replace(
-        information=state.information._replace(estimate=estimate._replace(log_likelihood=value))
-    )
+class _DiffusePhase(NamedTuple):
+    """The steps before a collapse."""
+
+    state: State
+    sums: PyTree
+    outputs: tuple[PyTree, PyTree]  # the results and the records
+    switch: Index  # the first step after them
+    ready: Flags  # which lanes to collapse
 
 
 def forward(
@@ -84,32 +84,54 @@ def forward(
         carry, outputs, _ = scan(body, (state, sums), system, plan, span=(first, stop), into=into)
         return *carry, *outputs
 
-    def estimated(state: State) -> State:
-        assert state.information is not None
-        information = (
-            state.information if stepper.running else augmented.estimated(state.information)
-        )
-        return state._replace(information=information)
-
     if state.information is None:
         state, sums, results, late = ordinary(state, sums, 0, lambda fresh: fresh)
         return state, sums, results, Tape(None, late, 0, stop)
-    hoped = 2 * len(state.information.rows) + _SPARE_STEPS
-    is_hopeful = plan.hopeful and 2 * hoped <= system.length
-    repays = plan.is_large or system.length > _LONG_SERIES * len(state.information.rows)
-    if not (collapse and (is_hopeful or (plan.early_exit and repays))):
+    count = len(state.information.rows)
+    guess, repays = 2 * count + _SPARE_STEPS, plan.is_large or system.length > _LONG_SERIES * count
+    if collapse and plan.speculative and 2 * guess <= system.length:
+        phase = _for_fixed_steps(body, (state, sums), stepper, system, lengths, guess)
+    elif collapse and plan.early_exit and repays:
+        phase = _until_ready(body, (state, sums), stepper, system, lengths, stop)
+    else:
         (state, sums), (results, early), _ = scan(body, (state, sums), system, plan, span=(0, stop))
-        return estimated(state), sums, results, Tape(early, None, stop, stop)
+        return _estimated(stepper, state), sums, results, Tape(early, None, stop, stop)
+    state, sums, (results, early), switch, ready = phase
 
-    def diffuse_step(carry: tuple, t: Array, now: System, _: None) -> tuple[tuple, tuple]:
+    def narrowed(state: State) -> State:
+        state = collapsed(form, state, ready)[0]
+        return state._replace(means=state.means[:, -1:], information=None)
+
+    sums = sums if on_collapse is None else on_collapse(narrowed, state, sums)
+    last, sums, results, late = ordinary(narrowed(state), sums, switch, lambda x: (results, x[1]))
+    aside, factor = collapsed(form, state, ready)
+    means = la.join([aside.means[:, :-1], last.means], 1)
+    last = last._replace(means=means, information=state.information)
+    return last, sums, results, Tape(early, late, switch, stop, state, factor)
+
+
+def _estimated(stepper: Stepper, state: State) -> State:
+    """The state, with the estimate of its diffuse part up to date."""
+    assert state.information is not None
+    if stepper.running:
+        return state
+    return state._replace(information=augmented.estimated(state.information))
+
+
+def _until_ready(
+    body: Body, start: tuple, stepper: Stepper, system: System, lengths: Lengths | None, stop: Index
+) -> _DiffusePhase:
+    """Run until every lane may be collapsed, as a CPU does."""
+
+    def tested(carry: tuple, t: Array, now: System, _: None) -> tuple[tuple, tuple]:
         (state, sums), outputs = body(carry[:2], t, now, None)
         next_test, information, steps = carry[3], state.information, t + 1
-        assert information is not None
 
         def test() -> tuple[augmented.Estimate, Flags, Array]:
-            current = estimated(state)
+            current = _estimated(stepper, state)
             assert current.information is not None
-            return current.information.estimate, may_collapse(form, current), steps + 1 + t // 4
+            ready = may_collapse(stepper.form, current)
+            return current.information.estimate, ready, steps + 1 + t // 4
 
         # A test costs several steps. It waits for the last pivot, unless that may never come.
         may_pass = information.filled.all() | (steps > 2 * len(information.rows) + 8)
@@ -122,41 +144,33 @@ def forward(
         is_over = is_due & (ready if lengths is None else ready | (lengths <= steps)).all()
         return (state, sums, ready, next_test, is_over), outputs
 
-    switch: Index
-    if is_hopeful:
+    start = *start, jnp.zeros(start[0].means.shape[-1], bool), jnp.int32(0), jnp.bool(False)
+    (state, sums, ready, *_), outputs, switch = scan(
+        tested, start, system, stepper.plan, span=(0, stop), proceed=lambda carry, _: ~carry[-1]
+    )
+    return _DiffusePhase(state, sums, outputs, switch, ready & (switch < stop))
 
-        def short_tape(fresh: tuple) -> tuple:
-            return fresh[0], jax.tree.map(lambda x: x[:hoped], fresh[1])
 
-        (state, sums), (results, early), _ = scan(
-            body, (state, sums), system, plan, span=(0, hoped), into=short_tape
-        )
-        state, switch = estimated(state), hoped
-        ready = may_collapse(form, state)
-        state = _voided(state, ready if lengths is None else ready | (lengths <= hoped))
-    else:
-        start: tuple = (
-            state,
-            sums,
-            jnp.zeros(state.means.shape[-1], bool),
-            jnp.int32(0),
-            jnp.bool(False),
-        )
-        (state, sums, ready, *_), (results, early), switch = scan(
-            diffuse_step, start, system, plan, span=(0, stop), proceed=lambda carry, _: ~carry[-1]
-        )
-        ready = ready & (switch < stop)
+def _for_fixed_steps(
+    body: Body, start: tuple, stepper: Stepper, system: System, lengths: Lengths | None, count: int
+) -> _DiffusePhase:
+    """Run `count` steps, as a GPU does. A lane that needs more gets a log-likelihood of NaN."""
 
-    def narrowed(state: State) -> State:
-        state = collapsed(form, state, ready)[0]
-        return state._replace(means=state.means[:, -1:], information=None)
+    def short_tape(fresh: tuple) -> tuple:
+        return fresh[0], jax.tree.map(lambda x: x[:count], fresh[1])
 
-    sums = sums if on_collapse is None else on_collapse(narrowed, state, sums)
-    last, sums, results, late = ordinary(narrowed(state), sums, switch, lambda x: (results, x[1]))
-    aside, factor = collapsed(form, state, ready)
-    means = la.join([aside.means[:, :-1], last.means], 1)
-    last = last._replace(means=means, information=state.information)
-    return last, sums, results, Tape(early, late, switch, stop, state, factor)
+    (state, sums), outputs, _ = scan(
+        body, start, system, stepper.plan, span=(0, count), into=short_tape
+    )
+    state = _estimated(stepper, state)
+    assert state.information is not None
+    ready, estimate = may_collapse(stepper.form, state), state.information.estimate
+    is_sound = ready if lengths is None else ready | (lengths <= count)
+    estimate = estimate._replace(
+        log_likelihood=jnp.where(is_sound, estimate.log_likelihood, jnp.nan)
+    )
+    state = state._replace(information=state.information._replace(estimate=estimate))
+    return _DiffusePhase(state, sums, outputs, count, ready)
 
 
 def backward(

@@ -222,7 +222,7 @@ class Plan:
     early_exit: bool = False
     # Or collapse it after a fixed number of steps, and leave out the rare branches of a step. A
     # lane for which that is wrong is made NaN, and the batch is then run again with `early_exit`.
-    hopeful: bool = False
+    speculative: bool = False
     is_large: bool = False  # whether the batch is a block of a job that repays much compiling
     has_noise: bool = False  # whether every output is known to, so that none can be redundant
     differentiable: bool = False

@@ -53,7 +53,7 @@ class GradientKernel(Kernel):
 
     wanted: frozenset[str]
 
-    def has_hopes(self, system: System, plan: Plan) -> bool:
+    def can_speculate(self, system: System, plan: Plan) -> bool:
         takes_rts_steps = plan.form == "sqrt" and bool(self.wanted & {"transition", "observation"})
         return system.diffuse is not None or takes_rts_steps
 

@@ -70,8 +70,8 @@ class Score(GradientKernel):
 
     moments: bool = False
 
-    def has_hopes(self, system: System, plan: Plan) -> bool:
-        return self.moments or super().has_hopes(system, plan)
+    def can_speculate(self, system: System, plan: Plan) -> bool:
+        return self.moments or super().can_speculate(system, plan)
 
     def __call__(self, system: System, plan: Plan) -> Answer:
         wanted, states = self.wanted, self.moments or bool(self.wanted & _MATRICES)

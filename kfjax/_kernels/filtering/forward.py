@@ -113,7 +113,7 @@ class Filter(Kernel):
 
     stepper: type[Stepper] = Stepper
 
-    def has_hopes(self, system: System, plan: Plan) -> bool:
+    def can_speculate(self, system: System, plan: Plan) -> bool:
         return system.diffuse is not None
 
     def __call__(self, system: System, plan: Plan) -> Answer:
@@ -134,7 +134,7 @@ class Forecast(Kernel):
     last_observed: bool  # whether each series starts from its own last observation
     stores_steps = False
 
-    def has_hopes(self, system: System, plan: Plan) -> bool:
+    def can_speculate(self, system: System, plan: Plan) -> bool:
         return system.diffuse is not None
 
     def __call__(self, system: System, plan: Plan) -> Answer:

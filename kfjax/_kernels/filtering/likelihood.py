@@ -118,7 +118,7 @@ class LogLikelihood(Kernel):
         last, totals, _, _ = sweeps.forward(step, *start, stepper, lengths, finish=finish)
         return None, Outcome(outcome_of(stepper, last, totals).log_likelihood, fault=totals.fault)
 
-    def has_hopes(self, system: System, plan: Plan) -> bool:
+    def can_speculate(self, system: System, plan: Plan) -> bool:
         return system.diffuse is not None
 
     def shortcut(self, system: System, launch: Launch) -> tuple[Answer, Flags] | None:

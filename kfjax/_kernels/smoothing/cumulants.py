@@ -124,7 +124,7 @@ def undo_predict(
         crossing = by_adjoint()
     elif stepper.plan.differentiable:
         crossing = by_gain()  # JAX cannot reverse a vmapped cond, and G = 0 gives the other
-    elif stepper.plan.hopeful:
+    elif stepper.plan.speculative:
         crossing, is_needed = by_adjoint(), rts_gain.needed(stepper, previous, now, adjoint.cov)
         earlier = earlier._replace(
             r=la.select(is_needed, jnp.full_like(earlier.r, jnp.nan), earlier.r)

@@ -40,7 +40,7 @@ class Smoother(Kernel):
 
     split: bool = False
 
-    def has_hopes(self, system: System, plan: Plan) -> bool:
+    def can_speculate(self, system: System, plan: Plan) -> bool:
         return system.diffuse is not None or plan.form == "joseph"
 
     def failed(self, answer: Answer) -> Flags:
