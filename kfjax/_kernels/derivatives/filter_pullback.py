@@ -142,8 +142,8 @@ class FilterPullback(GradientKernel):
             carry: tuple[_Cotangent, Arrays], t: Array, now: System, record: _Record
         ) -> tuple:
             moves = system.moving(t, lengths(t))
-            predicted, formulas = _undo_update(stepper, carry[0], now, record)
-            earlier, more = _undo_predict(stepper, predicted, now, record, last)
+            predicted, formulas = _through_update(stepper, carry[0], now, record)
+            earlier, more = _through_transition(stepper, predicted, now, record, last)
             sums, per_step = self.add_step(carry[1], formulas | more, now, moves)
             return (la.select(moves, earlier, predicted), sums), per_step
 
@@ -170,7 +170,7 @@ class FilterPullback(GradientKernel):
         return Gradients(gradients), Outcome(outcome_of(stepper, last, totals).log_likelihood)
 
 
-def _undo_update(
+def _through_update(
     stepper: Stepper, later: _Cotangent, now: System, record: _Record
 ) -> tuple[_Cotangent, Formulas]:
     """The cotangent of the predicted state, and the gradients in the outputs' terms."""
@@ -225,7 +225,7 @@ def _undo_update(
     }
 
 
-def _undo_predict(
+def _through_transition(
     stepper: Stepper, later: _Cotangent, now: System, record: _Record, last: State
 ) -> tuple[_Cotangent, Formulas]:
     """The cotangent of the step before's filtered state, and the gradients in A, Q and b."""

@@ -16,7 +16,7 @@ from kfjax._kernels.filtering.equations import Gains
 from kfjax._kernels.filtering.stepper import Stepper
 from kfjax._kernels.kernel import Answer, Kernel, Launch
 from kfjax._kernels.noise_states import noise_in_state
-from kfjax._kernels.smoothing.cumulants import Adjoint, undo_update
+from kfjax._kernels.smoothing.cumulants import BackwardState, through_update
 from kfjax._kernels.system import TRANSITION_TERMS, Lengths, Moments, Plan, System
 
 Arrays = dict[str, Array]
@@ -141,7 +141,7 @@ class JointUpdate(NamedTuple):
         _, n, lanes = gains.gain.shape
         zeros = jnp.zeros((n, n, lanes), gains.gain.dtype)
         r = jnp.zeros((n, gains.weighted.shape[1], lanes), zeros.dtype)
-        start = Adjoint(r, zeros if precision else None, zeros + la.identity(n, zeros))
+        start = BackwardState(r, zeros if precision else None, zeros + la.identity(n, zeros))
         outputs, transform = stepper.outputs(now)
-        after, (u, d, gain) = undo_update(start, outputs.row, gains, transform, precision)
+        after, (u, d, gain) = through_update(start, outputs.row, gains, transform, precision)
         return cls(after.z, gain, u, d)

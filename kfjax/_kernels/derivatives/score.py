@@ -22,23 +22,23 @@ from kfjax._kernels.filtering.state import mixed
 from kfjax._kernels.filtering.stepper import Stepper
 from kfjax._kernels.kernel import Answer, Outcome
 from kfjax._kernels.smoothing.backward import BackStep, Needs, backward_pass, recorded_pass
-from kfjax._kernels.smoothing.cumulants import Adjoint
+from kfjax._kernels.smoothing.cumulants import BackwardState
 from kfjax._kernels.system import Moments, Plan, System
 
 _COVARIANCES = frozenset({"process_cov", "observation_cov", "cov"})
 _MATRICES = frozenset({"transition", "observation"})
 
 
-def _cov_gradient(adjoint: Adjoint) -> Matrix:
-    return 0.5 * (la.gram(adjoint.r) - adjoint.n)
+def _cov_gradient(state: BackwardState) -> Matrix:
+    return 0.5 * (la.gram(state.r) - state.n)
 
 
 def _formulas(step: BackStep) -> Formulas:
-    now, (u, d, gain_z), crossing = step.now, step.outputs, step.crossing
+    now, (u, d, gain_z), rts = step.now, step.outputs, step.rts
 
     def of_transition() -> Matrix:
-        assert crossing is not None
-        return step.cross_moment - crossing.shock_cross_cov
+        assert rts is not None
+        return step.cross_moment - rts.shock_cross_cov
 
     def of_observation() -> Matrix:
         found = la.matmul(u, la.transpose(step.later.means)) - gain_z
@@ -55,8 +55,8 @@ def _formulas(step: BackStep) -> Formulas:
     }
 
 
-def _smoothed(adjoint: Adjoint) -> Moments:
-    return mixed(adjoint.means, adjoint.cov)
+def _smoothed(state: BackwardState) -> Moments:
+    return mixed(state.means, state.cov)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -238,9 +238,9 @@ def _linear(
     done: Pass,
 ) -> tuple[_Future, _Future, dict]:
     """The future before the update and before the transition, and the means' share of each term."""
-    now, crossing, a, r, u = (
+    now, rts, a, r, u = (
         step.now,
-        step.crossing,
+        step.rts,
         stepper.transition(step.now),
         step.predicted.r,
         step.outputs.u,
@@ -250,10 +250,10 @@ def _linear(
     r_dot = future.r + g + la.matmul(_T(now.observation), u_dot)
     r_both, u_both = _with_gram(r_dot, r, gram, 2), _with_gram(u_dot, u, gram, 2)
     means = moment = None
-    if crossing is not None:
-        means = past.means + la.matmul(crossing.residual_cross_cov, r_dot)
-        if crossing.gain is not None:
-            means = means + la.matmul(crossing.gain, future.means - ahead)
+    if rts is not None:
+        means = past.means + la.matmul(rts.residual_cross_cov, r_dot)
+        if rts.gain is not None:
+            means = means + la.matmul(rts.gain, future.means - ahead)
     if future.moment is not None:
         record, information = step.record, done.last.information
         assert record.previous is not None and record.basis is not None and information is not None
@@ -265,13 +265,13 @@ def _linear(
         moment = rescaling.before_rescaling(moment, columns, record.basis, unseen, information, 0)
 
     def of_transition() -> Matrix:
-        assert crossing is not None and means is not None and step.record.previous is not None
+        assert rts is not None and means is not None and step.record.previous is not None
         found = la.matmul(r, _T(means))
         if moment is None:
             return found + la.matmul(r_both, _T(step.earlier.means))
         local = la.join([moment, r_both[:, -1:]], 1)
         found = found + la.matmul(local, _T(step.record.previous.means))
-        return found + la.matmul(r_both, _T(crossing.shift))
+        return found + la.matmul(r_both, _T(rts.shift))
 
     def of_observation() -> Matrix:
         found = la.matmul(u_both, _T(step.later.means)) + la.matmul(u, _T(future.means))

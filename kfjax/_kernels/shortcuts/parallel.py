@@ -28,7 +28,7 @@ from kfjax._kernels.filtering.state import State
 from kfjax._kernels.filtering.stepper import Step, Stepper
 from kfjax._kernels.kernel import Answer, Kernel, Outcome
 from kfjax._kernels.smoothing.backward import Record
-from kfjax._kernels.smoothing.cumulants import Adjoint
+from kfjax._kernels.smoothing.cumulants import BackwardState
 from kfjax._kernels.smoothing.rts_gain import pinned_down
 from kfjax._kernels.smoothing.smoother import NEEDS, Smoothed, Smoother
 from kfjax._kernels.system import Moments, Plan, System
@@ -170,8 +170,8 @@ class Parallel(Kernel):
         step, from_zero = step_from(Moments(zeros[0], zeros))
         spans = _as_steps(_Span(_effect(tail, step), *from_zero), lanes)
         nothing = jax.tree.map(lambda x: jnp.zeros_like(x[:1]), spans.effect)
-        opening = _Span(nothing, done.last.means[None, :, -1], form.matrix(done.last.cov)[None])
-        laws = Moments(*_prefixes(_chain_spans, _joined(opening, spans), lanes)[1:])
+        first_span = _Span(nothing, done.last.means[None, :, -1], form.matrix(done.last.cov)[None])
+        laws = Moments(*_prefixes(_chain_spans, _joined(first_span, spans), lanes)[1:])
 
         step, again = step_from(_as_lanes(jax.tree.map(lambda x: x[:-1], laws)))
         scanned = _as_lanes(jax.tree.map(lambda x: x[1:], laws))
@@ -192,20 +192,24 @@ class Parallel(Kernel):
             return (None, trusted), Outcome(value)
         effects = _as_steps(_effect(tail, step), lanes)
         after = _prefixes(_chain_effects, _joined(effects, nothing), lanes, reverse=True)
-        adjoints = _as_steps(_adjoint(_as_lanes(laws), _as_lanes(after)), lanes)
-        results, outcome = self.kernel.backward(head, done, jax.tree.map(lambda x: x[0], adjoints))
-        later, own = _as_lanes(jax.tree.map(lambda x: x[1:], adjoints)), head.own
+        backward_states = _as_steps(_backward_state(_as_lanes(laws), _as_lanes(after)), lanes)
+        results, outcome = self.kernel.backward(
+            head, done, jax.tree.map(lambda x: x[0], backward_states)
+        )
+        later, own = _as_lanes(jax.tree.map(lambda x: x[1:], backward_states)), head.own
         carried = la.matmul(_as_lanes(effects.slope), _as_lanes(laws.cov[:-1]))
         lag_one = la.matmul(la.transpose(later.z), carried)[own, own]
         rest = Smoothed(Moments(later.means[own, 0], later.cov[own, own]), lag_one, None)
-        cancels = pinned_down(*(jnp.diagonal(x.cov, axis1=1, axis2=2) for x in (laws, adjoints)))
+        cancels = pinned_down(
+            *(jnp.diagonal(x.cov, axis1=1, axis2=2) for x in (laws, backward_states))
+        )
         results = _joined(results, _as_steps(rest, lanes))
         return (results, trusted & ~cancels.any((0, 2))), outcome._replace(log_likelihood=value)
 
 
-def _adjoint(filtered: Moments, after: _Effect) -> Adjoint:
+def _backward_state(filtered: Moments, after: _Effect) -> BackwardState:
     """The backward state at each step, from the effect of all the later steps."""
     z = la.identity(len(filtered.cov), filtered.cov) - la.matmul(after.information, filtered.cov)
     mean = filtered.mean + la.matvec(filtered.cov, after.score)
     cov = la.symmetrize(la.matmul(filtered.cov, z))
-    return Adjoint(after.score[:, None], after.information, z, mean[:, None], cov)
+    return BackwardState(after.score[:, None], after.information, z, mean[:, None], cov)

@@ -1,4 +1,7 @@
-"""The backward pass: the recursion in `adjoint`, over a forward pass and its diffuse start."""
+"""The backward pass: `cumulants` and the `rts` step, over a forward pass and its diffuse start.
+
+The symbols are theirs, and for a diffuse start those of `diffuse/augmented.py`.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -17,12 +20,12 @@ from kfjax._kernels.filtering.forward import Pass, forward_pass
 from kfjax._kernels.filtering.state import State, flat_directions, plus_mean
 from kfjax._kernels.filtering.stepper import Step, Stepper
 from kfjax._kernels.smoothing.cumulants import (
-    Adjoint,
-    Crossing,
-    OutputAdjoint,
-    undo_predict,
-    undo_update,
+    BackwardState,
+    SmoothingErrors,
+    through_transition,
+    through_update,
 )
+from kfjax._kernels.smoothing.rts import RtsStep, rts_step
 from kfjax._kernels.system import Lengths, System
 
 _Sums = TypeVar("_Sums")
@@ -37,7 +40,7 @@ class Needs(NamedTuple):
     flat: bool = False
     noise_cov: bool = False  # all of Var(u), not just its diagonal
     cross_moment: bool = False
-    regression: bool = False  # see `Crossing`
+    regression: bool = False  # see `RtsStep`
 
 
 class BackStep(NamedTuple):
@@ -47,11 +50,11 @@ class BackStep(NamedTuple):
     now: System
     record: "Record"
     weights: IfWanted  # of this step's columns, over a diffuse start
-    later: Adjoint  # at the filtered law
-    predicted: Adjoint
-    earlier: Adjoint  # at the filtered law of the step before
-    outputs: OutputAdjoint
-    crossing: Crossing | None
+    later: BackwardState  # at the filtered law
+    predicted: BackwardState
+    earlier: BackwardState  # at the filtered law of the step before
+    outputs: SmoothingErrors
+    rts: RtsStep | None
     cross_moment: IfWanted  # E[r x'], for the predicted r and the earlier smoothed mean
     moves: Flags | None
 
@@ -88,19 +91,21 @@ class _Start(NamedTuple):
     moment: IfWanted  # E[r d'], which stays in range where r and d do not
 
 
-def _augmented(adjoint: Adjoint, last: State, factor: Matrix | None) -> tuple[Adjoint, Matrix]:
+def _augmented(
+    state: BackwardState, last: State, factor: Matrix | None
+) -> tuple[BackwardState, Matrix]:
     """The backward state given the diffuse part d, and the weights for d's final estimate.
 
     The collapse wrote x = a + B e + N(0, P) with e standard normal. The later data give e the
     mean B' r and the covariance H = I - B' N B, which `may_collapse` keeps well conditioned.
     """
     assert last.information is not None
-    weights, (r, n, z, means, cov, _) = last.information.estimate.weights, adjoint
+    weights, (r, n, z, means, cov, _) = last.information.estimate.weights, state
     count = len(weights) - 1
     if means is not None:
         means = plus_mean(la.matmul(last.means[:, :-1], weights[:-1]), means[:, 0])
     if factor is None:
-        return Adjoint(
+        return BackwardState(
             la.join([jnp.zeros_like(last.means[:, :-1]), r], 1), n, z, means, cov
         ), weights
 
@@ -120,7 +125,7 @@ def _augmented(adjoint: Adjoint, last: State, factor: Matrix | None) -> tuple[Ad
         loadings = la.matmul(la.transpose(z), whitened)
         z, means = z - la.matmul(columns, la.transpose(loadings)), means + la.pad(loadings, 0, 1)
         cov = None if cov is None else cov - la.gram(loadings)
-    return Adjoint(la.join([columns, r], 1), n, z, means, cov), weights
+    return BackwardState(la.join([columns, r], 1), n, z, means, cov), weights
 
 
 def _moment(
@@ -143,8 +148,8 @@ def backward_pass(
     keep: Callable[[BackStep, _Sums], tuple[_Sums, PyTree]],
     sums: _Sums,
     lengths: Lengths | None = None,
-    last: Adjoint | None = None,
-) -> tuple[Adjoint, _Sums, PyTree]:
+    last: BackwardState | None = None,
+) -> tuple[BackwardState, _Sums, PyTree]:
     """Go back over a pass of `Record`s, from the `last` backward state if it is not the end.
 
     `keep` gives the new sums and each step's result. The backward state at the start comes first.
@@ -158,9 +163,9 @@ def backward_pass(
         if start is not None:
             gains = gains._replace(weighted=la.matmul(gains.weighted, start.last_weights))
         outputs, transform = stepper.outputs(now)
-        adjoint, out = undo_update(later, outputs.row, gains, transform, needs.noise_cov)
+        state, out = through_update(later, outputs.row, gains, transform, needs.noise_cov)
         if previous is not None and needs.cross_moment:
-            cross_moment = la.outer(adjoint.r[:, -1], previous.means[:, -1])
+            cross_moment = la.outer(state.r[:, -1], previous.means[:, -1])
         if previous is not None and basis is not None and information is not None:
             moment = None
             if cross_moment is not None:
@@ -171,33 +176,36 @@ def backward_pass(
             start = _Start(weights, la.matmul(basis, start.flat), start.last_weights, moment)
             flat = flat_directions(form, previous, start.flat) if needs.flat else None
             previous = previous._replace(means=la.matmul(previous.means, weights))
-        earlier, crossing = undo_predict(stepper, adjoint, previous, now, needs.regression)
-        if crossing is not None and cross_moment is not None:
-            cross_moment += la.matmul(adjoint.r, la.transpose(crossing.shift))
+        if previous is None:
+            earlier, rts = through_transition(state, stepper.transition(now)), None
+        else:
+            earlier, rts = rts_step(stepper, state, previous, now, needs.regression)
+        if rts is not None and cross_moment is not None:
+            cross_moment += la.matmul(state.r, la.transpose(rts.shift))
         earlier, moves = earlier._replace(flat=flat), stepper.system.moving(t, lengths)
         found = BackStep(
-            t, now, record, own_weights, later, adjoint, earlier, out, crossing, cross_moment, moves
+            t, now, record, own_weights, later, state, earlier, out, rts, cross_moment, moves
         )
         sums, result = keep(found, sums)
         return (
-            earlier if lengths is None else la.select(moves, earlier, adjoint),
+            earlier if lengths is None else la.select(moves, earlier, state),
             sums,
             start,
         ), result
 
     def augment(carry: tuple) -> tuple:
         assert information is not None
-        adjoint, weights = _augmented(carry[0], done.last, done.tape.factor)
+        state, weights = _augmented(carry[0], done.last, done.tape.factor)
         if needs.flat:
-            adjoint = adjoint._replace(
+            state = state._replace(
                 flat=flat_directions(form, done.tape.before_collapse or done.last)
             )
-        moment = la.matmul(adjoint.r, la.transpose(weights[:-1])) if needs.cross_moment else None
-        return adjoint, carry[1], _Start(weights, information.estimate.flat, weights, moment)
+        moment = la.matmul(state.r, la.transpose(weights[:-1])) if needs.cross_moment else None
+        return state, carry[1], _Start(weights, information.estimate.flat, weights, moment)
 
     if last is None:
         cov, mean = form.matrix(done.last.cov), done.last.means[:, -1:]
-        last = Adjoint(
+        last = BackwardState(
             r=jnp.zeros_like(mean),
             n=jnp.zeros_like(cov) if needs.n else None,
             z=jnp.zeros_like(cov) + la.identity(len(cov), cov) if needs.means else None,

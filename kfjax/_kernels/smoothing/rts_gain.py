@@ -1,11 +1,9 @@
-"""A partial Rauch-Tung-Striebel step, for where P - P N P would cancel.
+"""The gain G of the RTS step, for where V = P - P N P would cancel. The symbols are those of `rts`.
 
-Under a huge prior the filter knows far less than the smoother, and the (r, N) formulas lose
-every digit. The RTS gain G = P A' (A P A' + Q)^-1 has no such trouble, but inverts the predicted
-covariance, which may be singular. So the state is regressed on just those coordinates of
-the next state that the later data pin down, and (r, N) accounts for the rest.
-
-Source of the gain: Rauch, Tung and Striebel (1965).
+Under a very wide prior the filter knows far less than the smoother, and the formulas in r and N
+lose every digit. The gain has no such trouble, but inverts the predicted covariance, which may be
+singular. So the state x is regressed on just those coordinates of the next state x+ that the later
+data pin down, and r and N account for the rest.
 """
 
 from typing import NamedTuple
@@ -25,10 +23,10 @@ from kfjax._kernels.system import System
 
 
 class Regression(NamedTuple):
-    """x = G x_next + e, given the data so far."""
+    """x = G x+ + e, with the residual e, given the data so far."""
 
     gain: Matrix  # G
-    cross: Matrix  # Cov(e, x_next)
+    cross: Matrix  # Cov(e, x+)
     cov: Matrix  # Cov(e)
 
 

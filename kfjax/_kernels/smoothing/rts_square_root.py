@@ -1,7 +1,8 @@
 """The RTS smoother on factors, in the filter's own standardised coordinates.
 
-The filter holds x = a + S e, with e standard normal. The previous step's e goes through a step
-as extra states, which gives it as a linear function of the new e plus independent noise:
+The filter holds the state as x = a + S e, with the mean a, a factor S of the covariance, and e
+standard normal. The previous step's e goes through a step as extra states, which gives it as a
+linear function of the new e plus independent noise:
 
     e_previous = shift + slope e + noise N(0, I).
 

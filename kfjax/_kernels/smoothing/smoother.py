@@ -1,4 +1,4 @@
-"""The smoother."""
+"""The smoother: a forward pass, and then the RTS step from the last row to the first."""
 
 import dataclasses
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from kfjax._kernels.filtering.state import Law, mixed
 from kfjax._kernels.filtering.stepper import Stepper
 from kfjax._kernels.kernel import Answer, Kernel, Outcome
 from kfjax._kernels.smoothing.backward import BackStep, Needs, backward_pass, recorded_pass
-from kfjax._kernels.smoothing.cumulants import Adjoint
+from kfjax._kernels.smoothing.cumulants import BackwardState
 from kfjax._kernels.smoothing.rts_square_root import smooth_factors
 from kfjax._kernels.system import Moments, Plan, System
 
@@ -31,9 +31,8 @@ class Smoothed(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Smoother(Kernel):
-    """The smoothed law N(a + P r, P - P N P) at each step, and Cov(x_{t+1}, x_t) = Z' A P.
+    """The law of each state x_t given all the data, and Cov(x_{t+1}, x_t); see `rts`.
 
-    See `adjoint` for the recursion and its sources, and `sqrt_smoother` for the same on factors.
     With `split`, each covariance comes as its finite and its diffuse part, and there is no
     Cov(x_{t+1}, x_t). A sum of states may be known even though its terms are not.
     """
@@ -52,13 +51,13 @@ class Smoother(Kernel):
             return self._answer(*smooth_factors(stepper, self._report))
         return self.backward(stepper, recorded_pass(stepper, NEEDS))
 
-    def backward(self, stepper: Stepper, done: Pass, last: Adjoint | None = None) -> Answer:
+    def backward(self, stepper: Stepper, done: Pass, last: BackwardState | None = None) -> Answer:
         """The answer, from a recorded pass and the backward state at its last step."""
 
         def keep(step: BackStep, _: None) -> tuple[None, tuple[Smoothed, Flags]]:
-            means, cov, crossing = step.later.means, step.later.cov, step.crossing
-            assert crossing is not None
-            lag_one = crossing.lag_one_cov
+            means, cov, rts = step.later.means, step.later.cov, step.rts
+            assert rts is not None
+            lag_one = rts.lag_one_cov
             if means.shape[1] > 1:
                 lag_one += la.matmul(means[:, :-1], la.transpose(step.earlier.means[:, :-1]))
             return None, self._report(stepper, Law(*mixed(means, cov), step.later.flat), lag_one)
