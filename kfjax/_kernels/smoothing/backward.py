@@ -35,11 +35,11 @@ class Needs(NamedTuple):
     """Which parts of the backward state a kernel reads, besides r."""
 
     n: bool = True
-    means: bool = False  # and Z
+    means: bool = False  # the smoothed ones, and Z
     cov: bool = False
-    flat: bool = False
+    flat: bool = False  # the directions that stay diffuse
     noise_cov: bool = False  # all of Var(u), not just its diagonal
-    cross_moment: bool = False
+    cross_moment: bool = False  # see `BackStep`
     regression: bool = False  # see `RtsStep`
 
 
@@ -128,17 +128,37 @@ def _augmented(
     return BackwardState(la.join([columns, r], 1), n, z, means, cov), weights
 
 
-def _moment(
+def _before_step(
     stepper: Stepper, now: System, start: _Start, u: Matrix, record: Record, last: Information
-) -> Matrix:
-    """E[r d'] at the predicted law, in the basis of the step before."""
-    assert record.previous is not None and record.basis is not None and record.unseen is not None
-    loadings = jnp.where(
-        (u != 0).any(1)[:, None], la.matmul(u, la.transpose(start.weights[:-1])), 0
+) -> tuple[_Start, IfWanted]:
+    """The estimate in the basis of the step before; and E[r d'] U' there, at the predicted r."""
+    previous, basis, moment, share = record.previous, record.basis, None, None
+    assert previous is not None and basis is not None and record.unseen is not None
+    if start.moment is not None:
+        transition, loadings = (
+            stepper.transition(now),
+            la.matmul(u, la.transpose(start.weights[:-1])),
+        )
+        loadings = jnp.where((u != 0).any(1)[:, None], loadings, 0)
+        moment = start.moment + la.matmul(la.transpose(now.observation), loadings)
+        columns = transition.times(previous.means[:, :-1])
+        moment = before_rescaling(moment, columns, basis, record.unseen, last, 1)
+        share = la.matmul(moment, la.transpose(previous.means[:, :-1]))
+        moment = transition.transposed().times(moment)
+    weights = la.join([la.matmul(basis, start.weights[:-1]), start.weights[-1:]], 0)
+    return _Start(weights, la.matmul(basis, start.flat), start.last_weights, moment), share
+
+
+def _at_the_end(stepper: Stepper, last: State, needs: Needs) -> BackwardState:
+    """With no later data, r and N are zero and the smoothed law is the filtered one."""
+    cov, mean = stepper.form.matrix(last.cov), last.means[:, -1:]
+    return BackwardState(
+        r=jnp.zeros_like(mean),
+        n=jnp.zeros_like(cov) if needs.n else None,
+        z=jnp.zeros_like(cov) + la.identity(len(cov), cov) if needs.means else None,
+        means=mean if needs.means else None,
+        cov=cov if needs.cov else None,
     )
-    moment = start.moment + la.matmul(la.transpose(now.observation), loadings)
-    columns = stepper.transition(now).times(record.previous.means[:, :-1])
-    return before_rescaling(moment, columns, record.basis, record.unseen, last, 1)
 
 
 def backward_pass(
@@ -157,41 +177,35 @@ def backward_pass(
     form, information = stepper.form, done.last.information
 
     def step(carry: tuple, t: Array, now: System, record: Record) -> tuple[tuple, PyTree]:
-        (later, sums, start), (gains, terms, previous, basis, _) = carry, record
-        now, flat, cross_moment = now.replace(**terms), None, None
-        own_weights = None if start is None else start.weights
+        (later, sums, start), gains, previous = carry, record.gains, record.previous
+        now, weights = now.replace(**record.terms), None if start is None else start.weights
         if start is not None:
             gains = gains._replace(weighted=la.matmul(gains.weighted, start.last_weights))
+
         outputs, transform = stepper.outputs(now)
-        state, out = through_update(later, outputs.row, gains, transform, needs.noise_cov)
-        if previous is not None and needs.cross_moment:
-            cross_moment = la.outer(state.r[:, -1], previous.means[:, -1])
-        if previous is not None and basis is not None and information is not None:
-            moment = None
-            if cross_moment is not None:
-                moment = _moment(stepper, now, start, out.u, record, information)
-                cross_moment += la.matmul(moment, la.transpose(previous.means[:, :-1]))
-                moment = stepper.transition(now).transposed().times(moment)
-            weights = la.join([la.matmul(basis, start.weights[:-1]), start.weights[-1:]], 0)
-            start = _Start(weights, la.matmul(basis, start.flat), start.last_weights, moment)
-            flat = flat_directions(form, previous, start.flat) if needs.flat else None
-            previous = previous._replace(means=la.matmul(previous.means, weights))
-        if previous is None:
-            earlier, rts = through_transition(state, stepper.transition(now)), None
+        predicted, errors = through_update(later, outputs.row, gains, transform, needs.noise_cov)
+
+        rts = moment = flat = None
+        if previous is None:  # no smoothed state is needed
+            earlier = through_transition(predicted, stepper.transition(now))
         else:
-            earlier, rts = rts_step(stepper, state, previous, now, needs.regression)
-        if rts is not None and cross_moment is not None:
-            cross_moment += la.matmul(state.r, la.transpose(rts.shift))
+            if needs.cross_moment:
+                moment = la.outer(predicted.r[:, -1], previous.means[:, -1])
+            if start is not None and information is not None:
+                start, share = _before_step(stepper, now, start, errors.u, record, information)
+                moment = None if moment is None else moment + share
+                flat = flat_directions(form, previous, start.flat) if needs.flat else None
+                previous = previous._replace(means=la.matmul(previous.means, start.weights))
+            earlier, rts = rts_step(stepper, predicted, previous, now, needs.regression)
+            if moment is not None:
+                moment += la.matmul(predicted.r, la.transpose(rts.shift))
+
         earlier, moves = earlier._replace(flat=flat), stepper.system.moving(t, lengths)
-        found = BackStep(
-            t, now, record, own_weights, later, state, earlier, out, rts, cross_moment, moves
-        )
+        states = later, predicted, earlier
+        found = BackStep(t, now, record, weights, *states, errors, rts, moment, moves)
         sums, result = keep(found, sums)
-        return (
-            earlier if lengths is None else la.select(moves, earlier, state),
-            sums,
-            start,
-        ), result
+        earlier = earlier if lengths is None else la.select(moves, earlier, predicted)
+        return (earlier, sums, start), result
 
     def augment(carry: tuple) -> tuple:
         assert information is not None
@@ -203,15 +217,7 @@ def backward_pass(
         moment = la.matmul(state.r, la.transpose(weights[:-1])) if needs.cross_moment else None
         return state, carry[1], _Start(weights, information.estimate.flat, weights, moment)
 
-    if last is None:
-        cov, mean = form.matrix(done.last.cov), done.last.means[:, -1:]
-        last = BackwardState(
-            r=jnp.zeros_like(mean),
-            n=jnp.zeros_like(cov) if needs.n else None,
-            z=jnp.zeros_like(cov) + la.identity(len(cov), cov) if needs.means else None,
-            means=mean if needs.means else None,
-            cov=cov if needs.cov else None,
-        )
+    last = _at_the_end(stepper, done.last, needs) if last is None else last
     carry, results = sweeps.backward(step, (last, sums, None), augment, done.tape, stepper)
     return carry[0], carry[1], results
 
