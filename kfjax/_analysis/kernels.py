@@ -21,7 +21,7 @@ from kfjax._kernels.system import Moments, Plan, System
 class Innovations(Kernel):
     """v / sqrt(F) for each output, given all earlier ones (Durbin and Koopman 2012, section 7.5).
 
-    It is NaN for an output that is missing, redundant, or spent on the diffuse start.
+    It is NaN for an output that is missing, redundant, or taken up by the diffuse start.
     """
 
     def __call__(self, system: System, plan: Plan) -> Answer:

@@ -35,7 +35,7 @@ from kfjax._model.terms import (
 )
 from kfjax._verbs.call import FormName, check, execute
 from kfjax._verbs.execution import Batched
-from kfjax._verbs.online_kernel import OneStep
+from kfjax._verbs.online_kernel import OnlineStep
 from kfjax._verbs.stream import Stream
 
 
@@ -118,7 +118,7 @@ class _Advance:
             infinite = jnp.isinf(system.y).any((1, 2))
             problem.blame(infinite, faults.code("y", faults.INFINITE))
             system = system.replace(mean=jnp.where(infinite[:, None], jnp.nan, system.mean))
-        held = problem.solve(OneStep(self.action), system).results
+        held = problem.solve(OnlineStep(self.action), system).results
         value = so_far = so_far + problem.voided(held.log_density)
         given = None
         if held.law.flat is not None:

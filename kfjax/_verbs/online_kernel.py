@@ -64,8 +64,8 @@ def _held(stepper: Stepper, state: State, log_density: Array) -> Held:
 
 
 @dataclasses.dataclass(frozen=True)
-class OneStep(Kernel):
-    """The `Held` state at the start, or after one of the two steps in `steps`."""
+class OnlineStep(Kernel):
+    """The `Held` state at the start, or after a predict or an update step."""
 
     action: Literal["start", "predict", "update"]
 

@@ -1,16 +1,22 @@
 """The reverse pass of the filter, and so of a forecast.
 
-Let g and G be the cotangents of the filtered mean a+ and covariance P+, later steps included.
-With L = I - K C, u = F^-1 v and c = C' u, going back through the update gives
+The terms are those of `System`. A step predicts N(a, P), sees all its outputs at once with the
+innovation v, its covariance F and the gain K, and filters to N(a+, P+). Let g and G be the
+cotangents of a+ and P+, later steps included, and sym(X) = (X + X') / 2. With L = I - K C,
+u = F^-1 v and c = C' u, going back through the update gives
 
     to a:  L' g        to P:  L' G L + sym(L' g c')        to y:  K' g
     to R:  K' G K - sym(K' g u')                           to C:  u g' P+ - K' g a+' - 2 K' G P+
 
-and through the transition, to b: g;  to Q: G;  to A: g a' + 2 G A P.  Nothing is inverted.
+With g and G now those of the prediction, and N(a, P) the law before it, the transition gives
+
+    to b:  g           to Q:  G                            to A:  g a' + 2 G A P.
+
+Nothing is inverted.
 
 Over a diffuse start g has a column for each of the state's means, and the results depend on the
-Gram matrix S of the regression in `diffuse` too. Its cotangent H adds 2 u H to that of v, and
--u H u' to that of F. H is held about the final estimate of d, where it does not cancel.
+Gram matrix S of the regression in `diffuse/augmented.py` too. Its cotangent H adds 2 u H to that of
+v, and -u H u' to that of F. H is held about the regression's last estimate, lest it cancel.
 """
 
 import dataclasses

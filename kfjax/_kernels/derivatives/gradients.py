@@ -119,8 +119,10 @@ def lengths_that_count(system: System, plan: Plan) -> Lengths:
 
 
 def gram_cotangent(loadings: Matrix, pulled: Matrix) -> Matrix:
-    """Minus the cotangent of the Gram matrix S of a diffuse start's regression,
-    standardised, given that of [U K, a + U e] through K and e.
+    """Minus the cotangent of the standardised Gram matrix of a diffuse start's regression.
+
+    With the symbols of `diffuse/augmented.py`, the `loadings` are [U K, a + U e], and `pulled` is
+    their cotangent. This is its effect through K and e.
     """
     products = la.pad(la.matmul(la.transpose(loadings[:, :-1]), pulled), 1)
     is_mean = la.positions(len(products))[None] == len(products) - 1
@@ -128,7 +130,10 @@ def gram_cotangent(loadings: Matrix, pulled: Matrix) -> Matrix:
 
 
 class JointUpdate(NamedTuple):
-    """A step's update as one on all its outputs; missing and redundant ones have zeros."""
+    """A step's update as one on all its outputs; missing and redundant ones have zeros.
+
+    It has the innovation v, of covariance F, and the gain K.
+    """
 
     kept: Matrix  # L' = (I - K C)'
     gain: Matrix  # K'

@@ -1,9 +1,11 @@
 """The log-likelihood's gradient, by one forward and one backward pass.
 
-With r, N and u from `adjoint`, D = Var(u), and x the smoothed mean, each step adds
+Let r, N, u and D = Var(u) be as in `smoothing/cumulants.py`, with r and N at a step's prediction.
+Let m be the step's smoothed mean, and m- and P the smoothed mean and the filtered covariance of the
+step before. With the terms and the noise v of `System`, each step adds to the gradient
 
-    to b:  r      to A:  r x_previous' - N A P       to Q:  (r r' - N) / 2
-    to d:  u      to C:  u x' + R^-1 Cov(v, x | y)   to R:  (u u' - D) / 2      to y:  -u.
+    in b:  r      in A:  r m-' - N A P                in Q:  (r r' - N) / 2
+    in d:  u      in C:  u m' + R^-1 Cov(v, x | y)    in R:  (u u' - D) / 2      in y:  -u.
 
 Source: Koopman and Shephard (1992), Exact score for time series models in state space form.
 """
@@ -11,7 +13,6 @@ Source: Koopman and Shephard (1992), Exact score for time series models in state
 import dataclasses
 
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Matrix
@@ -30,33 +31,30 @@ _MATRICES = frozenset({"transition", "observation"})
 
 
 def _cov_gradient(state: BackwardState) -> Matrix:
-    return 0.5 * (la.gram(state.r) - state.n)
+    return 0.5 * (la.gram(state.r) - state.n)  # (r r' - N) / 2
 
 
 def _formulas(step: BackStep) -> Formulas:
-    now, (u, d, gain_z), rts = step.now, step.outputs, step.rts
+    """The equations above. A last column is the mean's; any others are a diffuse start's."""
+    now, (u, d, gain_z) = step.now, step.outputs
 
     def of_transition() -> Matrix:
-        assert rts is not None
-        return step.cross_moment - rts.shock_cross_cov
+        assert step.rts is not None
+        return step.cross_moment - step.rts.shock_cross_cov  # r m-' - N A P
 
     def of_observation() -> Matrix:
-        found = la.matmul(u, la.transpose(step.later.means)) - gain_z
+        found = la.matmul(u, la.transpose(step.later.means)) - gain_z  # u m' + R^-1 Cov(v, x | y)
         return jnp.where(now.observed()[:, None], found, 0)
 
     return {
         "transition_offset": lambda: step.predicted.r[:, -1],
         "transition": of_transition,
         "process_cov": lambda: _cov_gradient(step.predicted),
-        "y": lambda: -u[:, -1],
         "observation_offset": lambda: u[:, -1],
         "observation": of_observation,
         "observation_cov": lambda: 0.5 * ((la.total(u**2, 1) if now.diagonal else la.gram(u)) - d),
+        "y": lambda: -u[:, -1],
     }
-
-
-def _smoothed(state: BackwardState) -> Moments:
-    return mixed(state.means, state.cov)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,50 +71,61 @@ class Score(GradientKernel):
     def can_speculate(self, system: System, plan: Plan) -> bool:
         return self.moments or super().can_speculate(system, plan)
 
-    def __call__(self, system: System, plan: Plan) -> Answer:
-        wanted, states = self.wanted, self.moments or bool(self.wanted & _MATRICES)
-        needs = Needs(
-            n=states or bool(wanted & _COVARIANCES),
+    def _needs(self, system: System, plan: Plan) -> Needs:
+        states = self.moments or bool(self.wanted & _MATRICES)
+        return Needs(
+            n=states or bool(self.wanted & _COVARIANCES),
             means=states,
-            # With the covariance, the backward pass can take the RTS steps that float32 needs
-            # under a huge prior.
+            # With the covariance, the backward pass can take the RTS gain, which float32 needs
+            # under a very wide prior.
             cov=self.moments or (states and plan.form == "sqrt"),
-            cross_moment="transition" in wanted,
-            noise_cov=not system.diagonal and "observation_cov" in wanted,
+            cross_moment="transition" in self.wanted,
+            noise_cov=not system.diagonal and "observation_cov" in self.wanted,
         )
 
-        exact = not needs.cov and exact_start.serves_gradient(system, wanted)
-        stepper, lengths = (
-            Stepper(system, plan, exact=exact),
-            time_loop.observed_lengths(system, plan),
-        )
+    def __call__(self, system: System, plan: Plan) -> Answer:
+        needs = self._needs(system, plan)
+        exact = not needs.cov and exact_start.serves_gradient(system, self.wanted)
+        stepper = Stepper(system, plan, exact=exact)
+        lengths = time_loop.observed_lengths(system, plan)
 
         def keep(step: BackStep, carry: tuple[Arrays, Arrays]) -> tuple[tuple, tuple]:
-            (sums, covs), smoothed = carry, _smoothed(step.later) if self.moments else None
-            if smoothed is not None and covs:
-                seen = step.now.observed()
-                rows = seen if system.diagonal else seen.any(0)[None]
-                earlier = la.select(step.moves, _smoothed(step.earlier).cov, 0)
-                covs = {
-                    "transition": covs["transition"] + earlier[None],
-                    "observation": covs["observation"]
-                    + jnp.where(rows[:, None, None], smoothed.cov[None], 0),
-                }
-                smoothed = Moments(smoothed.mean, None)
-            sums, per_step = self.add_step(sums, _formulas(step), step.now, step.moves)
+            smoothed, covs = _for_em(step, carry[1]) if self.moments else (None, {})
+            sums, per_step = self.add_step(carry[0], _formulas(step), step.now, step.moves)
             return (sums, covs), (per_step, smoothed)
 
-        def zeros(*shape: int) -> Array:
-            return jnp.zeros((*shape, system.lanes), system.mean.dtype)
-
-        sums, covs = self.no_sums(system), {}
-        if self.moments and not system.varying & _COVARIANCES:
-            n, rows = len(system.mean), system.y.shape[1] if system.diagonal else 1
-            covs = {"transition": zeros(1, n, n), "observation": zeros(rows, n, n)}
+        zeros = self.no_sums(system), _no_summed_covs(system) if self.moments else {}
         done = recorded_pass(stepper, needs, lengths)
         first, (sums, covs), (per_step, smoothed) = backward_pass(
-            stepper, done, needs, keep, (sums, covs), lengths
+            stepper, done, needs, keep, zeros, lengths
         )
         start = self.of_start(lambda: first.r[:, -1], lambda: _cov_gradient(first))
         moments = (smoothed, _smoothed(first), covs) if self.moments else ()
         return Gradients(sums | per_step | start, *moments), Outcome(done.outcome.log_likelihood)
+
+
+def _smoothed(state: BackwardState) -> Moments:
+    return mixed(state.means, state.cov)
+
+
+def _no_summed_covs(system: System) -> Arrays:
+    """Zeros for the sums of smoothed covariances; none if a noise varies in time."""
+    if system.varying & _COVARIANCES:
+        return {}
+    n, rows = len(system.mean), system.y.shape[1] if system.diagonal else 1
+    counts = {"transition": 1, "observation": rows}
+    return {k: jnp.zeros((x, n, n, system.lanes), system.mean.dtype) for k, x in counts.items()}
+
+
+def _for_em(step: BackStep, sums: Arrays) -> tuple[Moments, Arrays]:
+    """The step's smoothed moments, with the covariance moved into the `sums` if there are any."""
+    smoothed = _smoothed(step.later)
+    if not sums:
+        return smoothed, sums
+    seen = step.now.observed()
+    rows = seen if step.now.diagonal else seen.any(0)[None]
+    earlier = la.select(step.moves, _smoothed(step.earlier).cov, 0)
+    return Moments(smoothed.mean, None), {
+        "transition": sums["transition"] + earlier[None],
+        "observation": sums["observation"] + jnp.where(rows[:, None, None], smoothed.cov[None], 0),
+    }

@@ -1,18 +1,22 @@
 """The reverse pass of the smoother.
 
-The derivative of a posterior expectation is a posterior covariance with the complete-data score.
-So for cotangents g on the means, let f = sum g_t' x_t, and let a dot mark Cov(., f | y). Then
+The terms are those of `System`, r, u and Z those of `smoothing/cumulants.py`, and K, L, F, P+ and
+sym those of `filter_pullback`. Let x_t be the state, and m its smoothed mean at the step before.
 
-    to b:  r.      to A:  r. x' + r x.'      to Q:  sym(r r.')
+The derivative of a posterior expectation is a posterior covariance with the complete-data score.
+So for cotangents g_t on the means, let f = sum g_t' x_t, and let a dot mark Cov(., f | y). Then
+
+    to b:  r.      to A:  r. m' + r m.'      to Q:  sym(r r.')
 
 and likewise to d, C and R with u for r. The dotted terms are the smoother's own, in a model with
 no data and no offsets whose filtered means are each moved by P+ g_t.
 
-Cotangents on the covariances give f = sum (x - mean)' G (x - mean). Any variable's covariance with
-the states after some cut is alpha Phi, and with those before it beta Psi, so only three matrices
-need be carried: B = Phi G Phi' backward, E = Psi G Psi' forward, and the lag-one term X across
-the cut. With W = [[B, X / 2], [X' / 2, E]], the gradient in Q is [alpha, beta] W [alpha, beta]'
-for r, and that in A is twice the same between r and the earlier state.
+Cotangents G on the covariances give f = sum (x - E[x])' G (x - E[x]). Cut the series at any step.
+A variable's covariance with the later states is alpha Phi, and with the earlier ones beta Psi,
+where only alpha and beta depend on the variable. So three matrices are all that need be carried:
+B = Phi G Phi' backward, E = Psi G Psi' forward, and the lag-one term X across the cut. With
+W = [[B, X / 2], [X' / 2, E]], the gradient in Q is [alpha, beta] W [alpha, beta]' for r, and that
+in A is twice the same between r and the earlier state.
 
 A diffuse start is never collapsed here. Its columns are further means, with their own cotangents.
 """
@@ -88,7 +92,7 @@ def _finite(x: Matrix) -> Matrix:
 def _of_columns(
     stepper: Stepper, done: Pass, needs: Needs, lengths: Lengths
 ) -> tuple[Matrix, Matrix]:
-    """The cotangents of the smoothed columns at each step, and minus that of S (see `diffuse`)."""
+    """The cotangents of the smoothed columns at each step, and their `gram_cotangent`."""
 
     def keep(step: BackStep, sums: tuple[Matrix, ...]) -> tuple[tuple, Matrix]:
         mean, cov, lag = (cotangent(step.now, name) for name in ("means", "covs", "lag_one_covs"))

@@ -2,7 +2,7 @@
 
 Adding it to a diffuse state changes no result, so its value matters only for rounding. With
 it, an output that sees the diffuse part has a variance given that part, even if it has no noise,
-and the filter given d (see `diffuse`) is as stable as any other. Arrays here are batch first.
+and the filter in `augmented` is as stable as any other. Arrays here are batch first.
 """
 
 import jax.numpy as jnp

@@ -1,9 +1,10 @@
 """The likelihood of a stationary ARMA series with no gaps, in O(n) a step.
 
-The covariance changes by a matrix of rank one at each step, so two vectors carry it: a, the
-covariances of the state with the innovation, and b, those with the backward innovation. With S
-the shift, ar the autoregression, and g the first n coefficients of (1 - ar(L)) times the
-generating function of the autocovariances,
+The series is z, and x is the mean of its n states. The covariance changes by a matrix of rank one
+at each step, so two vectors carry it: a, the covariances of the state with the innovation v, and b,
+those with the backward innovation. F is the variance of v. With S the shift, ar the
+autoregression, L the lag, and g the first n coefficients of (1 - ar(L)) times the generating
+function of the autocovariances,
 
     start   a = g     b = S g + ar g[0]     x = 0
     step    F = a[0]     v = z - x[0]     r = b[0] / F

@@ -1,4 +1,4 @@
-"""The filter and smoother in logarithmic depth, by associative scan .
+"""The filter and smoother in logarithmic depth, by associative scan.
 
 A few first steps run in sequence, which gets past a diffuse start or a huge prior. A prefix
 scan gives the later filtered laws; then the ordinary step runs from all of them at once, with

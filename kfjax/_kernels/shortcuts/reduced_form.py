@@ -1,8 +1,9 @@
 """The likelihood of a sum of ARIMA processes and a regression, from its differences.
 
-A polynomial d(L) removes the diffuse start and leaves z = d(L) (y - X coefficients) - mean,
-a sum of stationary ARMA processes, whose likelihood `chandrasekhar` gives. The diffuse likelihood
-is that plus a constant (Harvey 1989, sections 2.5 and 3.4).
+A polynomial d in the lag L removes the diffuse start. With the data y and the regressors X, it
+leaves z = d(L) (y - X coefficients) - mean: a sum of stationary ARMA processes, whose likelihood
+`chandrasekhar` gives. The diffuse likelihood is that plus a constant (Harvey 1989, sections 2.5
+and 3.4).
 """
 
 import dataclasses

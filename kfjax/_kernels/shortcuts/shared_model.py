@@ -3,7 +3,9 @@
 Covariances depend on the gaps but not on the data, so here all series have the same gains.
 One run on a series of zeros then gives each step as a small affine map,
 
-    [a_t; v_t / sqrt(F_t)] = M_t [a_{t-1}; y_t; 1].
+    [a_t; v_t / sqrt(F_t)] = M_t [a_{t-1}; y_t; 1],
+
+from the filtered mean a and the data y to the next mean, and to the innovations v of variances F.
 """
 
 import dataclasses
