@@ -14,6 +14,7 @@ from kfjax._kernels.noise_states import noise_in_state, over_time
 from kfjax._kernels.smoothing.smoother import Smoother
 from kfjax._kernels.system import System
 from kfjax._model.gaussian import Gaussian
+from kfjax._model.lowering import Approximate
 from kfjax._model.non_gaussian import laplace
 from kfjax._model.non_gaussian.predictive import Predictive
 from kfjax._model.problem import Problem
@@ -22,6 +23,7 @@ from kfjax._model.shapes import Layout, read_terms
 from kfjax._model.status import HasStatus
 from kfjax._model.terms import ArrayLike
 from kfjax._verbs.call import FormName, check, execute, noting_noise, run
+from kfjax._verbs.execution import Reply
 from kfjax._verbs.inference import smoother_size
 from kfjax.components._component import Component, state_ranges
 
@@ -65,11 +67,10 @@ class _Smoothed:
     """The smoothed states of a problem; correlated observation noise is among them."""
 
     def __init__(self, problem: Problem):
-        problem.linearise()
         system = problem.system
         self.system: System = system if system.diagonal else noise_in_state(system)
         whole = self.system.replace(noise_states=0)
-        found, _, self.status = problem.solve(Smoother(split=True), whole)
+        found, _, self.status, _ = problem.solve(Smoother(split=True), whole)
         (self.mean, self.cov), self.diffuse = found.law, found.diffuse_cov
         self.seen = ~jnp.isnan(system.y)
         self.y = jnp.where(self.seen, system.y, 0)
@@ -104,15 +105,14 @@ class _Decomposer:
     components: _Spans
     states: _Spans
 
-    def __call__(self, problem: Problem) -> DecomposeResult:
-        family, y = problem.family, problem.system.y
-        fitted = laplace.approximate(problem)
-        found = _Smoothed(problem)
+    def __call__(self, problem: Problem) -> Reply[DecomposeResult]:
+        family, y, found = problem.family, problem.original.y, _Smoothed(problem)
         expected = signal = found.outputs(slice(problem.states), offsets=True)
-        if family is not None and fitted is not None:
+        if family is not None:
             if family.is_count:
-                laplace.match_means(problem, fitted)
-                expected = _Smoothed(problem).outputs(slice(problem.states), offsets=True)
+                expected = _Smoothed(laplace.for_means(problem)).outputs(
+                    slice(problem.states), offsets=True
+                )
             expected, whole = Predictive(expected, family, False), Predictive(expected, family)
             in_gaps = jnp.where(pairs(~found.seen), whole.cov - expected.cov, 0)
             noise = Gaussian(
@@ -126,7 +126,7 @@ class _Decomposer:
                 jnp.where(found.seen, found.y - signal.mean, 0),
                 jnp.where(pairs(found.seen), signal.cov, 0) + found.noise_in_gaps(),
             )
-        return DecomposeResult(
+        result = DecomposeResult(
             components={name: found.outputs(slice(a, b)) for name, a, b in self.components},
             states={name: found.states(slice(a, b)) for name, a, b in self.states},
             signal=signal,
@@ -134,6 +134,7 @@ class _Decomposer:
             status=found.status,
             expected=expected,
         )
+        return result, problem.fault
 
 
 def _decomposer(model: object) -> _Decomposer:
@@ -188,7 +189,8 @@ def decompose(
         return max(count * _law_size(layout), smoother_size(layout))
 
     call = check("decompose", model, y, inputs, form, smooths=True, kept=kept)
-    found: DecomposeResult = execute(verb, noting_noise(call))
+    both = Approximate.NOISE | Approximate.FUNCTIONS
+    found: DecomposeResult = execute(verb, noting_noise(call), approximate=both)
     terms, components = call.description.terms, {}
     has_offsets = terms.observation_offset is not None or terms.feedthrough is not None
     for name, _, _ in verb.components:
@@ -198,11 +200,12 @@ def decompose(
     return dataclasses.replace(found, components=components)
 
 
-def _impute(problem: Problem) -> ImputeResult:
+def _impute(problem: Problem) -> Reply[ImputeResult]:
     found = _Smoothed(problem)
     law = found.outputs(slice(None), offsets=True)
     cov = jnp.where(pairs(~found.seen), law.cov, 0) + found.noise_in_gaps()
-    return ImputeResult(Gaussian(jnp.where(found.seen, found.y, law.mean), cov), found.status)
+    mean = jnp.where(found.seen, found.y, law.mean)
+    return ImputeResult(Gaussian(mean, cov), found.status), problem.fault
 
 
 def impute(
@@ -218,12 +221,13 @@ def impute(
         >>> filled.mean[:, 0].round(3).tolist(), filled.std[:, 0].round(3).tolist()
         ([1.0, 3.0, 5.0], [0.0, 1.0, 0.0])
     """
-    return run("impute", _impute, model, y, inputs, form, smooths=True, kept=smoother_size)
+    call = check("impute", model, y, inputs, form, smooths=True, kept=smoother_size)
+    return execute(_impute, call, approximate=Approximate.FUNCTIONS)
 
 
-def _running_signal(problem: Problem) -> dict[str, Gaussian]:
-    before, after = problem.solve(RunningSignal()).results
-    return {"predicted": Gaussian(*before), "filtered": Gaussian(*after)}
+def _running_signal(problem: Problem) -> Reply[dict[str, Gaussian]]:
+    (before, after), _, _, fault = problem.solve(RunningSignal())
+    return {"predicted": Gaussian(*before), "filtered": Gaussian(*after)}, fault
 
 
 def running_signal(model: AnyModel, y: ArrayLike, inputs: ArrayLike | None) -> dict[str, Gaussian]:

@@ -22,6 +22,7 @@ from kfjax._programs.program import program
 from kfjax._verbs import inference
 from kfjax._verbs.arguments import positive_count
 from kfjax._verbs.call import FormName, check, execute
+from kfjax._verbs.execution import Reply
 
 
 class DiagnoseResult(eqx.Module, HasStatus):
@@ -64,15 +65,15 @@ class DiagnoseResult(eqx.Module, HasStatus):
 class _Diagnoser:
     lags: int | None
 
-    def __call__(self, problem: Problem) -> DiagnoseResult:
-        standardized, value, status = problem.solve(Innovations())
+    def __call__(self, problem: Problem) -> Reply[DiagnoseResult]:
+        standardized, value, status, fault = problem.solve(Innovations())
         has_data = jnp.isfinite(value)[:, None, None] & ~jnp.isnan(problem.system.y)
         e = jnp.where(has_data, standardized, jnp.nan)
         seen = ~jnp.isnan(e)
         ljung_box, autocorrelation = residual_tests.ljung_box(e, self.lags)
         jarque_bera, skewness, kurtosis = residual_tests.jarque_bera(e)
         empty = (status == Status.OK) & ~seen.any((1, 2))
-        return DiagnoseResult(
+        result = DiagnoseResult(
             standardized=e,
             autocorrelation=autocorrelation,
             ljung_box=ljung_box,
@@ -85,6 +86,7 @@ class _Diagnoser:
             nees=None,
             status=jnp.where(empty, jnp.int32(Status.TOO_FEW_OBSERVATIONS), status),
         )
+        return result, fault
 
 
 @program()

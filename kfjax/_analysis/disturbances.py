@@ -9,12 +9,14 @@ from kfjax._analysis.arrays import apply, diagonal, ratio, sandwich
 from kfjax._analysis.kernels import DisturbanceSmoother
 from kfjax._kernels.noise_states import over_time
 from kfjax._model.gaussian import Gaussian
+from kfjax._model.lowering import Approximate
 from kfjax._model.problem import Problem
 from kfjax._model.protocol import AnyModel
 from kfjax._model.shapes import Layout
 from kfjax._model.status import HasStatus
 from kfjax._model.terms import ArrayLike
-from kfjax._verbs.call import FormName, run
+from kfjax._verbs.call import FormName, check, execute
+from kfjax._verbs.execution import Reply
 
 
 class DisturbanceResult(eqx.Module, HasStatus):
@@ -47,10 +49,9 @@ def _t_statistic(score: Array, score_cov: Array) -> Array:
     return ratio(score, root(jnp.where(variance > floor, variance, 0)))
 
 
-def _disturbances(problem: Problem) -> DisturbanceResult:
-    problem.linearise()
+def _disturbances(problem: Problem) -> Reply[DisturbanceResult]:
     system, n = problem.system, problem.states
-    found, _, status = problem.solve(DisturbanceSmoother())
+    found, _, status, fault = problem.solve(DisturbanceSmoother())
     moves = (system.before | (jnp.arange(system.y.shape[1]) > 0))[None, :, None]
     # Where nothing moves the start stands in for Q, since it may hold the first v.
     cov = jnp.where(moves[..., None], over_time(system, "process_cov"), system.cov[:, None])
@@ -59,7 +60,7 @@ def _disturbances(problem: Problem) -> DisturbanceResult:
         noise = Gaussian(shocks.mean[..., n:], shocks.cov[..., n:, n:])
     else:
         noise = _given_data(over_time(system, "observation_cov"), *found.outputs)
-    return DisturbanceResult(
+    result = DisturbanceResult(
         process=Gaussian(
             jnp.where(moves, shocks.mean[..., :n], 0),
             jnp.where(moves[..., None], shocks.cov[..., :n, :n], 0),
@@ -69,6 +70,7 @@ def _disturbances(problem: Problem) -> DisturbanceResult:
         outliers=_t_statistic(*found.outputs),
         status=status,
     )
+    return result, fault
 
 
 def _size(layout: Layout) -> int:
@@ -91,4 +93,5 @@ def disturbances(
         >>> [1871 + int(np.nanargmin(x)) for x in (found.outliers, found.breaks)]
         [1913, 1899]
     """
-    return run("disturbances", _disturbances, model, y, inputs, form, kept=_size)
+    call = check("disturbances", model, y, inputs, form, kept=_size)
+    return execute(_disturbances, call, approximate=Approximate.FUNCTIONS)

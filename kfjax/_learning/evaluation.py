@@ -21,7 +21,6 @@ from kfjax._learning.parameters import scales
 from kfjax._learning.parameters.group import Blueprint, Group, Split, select
 from kfjax._learning.parameters.places import Places
 from kfjax._learning.parameters.restarts import scattered
-from kfjax._model.non_gaussian import laplace
 from kfjax._model.status import Status, first_failure
 from kfjax._programs.program import Effort, program, vmapped
 
@@ -76,8 +75,6 @@ def _model_refusals(rule: Rule, group: Group, start: Split) -> tuple[Array, Arra
         # An invalid model has no likelihood there, so it goes on to the general route.
         return jnp.zeros(group.size, jnp.int32), jnp.zeros(group.size, jnp.int32), reduced.diffuse
     problem, fault = group.problem(start), rule.faults(group, start)
-    if problem.family is not None:
-        laplace.observed(problem)  # which refuses what are not counts
     status = first_failure(
         (problem.model_status > 0, problem.model_status), (fault > 0, Status.NO_EM_STEP)
     )

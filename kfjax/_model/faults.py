@@ -83,10 +83,16 @@ def status_of(fault: Int[Array, "..."]) -> Int[Array, "..."]:
     return jnp.take(by_code, fault, mode="clip")
 
 
+def _parts(fault: int) -> tuple[str, int]:
+    """The subject and the kind of a fault code."""
+    subject, kind = divmod(fault - 1, len(_ADVICE))
+    return _SUBJECTS[subject], kind
+
+
 def message_of(fault: int) -> str:
     """A fault code in words."""
-    subject, kind = divmod(fault - 1, len(_ADVICE))
-    return f"{_SUBJECTS[subject]} {_ADVICE[kind]}"
+    name, kind = _parts(fault)
+    return f"{name} {_ADVICE[kind]}"
 
 
 def raise_if_general(fault: Int[Array, "..."]) -> None:
@@ -95,16 +101,14 @@ def raise_if_general(fault: Int[Array, "..."]) -> None:
         return
     if isinstance(fault, jax.Array) and not fault.is_fully_addressable:
         return
-    codes = np.asarray(fault)
-    if codes.all():
-        subject, kind = divmod(int(codes.flat[0]) - 1, len(_ADVICE))
-        name, advice = _SUBJECTS[subject], _ADVICE[kind]
-        if kind == NONLINEAR_IN_DIFFUSE:
-            raise TypeError(f"{name} {advice}")
-        if kind in (NOT_COUNTS, OUT_OF_RANGE, INFINITE, BESIDE_OTHER_NOISE):
-            raise ValueError(f"{name} {advice}")
-        retold, is_suspect = f"{{}} {advice}", lambda x: not np.isfinite(x).all()
-        if kind != NON_FINITE:
-            retold = f"{{}} gives a covariance that {advice}"
-            is_suspect = lambda x: bool(np.ndim(x) > 1 or (x < 0).any())  # noqa: E731
-        raise TermError(f"{name} {advice}", name, retold, is_suspect)
+    if not (codes := np.asarray(fault)).all():
+        return
+    (name, kind), message = _parts(first := int(codes.flat[0])), message_of(first)
+    if kind == NONLINEAR_IN_DIFFUSE:
+        raise TypeError(message)
+    if kind in (NOT_COUNTS, OUT_OF_RANGE, INFINITE, BESIDE_OTHER_NOISE):
+        raise ValueError(message)
+    if kind == NON_FINITE:
+        raise TermError(message, name, f"{{}} {_ADVICE[kind]}", lambda x: not np.isfinite(x).all())
+    retold = f"{{}} gives a covariance that {_ADVICE[kind]}"
+    raise TermError(message, name, retold, lambda x: bool(np.ndim(x) > 1 or (x < 0).any()))

@@ -1,5 +1,7 @@
 """Turns a model and its data into the flat batch of plain arrays that kernels take."""
 
+import dataclasses
+import enum
 import math
 
 import jax
@@ -12,11 +14,13 @@ from kfjax._algebra import lyapunov
 from kfjax._algebra import products as la
 from kfjax._algebra.entries import picked, placed
 from kfjax._kernels.diffuse.start_scale import with_diffuse
+from kfjax._kernels.filtering.forward import Linearised
 from kfjax._kernels.noise_states import as_matrix, joint_cov, noise_in_state
 from kfjax._kernels.non_gaussian.families import Family
 from kfjax._kernels.system import TRANSITION_TERMS, Plan, System
 from kfjax._model import faults
 from kfjax._model.gaussian import Gaussian
+from kfjax._model.non_gaussian import laplace
 from kfjax._model.problem import Problem
 from kfjax._model.protocol import Description
 from kfjax._model.shapes import Layout, read_terms
@@ -24,6 +28,14 @@ from kfjax._model.starts import Before, Block, Diffuse, Stationary, start_blocks
 from kfjax._model.status import Status, first_failure
 from kfjax._model.terms import Numbers, Stored
 from kfjax._programs.namespace import namespace
+
+
+class Approximate(enum.Flag):
+    """What lowering is to replace, so that a model is linear and Gaussian."""
+
+    NOTHING = 0
+    NOISE = enum.auto()  # that is not Gaussian, by the Laplace step. Without it, solving raises.
+    FUNCTIONS = enum.auto()  # by linear terms. Without it, each step of a kernel linearises them.
 
 
 def flatten_batch(x: Array, own: int, batch: tuple[int, ...]) -> Array:
@@ -91,8 +103,41 @@ def lower(
     inputs: Numbers | None,
     layout: Layout,
     plan: Plan,
+    approximate: Approximate = Approximate.NOTHING,
 ) -> Problem:
     """The problem for a checked model and data."""
+    problem = _as_given(description, y, inputs, layout, plan)
+    if description.family is not None:
+        problem = _with_family(problem, description.family, layout)
+        if Approximate.NOISE in approximate:
+            problem = laplace.approximated(problem)
+    if description.functions is not None and Approximate.FUNCTIONS in approximate:
+        problem = _linearised(problem)
+    return problem
+
+
+def _with_family(problem: Problem, family: Family, layout: Layout) -> Problem:
+    _check_rows(family, layout)
+    family = jax.tree.map(
+        lambda x: flatten_batch(jnp.asarray(x, layout.dtype), 2, layout.batch), family
+    )
+    r, code = problem.system.observation_cov, faults.code("the noise", faults.BESIDE_OTHER_NOISE)
+    has_noise = r.any(tuple(range(1, r.ndim))) | bool(problem.system.noise_states)
+    return laplace.checked(dataclasses.replace(problem, family=family).blamed(has_noise, code))
+
+
+def _linearised(problem: Problem) -> Problem:
+    """With the per-step terms by which the filter approximates the functions, in their place."""
+    system, found = problem.system, problem.solve(Linearised())
+    system = system.replace(**found.results | dict.fromkeys(system.extras), approximation=None)
+    system = system.replace(varying=system.varying | found.results.keys())
+    return dataclasses.replace(problem.blamed(found.fault > 0, found.fault), system=system)
+
+
+def _as_given(
+    description: Description, y: Numbers, inputs: Numbers | None, layout: Layout, plan: Plan
+) -> Problem:
+    """The terms in full and checked, with the law of the start."""
     model, functions = description.terms, description.functions
     terms, n, dtype = read_terms(model), layout.states, layout.dtype
     blocks, before = start_blocks(model.initial, n), isinstance(model.initial, Before)
@@ -171,13 +216,5 @@ def lower(
     if len(diffuse):
         columns = np.eye(system.mean.shape[1])[None][:, :, diffuse]
         system = with_diffuse(system, jnp.asarray(columns, dtype))
-    size = layout.size
-    fault, status = jnp.broadcast_to(fault, size), jnp.broadcast_to(status, size)
-    problem = Problem(system, plan, size, fault, status, layout.length)
-    if description.family is not None:
-        _check_rows(description.family, layout)
-        problem.family = jax.tree.map(lambda x: flat(x, 2), description.family)
-        has_noise = (r := system.observation_cov).any(tuple(range(1, r.ndim)))
-        code = faults.code("the noise", faults.BESIDE_OTHER_NOISE)
-        problem.blame(has_noise | bool(system.noise_states), code)
-    return problem
+    fault, status = jnp.broadcast_to(fault, layout.size), jnp.broadcast_to(status, layout.size)
+    return Problem(system, system, plan, fault, status, layout.length)

@@ -18,7 +18,7 @@ from kfjax._model.terms import ArrayLike, is_free
 from kfjax._sequential.adaptive_kernels import Noise, RecursiveLikelihood, WindowedVariances
 from kfjax._verbs.arguments import as_forgetting, positive_count
 from kfjax._verbs.call import FormName, check, execute
-from kfjax._verbs.execution import Batched
+from kfjax._verbs.execution import Batched, Reply
 from kfjax._verbs.inference import FilterResult, filter_result, filter_size
 
 _NOISES = ("process_cov", "observation_cov")
@@ -82,13 +82,13 @@ def _as_given(system: System, name: str) -> Array:
 class _AdaptiveFilter:
     kernel: Kernel
 
-    def __call__(self, problem: Problem, forgetting: Array) -> AdaptiveResult:
+    def __call__(self, problem: Problem, forgetting: Array) -> Reply[AdaptiveResult]:
         system = problem.system
         found = problem.solve(self.kernel, system.replace(forgetting=forgetting))
         laws, adapted = found.results
         covs = {name: adapted.get(name, _as_given(system, name)) for name in _NOISES}
         filtered = filter_result(problem, found._replace(results=laws))
-        return AdaptiveResult(**vars(filtered), **problem.voided(covs))
+        return AdaptiveResult(**vars(filtered), **problem.voided(covs)), found.fault
 
 
 def _size(layout: Layout) -> int:

@@ -22,7 +22,7 @@ from kfjax._model.terms import ArrayLike, as_array
 from kfjax._sequential.bank_kernel import Bank
 from kfjax._verbs.arguments import concrete
 from kfjax._verbs.call import Call, FormName, check, execute
-from kfjax._verbs.execution import Batched
+from kfjax._verbs.execution import Batched, Reply
 
 _Chances = TypeVar("_Chances", np.ndarray, Array)
 
@@ -85,20 +85,19 @@ def _improper(probabilities: _Chances) -> _Chances:
     return ~((probabilities >= 0).all(-1) & (abs(probabilities.sum(-1) - 1) <= slack))
 
 
-def _filter_bank(*problems: Problem, prior: Array, switching: Array | None = None) -> BankResult:
-    first = dataclasses.replace(problems[0])
-    for problem in problems:
-        first.refuse(problem.model_status > 0, problem.model_status)
-    first.refuse(_improper(prior), Status.NON_FINITE_MODEL)
+def _filter_bank(
+    *problems: Problem, prior: Array, switching: Array | None = None
+) -> Reply[BankResult]:
+    first = problems[0]
+    for problem in problems[1:]:
+        first = first.refused(problem.model_status > 0, problem.model_status)
+    first = first.refused(_improper(prior), Status.NON_FINITE_MODEL)
     if switching is not None:
-        first.refuse(_improper(switching).any(1), Status.NON_FINITE_MODEL)
+        first = first.refused(_improper(switching).any(1), Status.NON_FINITE_MODEL)
     system = _stacked([problem.system for problem in problems])
-    found, *rest = first.solve(
-        Bank(), system.replace(prior=first.voided(prior), switching=switching)
-    )
-    return BankResult(
-        found.log_probabilities, Gaussian(*found.filtered), Gaussian(*found.by_model), *rest
-    )
+    system = system.replace(prior=first.voided(prior), switching=switching)
+    (logs, filtered, by_model), value, status, fault = first.solve(Bank(), system)
+    return BankResult(logs, Gaussian(*filtered), Gaussian(*by_model), value, status), fault
 
 
 def _probabilities(value: ArrayLike, name: str, shape: tuple[int, ...]) -> Array:

@@ -16,7 +16,7 @@ from kfjax._model.status import Status
 from kfjax._model.terms import ArrayLike
 from kfjax._verbs.arguments import as_forgetting
 from kfjax._verbs.call import FormName, run
-from kfjax._verbs.execution import Batched
+from kfjax._verbs.execution import Batched, Reply
 from kfjax._verbs.inference import FilterResult, filter_result, filter_size
 
 
@@ -36,10 +36,11 @@ class _FadingStepper(Stepper):
         return super().advance(state, now)[0]._replace(cov=wider.cov), scale
 
 
-def _fading_filter(problem: Problem, forgetting: Array) -> FilterResult:
-    problem.refuse(jnp.isnan(forgetting), Status.NON_FINITE_MODEL)
+def _fading_filter(problem: Problem, forgetting: Array) -> Reply[FilterResult]:
+    problem = problem.refused(jnp.isnan(forgetting), Status.NON_FINITE_MODEL)
     system = problem.system.replace(forgetting=forgetting)
-    return filter_result(problem, problem.solve(Filter(_FadingStepper), system))
+    found = problem.solve(Filter(_FadingStepper), system)
+    return filter_result(problem, found), found.fault
 
 
 def fading_filter(

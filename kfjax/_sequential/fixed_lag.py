@@ -28,6 +28,7 @@ from kfjax._model.status import HasStatus
 from kfjax._model.terms import ArrayLike
 from kfjax._verbs.arguments import positive_count
 from kfjax._verbs.call import FormName, run
+from kfjax._verbs.execution import Reply
 
 # Which axes of each array run over the states.
 _STATE_AXES = {
@@ -115,9 +116,10 @@ class _FixedLag(Kernel):
 class _FixedLagSmoother:
     lag: int
 
-    def __call__(self, problem: Problem) -> FixedLagResult:
-        smoothed, *rest = problem.solve(_FixedLag(min(self.lag, problem.system.y.shape[1] - 1)))
-        return FixedLagResult(Gaussian(*smoothed), *rest)
+    def __call__(self, problem: Problem) -> Reply[FixedLagResult]:
+        kernel = _FixedLag(min(self.lag, problem.system.y.shape[1] - 1))
+        smoothed, value, status, fault = problem.solve(kernel)
+        return FixedLagResult(Gaussian(*smoothed), value, status), fault
 
 
 def _size(layout: Layout) -> int:

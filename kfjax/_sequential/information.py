@@ -33,6 +33,7 @@ from kfjax._model.starts import Before, Diffuse, Laws
 from kfjax._model.status import HasStatus
 from kfjax._model.terms import ArrayLike, TermLike
 from kfjax._verbs.call import FormName, run
+from kfjax._verbs.execution import Reply
 from kfjax._verbs.inference import filter_size
 
 
@@ -118,12 +119,12 @@ def _inverted_start(system: System, states: int) -> System:
 class _InformationFilter:
     from_precision: bool
 
-    def __call__(self, problem: Problem) -> InformationResult:
+    def __call__(self, problem: Problem) -> Reply[InformationResult]:
         system = problem.system
         system = _inverted_start(system, problem.states) if self.from_precision else system
-        (laws, precisions), *rest = problem.solve(_Precisions(), system)
+        (laws, precisions), *rest, fault = problem.solve(_Precisions(), system)
         predicted, filtered = (Gaussian(*law) for law in laws)
-        return InformationResult(predicted, filtered, *problem.voided(precisions), *rest)
+        return InformationResult(predicted, filtered, *problem.voided(precisions), *rest), fault
 
 
 def _start_with(initial: Laws | Before, precision: TermLike) -> Gaussian | Before:

@@ -19,6 +19,7 @@ from kfjax._model.terms import ArrayLike, as_array, as_numbers
 from kfjax._programs.debugging import without_debugging
 from kfjax._verbs.arguments import concrete, positive_count
 from kfjax._verbs.call import FormName, check, execute
+from kfjax._verbs.execution import Reply
 from kfjax._verbs.inference import filter_size
 
 _DEFAULT_MAX_STEPS = 10_000
@@ -47,12 +48,12 @@ class CovariancePath(eqx.Module, HasStatus):
     status: Int[Array, "..."]
 
 
-def _path(problem: Problem) -> CovariancePath:
+def _path(problem: Problem) -> Reply[CovariancePath]:
     # Here y says which outputs are taken. They and the means are zero, which is never impossible.
     system = problem.system
     y = jnp.where(system.y != 0, jnp.zeros_like(system.y), jnp.nan)
-    laws, _, status = problem.solve(Filter(), system.replace(y=y, mean=0 * system.mean))
-    return CovariancePath(laws.predicted.cov, laws.filtered.cov, laws.outputs.cov, status)
+    laws, _, status, fault = problem.solve(Filter(), system.replace(y=y, mean=0 * system.mean))
+    return CovariancePath(laws.predicted.cov, laws.filtered.cov, laws.outputs.cov, status), fault
 
 
 def covariance_path(

@@ -21,7 +21,7 @@ from kfjax._model.terms import ArrayLike, Numbers, as_numbers
 from kfjax._sequential.regression_kernel import LeastSquares
 from kfjax._verbs.arguments import as_forgetting, positive_count
 from kfjax._verbs.call import run
-from kfjax._verbs.execution import Batched
+from kfjax._verbs.execution import Batched, Reply
 
 # Brown, Durbin and Evans' slope for the CUSUM, and Edgerton and Wells' expansion for the
 # CUSUM of squares, as statsmodels tabulates them.
@@ -103,13 +103,13 @@ class _Regress:
 
     def __call__(
         self, problem: Problem, x: Array, forgetting: Array | None = None
-    ) -> RegressionResult:
+    ) -> Reply[RegressionResult]:
         if forgetting is not None:
-            problem.refuse(jnp.isnan(forgetting), Status.NON_FINITE_MODEL)
-        problem.refuse(jnp.isinf(x).any((1, 2)), Status.INFINITE_DATA)
+            problem = problem.refused(jnp.isnan(forgetting), Status.NON_FINITE_MODEL)
+        problem = problem.refused(jnp.isinf(x).any((1, 2)), Status.INFINITE_DATA)
         system = problem.system.replace(x=x, forgetting=forgetting, varying=frozenset({"y", "x"}))
-        found, _, status = problem.solve(self.kernel, system)
-        return RegressionResult(Gaussian(*found.law), found.noise_variance, found.residual, status)
+        (law, variance, residual, _), _, status, fault = problem.solve(self.kernel, system)
+        return RegressionResult(Gaussian(*law), variance, residual, status), fault
 
 
 def _as_rows(x: ArrayLike, y: ArrayLike) -> tuple[Numbers, Numbers]:

@@ -23,7 +23,7 @@ from kfjax._model.status import HasStatus, Status, first_failure
 from kfjax._model.terms import ArrayLike, as_array
 from kfjax._sequential.planning import without_means
 from kfjax._verbs.call import check, execute, run
-from kfjax._verbs.execution import Batched
+from kfjax._verbs.execution import Batched, Reply
 from kfjax._verbs.inference import prediction_errors
 
 
@@ -45,7 +45,7 @@ class SteadyState(eqx.Module, HasStatus):
     status: Int[Array, "..."]
 
 
-def _steady_state(problem: Problem) -> SteadyState:
+def _steady_state(problem: Problem) -> Reply[SteadyState]:
     system, n, valid = problem.system, problem.states, problem.model_status == 0
     r = as_matrix(system.observation_cov) if system.diagonal else system.observation_cov
     terms = riccati.Terms(
@@ -64,7 +64,7 @@ def _steady_state(problem: Problem) -> SteadyState:
         jnp.moveaxis(jnp.where(solved[None, None], x, jnp.nan), -1, 0) for x in found
     )
     status = first_failure((~valid, problem.model_status), (~solved, Status.NO_STEADY_STATE))
-    return SteadyState(predicted, filtered, gain, innovation, status)
+    return SteadyState(predicted, filtered, gain, innovation, status), problem.fault
 
 
 def steady_state(model: AnyModel) -> SteadyState:
@@ -139,13 +139,12 @@ class _ConstantGain(DirectKernel):
         return means, Outcome(overflowed=~jnp.isfinite(last).all(0))
 
 
-def _with_gain(problem: Problem, gain: Array, status: Array) -> ConstantGainResult:
-    problem.refuse(status > 0, status)
-    problem.refuse(~jnp.isfinite(gain).all((1, 2)), Status.NON_FINITE_MODEL)
-    (predicted, filtered, errors), _, status = problem.solve(
-        _ConstantGain(), problem.system.replace(gain=gain)
-    )
-    return ConstantGainResult(predicted, filtered, errors, status)
+def _with_gain(problem: Problem, gain: Array, status: Array) -> Reply[ConstantGainResult]:
+    problem = problem.refused(status > 0, status)
+    problem = problem.refused(~jnp.isfinite(gain).all((1, 2)), Status.NON_FINITE_MODEL)
+    system = problem.system.replace(gain=gain)
+    (predicted, filtered, errors), _, status, fault = problem.solve(_ConstantGain(), system)
+    return ConstantGainResult(predicted, filtered, errors, status), fault
 
 
 def constant_gain_filter(

@@ -18,7 +18,7 @@ from kfjax._batch.blocks import is_on_one_device
 from kfjax._kernels import sweeps
 from kfjax._kernels.system import Plan
 from kfjax._model.faults import raise_if_general
-from kfjax._model.lowering import states_of
+from kfjax._model.lowering import Approximate, states_of
 from kfjax._model.protocol import AnyModel, Description, Model
 from kfjax._model.shapes import (
     Layout,
@@ -222,17 +222,21 @@ def execute(
     extras: dict[str, Batched] | None = None,
     passes: float = 1,
     timed: tuple[str, ...] | None = None,
+    approximate: Approximate = Approximate.NOTHING,
 ) -> PyTree:
     """Run `verb(problem, **extras)`, with a problem for each call; they share the first's data.
 
-    `passes` is its cost in full passes of the filter. A verb whose kernel stops at the system's
-    `data_rows` may name the fields of its result that are `timed`, with an entry for each row.
-    Nearby lengths then share a program. The kernel's results in the padding mean nothing.
+    Args:
+        passes: Its cost, in full passes of the filter.
+        timed: For a verb whose kernel stops at the system's `data_rows`, the fields of its result
+            that have an entry for each row. Nearby lengths then share a program. The kernel's
+            results in the padding mean nothing.
+        approximate: What lowering is to make linear and Gaussian first.
     """
     call, work = calls[0], rough_work(calls[0].layout)
     plan = dataclasses.replace(call.plan, is_large=work >= sweeps.LARGE_JOB)
     results, faults = run_job(
-        Job(verb, call.layout, plan, effort_of(call, work)),
+        Job(verb, call.layout, plan, effort_of(call, work), approximate),
         Arrays([(x.description, x.inputs) for x in calls], call.y, extras or {}),
         passes,
         call.kept,
@@ -256,10 +260,9 @@ def run(
     form: str = "auto",
     *,
     extras: dict[str, Batched] | None = None,
-    timed: tuple[str, ...] | None = None,
     **options: object,
 ) -> PyTree:
     """`check` a call, with these options, and `execute` it."""
     batches = {key: x.batch for key, x in (extras or {}).items()}
     call = check(name, model, y, inputs, form, batches=batches, **options)  # type: ignore[arg-type]
-    return execute(verb, call, extras=extras, timed=timed)
+    return execute(verb, call, extras=extras)

@@ -4,27 +4,31 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import KeyPath
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from kfjax._batch import blocks, memory, sizes
 from kfjax._batch.blocks import BySeries
 from kfjax._batch.devices import without_typed_sharding
 from kfjax._kernels.system import Plan, static
 from kfjax._model.builders import term_name
-from kfjax._model.lowering import flatten_batch, lower
+from kfjax._model.lowering import Approximate, flatten_batch, lower
+from kfjax._model.problem import Problem
 from kfjax._model.protocol import Description
 from kfjax._model.shapes import Layout, Shape, read_terms
 from kfjax._model.terms import Numbers
 from kfjax._programs.program import Effort, jitted, program
 
-# A hashable function of a `Problem` and any extras, whose results are batch first.
-Verb = Callable[..., PyTree]
+_Result = TypeVar("_Result")
+# A verb is a hashable function of a `Problem` and any extras. It gives its result, batch first, and
+# the `fault` of its `Solution`, for which a direct call may raise.
+Reply = tuple[_Result, Int[Array, " size"]]
+Verb = Callable[..., Reply]
 
 
 @jax.tree_util.register_dataclass
@@ -43,6 +47,7 @@ class Job(NamedTuple):
     layout: Layout
     plan: Plan
     effort: Effort
+    approximate: Approximate
 
 
 class Arrays(NamedTuple):
@@ -56,7 +61,8 @@ class Arrays(NamedTuple):
 
 @program(1, lambda job: job.effort)
 def _compiled(job: Job, arrays: Arrays) -> tuple[PyTree, list[Array]]:
-    layout, y = job.layout, arrays.y
+    layout = job.layout
+    y = jnp.zeros((layout.length, layout.outputs), layout.dtype) if arrays.y is None else arrays.y
 
     def flat(x: Array, batch: Shape) -> Array:
         x = x.astype(layout.dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x
@@ -65,17 +71,17 @@ def _compiled(job: Job, arrays: Arrays) -> tuple[PyTree, list[Array]]:
     def unflat(x: Array) -> Array:
         return jnp.broadcast_to(x, (layout.size, *x.shape[1:])).reshape(layout.batch + x.shape[1:])
 
-    if y is None:
-        y = jnp.zeros((layout.length, layout.outputs), layout.dtype)
-    problems = [lower(model, y, inputs, layout, job.plan) for model, inputs in arrays.models]
-    for problem in problems:
-        problem.system = problem.system.replace(data_rows=arrays.rows)
+    def lowered(model: Description, inputs: Numbers | None) -> Problem:
+        problem = lower(model, y, inputs, layout, job.plan, job.approximate)
+        return dataclasses.replace(problem, system=problem.system.replace(data_rows=arrays.rows))
+
+    problems = [lowered(*model) for model in arrays.models]
     further = {
         name: jax.tree.map(functools.partial(flat, batch=x.batch), x.value)
         for name, x in arrays.extras.items()
     }
-    results = job.verb(*problems, **further)
-    return jax.tree.map(unflat, (results, [problem.fault for problem in problems]))
+    results, fault = job.verb(*problems, **further)
+    return jax.tree.map(unflat, (results, [fault, *(problem.fault for problem in problems[1:])]))
 
 
 def _with_rows(arrays: Arrays, layout: Layout, rows: int, extra: int) -> Arrays:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Int
 
 from kfjax._kernels.filtering.forward import Forecast
 from kfjax._model.gaussian import Gaussian
+from kfjax._model.lowering import Approximate
 from kfjax._model.non_gaussian import laplace
 from kfjax._model.non_gaussian.predictive import Predictive
 from kfjax._model.problem import Problem
@@ -18,6 +19,7 @@ from kfjax._model.status import HasStatus, Status
 from kfjax._model.terms import ArrayLike, as_numbers
 from kfjax._verbs.arguments import positive_count
 from kfjax._verbs.call import FormName, check, execute, noting_noise
+from kfjax._verbs.execution import Reply
 
 
 class ForecastResult(eqx.Module, HasStatus):
@@ -40,17 +42,15 @@ class _Forecaster:
     steps: int
     last_observed: bool
 
-    def __call__(self, problem: Problem) -> ForecastResult:
-        family = problem.family
-        if (fitted := laplace.approximate(problem)) is not None:
-            laplace.match_means(problem, fitted)
-        (state, _, outputs), _, status = problem.solve(Forecast(self.steps, self.last_observed))
+    def __call__(self, problem: Problem) -> Reply[ForecastResult]:
+        kernel, family = Forecast(self.steps, self.last_observed), problem.family
+        (state, _, outputs), _, status, fault = laplace.for_means(problem).solve(kernel)
         law = Gaussian(*outputs)
         if family is not None:
             law = Predictive(law, laplace.during(family, slice(-self.steps, None)))
             overflowed = (status == Status.OK) & ~jnp.isfinite(law.cov).all((1, 2, 3))
             status = jnp.where(overflowed, Status.OVERFLOW, status)
-        return ForecastResult(Gaussian(*state), law, status)
+        return ForecastResult(Gaussian(*state), law, status), fault
 
 
 def forecast(
@@ -90,4 +90,4 @@ def forecast(
 
     verb = _Forecaster(steps, origin == "last_observed")
     call = check("forecast", model, as_numbers(y, "y"), inputs, form, future=steps, kept=kept)
-    return execute(verb, noting_noise(call), timed=())
+    return execute(verb, noting_noise(call), timed=(), approximate=Approximate.NOISE)

@@ -1,6 +1,7 @@
 """The log-likelihood, the filter and the smoother."""
 
 import dataclasses
+import functools
 import warnings
 from typing import Literal
 
@@ -19,7 +20,7 @@ from kfjax._kernels.non_gaussian.mode import with_family
 from kfjax._kernels.shortcuts.shared_model import LEAST_BATCH
 from kfjax._kernels.smoothing.smoother import Smoother
 from kfjax._model.gaussian import Gaussian
-from kfjax._model.non_gaussian import laplace
+from kfjax._model.lowering import Approximate
 from kfjax._model.non_gaussian.predictive import Predictive
 from kfjax._model.problem import Problem, Solution
 from kfjax._model.protocol import AnyModel
@@ -27,7 +28,7 @@ from kfjax._model.shapes import Layout
 from kfjax._model.status import HasStatus
 from kfjax._model.terms import ArrayLike
 from kfjax._verbs.call import Call, FormName, check, execute, noting_noise
-from kfjax._verbs.execution import Verb
+from kfjax._verbs.execution import Reply, Verb
 
 _PASSES_IF_SHARED = 0.05  # the covariances are most of the filter's work
 
@@ -78,13 +79,14 @@ def _may_share_covariances(call: Call) -> bool:
 
 def _executed(verb: Verb, call: Call, timed: tuple[str, ...], shares: bool = False) -> PyTree:
     """A direct call compiles the plain kernel only if it has no quick way, or that fails."""
+    run = functools.partial(execute, verb, timed=timed, approximate=Approximate.NOISE)
     if not is_on_one_device((call.description, call.y, call.inputs)):
-        return execute(verb, call, timed=timed)
+        return run(call)
     call = noting_noise(call)
 
     def attempt(shortcut: Literal["alone", "never"], passes: float) -> PyTree:
         plan = dataclasses.replace(call.plan, shortcut=shortcut)
-        return execute(verb, call._replace(plan=plan), passes=passes, timed=timed)
+        return run(call._replace(plan=plan), passes=passes)
 
     if shares or call.plan.parallel:
         found = attempt("alone", _PASSES_IF_SHARED if shares else 1)
@@ -93,10 +95,9 @@ def _executed(verb: Verb, call: Call, timed: tuple[str, ...], shares: bool = Fal
     return attempt("never", 1)
 
 
-def problem_log_likelihood(problem: Problem) -> Float[Array, " size"]:
-    """The log-likelihood of each series of a problem."""
-    laplace.approximate(problem)
-    return problem.solve(LogLikelihood()).log_likelihood
+def _log_likelihood(problem: Problem) -> Reply[Array]:
+    found = problem.solve(LogLikelihood())
+    return found.log_likelihood, found.fault
 
 
 def log_likelihood(
@@ -132,7 +133,7 @@ def log_likelihood(
         -3.0965
     """
     call = check("log_likelihood", model, y, inputs, form, parallel=parallel)
-    value = _executed(problem_log_likelihood, call, (), _may_share_covariances(call))
+    value = _executed(_log_likelihood, call, (), _may_share_covariances(call))
     is_readable = not isinstance(value, jax.core.Tracer) and value.is_fully_addressable
     if is_readable and (failed := np.count_nonzero(~np.isfinite(np.asarray(value)))):
         warnings.warn(
@@ -160,20 +161,22 @@ def filter_result(problem: Problem, found: Solution) -> FilterResult:
     """The result for a solution whose results are `Laws`."""
     predicted, filtered, outputs = found.results
     innovation = Gaussian(prediction_errors(problem.system.y, outputs.mean), outputs.cov)
-    return FilterResult(Gaussian(*predicted), Gaussian(*filtered), innovation, *found[1:])
+    return FilterResult(Gaussian(*predicted), Gaussian(*filtered), innovation, *found[1:3])
 
 
-def _filter(problem: Problem) -> FilterResult:
-    if (family := problem.family) is None:
-        return filter_result(problem, problem.solve(Filter()))
-    system, usable = laplace.observed(problem)
-    y, value = problem.system.y, problem_log_likelihood(problem)
-    kernel = (CountFilter if family.is_count else RobustFilter)(jax.tree.structure(usable))
-    laws, _, status = problem.solve(kernel, with_family(system, usable))
+def _filter(problem: Problem) -> Reply[FilterResult]:
+    if problem.family is None or problem.matched is None:
+        found = problem.solve(Filter())
+        return filter_result(problem, found), found.fault
+    # The sites know later data, so they give only the likelihood. The laws have their own filter.
+    system, family = problem.matched.system, problem.matched.family
+    value = problem.solve(LogLikelihood()).log_likelihood
+    kernel = (CountFilter if family.is_count else RobustFilter)(jax.tree.structure(family))
+    laws, _, status, fault = problem.solve(kernel, with_family(system, family))
     predicted, filtered, signal = (Gaussian(*law) for law in problem.voided(laws))
-    outputs = Predictive(signal, family)
-    innovation = Gaussian(prediction_errors(y, outputs.mean), outputs.cov)
-    return FilterResult(predicted, filtered, innovation, value, status)
+    outputs = Predictive(signal, problem.family)
+    innovation = Gaussian(prediction_errors(problem.original.y, outputs.mean), outputs.cov)
+    return FilterResult(predicted, filtered, innovation, value, status), fault
 
 
 def filter(
@@ -200,10 +203,9 @@ def filter(
     return _executed(_filter, call, ("predicted", "filtered", "innovation"))
 
 
-def _smooth(problem: Problem) -> SmoothResult:
-    laplace.approximate(problem)
-    found, log_likelihood, status = problem.solve(Smoother())
-    return SmoothResult(Gaussian(*found.law), found.lag_one_cov, log_likelihood, status)
+def _smooth(problem: Problem) -> Reply[SmoothResult]:
+    found, log_likelihood, status, fault = problem.solve(Smoother())
+    return SmoothResult(Gaussian(*found.law), found.lag_one_cov, log_likelihood, status), fault
 
 
 def smoother_size(layout: Layout) -> int:

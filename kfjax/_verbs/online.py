@@ -34,7 +34,7 @@ from kfjax._model.terms import (
     at_start,
 )
 from kfjax._verbs.call import FormName, check, execute
-from kfjax._verbs.execution import Batched
+from kfjax._verbs.execution import Batched, Reply
 from kfjax._verbs.online_kernel import OnlineStep
 from kfjax._verbs.stream import Stream
 
@@ -94,7 +94,7 @@ class _Advance:
     action: Literal["start", "predict", "update"]
     stationary: tuple[bool, ...] = ()
 
-    def __call__(self, problem: Problem, belief: Belief | None = None) -> Belief:
+    def __call__(self, problem: Problem, belief: Belief | None = None) -> Reply[Belief]:
         system, n = problem.system, problem.states
         moved, so_far = jnp.ones((1, n), bool), jnp.zeros(1, system.y.dtype)
         if belief is not None:
@@ -116,16 +116,17 @@ class _Advance:
             )
         if self.action == "update":  # a belief has no status, so it fails as with a bad model
             infinite = jnp.isinf(system.y).any((1, 2))
-            problem.blame(infinite, faults.code("y", faults.INFINITE))
+            problem = problem.blamed(infinite, faults.code("y", faults.INFINITE))
             system = system.replace(mean=jnp.where(infinite[:, None], jnp.nan, system.mean))
-        held = problem.solve(OnlineStep(self.action), system).results
+        held, _, _, fault = problem.solve(OnlineStep(self.action), system)
         value = so_far = so_far + problem.voided(held.log_density)
         given = None
         if held.law.flat is not None:
             value = so_far + held.rest["log_likelihood"]
             given = _GivenStart(held.mean, held.cov, so_far, (held.law.mean, value))
         moved = jnp.array([self.stationary or (self.action == "predict",) * n])
-        return Belief(held.law.mean, value, held.law.cov, held.law.flat, given, held.rest, moved)
+        mean, cov, flat = held.law
+        return Belief(mean, value, cov, flat, given, held.rest, moved), fault
 
 
 def _rewritten(term: Term, value: Array) -> TermLike:

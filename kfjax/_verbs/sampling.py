@@ -17,20 +17,19 @@ from kfjax._kernels.simulation import (
     with_noise,
 )
 from kfjax._kernels.smoothing.smoother import Smoother
-from kfjax._model import faults
 from kfjax._model.gaussian import Gaussian
-from kfjax._model.lowering import states_of
-from kfjax._model.non_gaussian import laplace
+from kfjax._model.lowering import Approximate, states_of
 from kfjax._model.problem import Problem
 from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import Layout, Shape, read_terms
 from kfjax._model.starts import Diffuse, start_blocks
 from kfjax._model.status import HasStatus
 from kfjax._model.terms import ArrayLike, as_numbers
+from kfjax._programs.keys import key_kind
 from kfjax._programs.program import effort_for, program
 from kfjax._verbs.arguments import positive_count
 from kfjax._verbs.call import Call, FormName, check, execute, noting_noise
-from kfjax._verbs.execution import Batched
+from kfjax._verbs.execution import Batched, Reply
 from kfjax._verbs.inference import smoother_size
 
 _WORK_FOR_A_DRAW = 100
@@ -72,8 +71,7 @@ def _draw(
 
 
 def _white_noise(call: Call, key: PRNGKeyArray) -> tuple[dict[str, Batched], PRNGKeyArray]:
-    is_typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    if getattr(key, "shape", None) != (() if is_typed else (2,)):
+    if getattr(key, "shape", None) != ((2,) if key_kind(key) is None else ()):
         raise TypeError(
             f"key must be one JAX random key, such as jax.random.key(0); got {key!r}. "
             "For several trajectories pass draws=."
@@ -85,11 +83,10 @@ def _white_noise(call: Call, key: PRNGKeyArray) -> tuple[dict[str, Batched], PRN
     return {"white": Batched(white, layout.batch)}, spare
 
 
-def _simulate(problem: Problem, white: White) -> tuple[SimulationResult, Family | None]:
+def _simulate(problem: Problem, white: White) -> Reply[tuple[SimulationResult, Family | None]]:
     """The outputs are the signal if there is a family, which has yet to be drawn from."""
-    system, family, problem.family = problem.system, problem.family, None
-    if family is not None:
-        problem.blame(~family.is_valid().all((1, 2)), faults.code("the noise", faults.OUT_OF_RANGE))
+    system, family = problem.system, problem.family
+    problem = dataclasses.replace(problem, family=None)
     if system.approximation is None:
         system, output_noise = with_noise(system, white)
         found = problem.solve(Trajectory(), system.replace(y=output_noise))
@@ -97,8 +94,8 @@ def _simulate(problem: Problem, white: White) -> tuple[SimulationResult, Family 
         noises = {"mean": drawn_start(system, white), "shocks": white.process, "y": white.outputs}
         system = system.replace(**noises, varying=system.varying | {"shocks"})
         found = problem.solve(NonlinearTrajectory(), system)
-    (state, outputs), _, status = found
-    return SimulationResult(state, outputs, status), family
+    (state, outputs), _, status, fault = found
+    return (SimulationResult(state, outputs, status), family), fault
 
 
 @program()
@@ -109,21 +106,18 @@ def _with_counts(found: SimulationResult, family: Family, key: PRNGKeyArray) -> 
     return dataclasses.replace(found, observation=jnp.where(is_sound, values, jnp.nan))
 
 
-def _sample_posterior(problem: Problem, white: White) -> Array:
-    angles = problem.system.state_angles
-    problem.linearise()
-    laplace.approximate(problem)
+def _sample_posterior(problem: Problem, white: White) -> Reply[Array]:
     # The smoothed mean is linear in the offsets and the data, and adding each one's own
     # noise to it gives it exactly the posterior's law.
     system, output_noise = with_noise(problem.system, white)
     gaps = jnp.isnan(system.y)
     y = jnp.where(gaps, system.y, jnp.where(gaps, 0, system.y) + output_noise)
-    smoothed = problem.solve(Smoother(), system.replace(y=y)).results.law
-    draws = wrapped(smoothed.mean, angles, -1)
-    if system.diffuse is None:  # no covariance is then computed
-        return draws
-    improper = jnp.isinf(jnp.diagonal(smoothed.cov, axis1=-2, axis2=-1))
-    return jnp.where(improper, jnp.nan, draws)
+    found = problem.solve(Smoother(), system.replace(y=y))
+    mean, cov = found.results.law
+    draws = wrapped(mean, problem.original.state_angles, -1)
+    if system.diffuse is not None:  # otherwise no covariance is computed
+        draws = jnp.where(jnp.isinf(jnp.diagonal(cov, axis1=-2, axis2=-1)), jnp.nan, draws)
+    return draws, found.fault
 
 
 def _draws_shape(draws: int | Shape | None) -> Shape:
@@ -211,4 +205,5 @@ def sample_posterior(
     call = check(
         "sample_posterior", model, y, inputs, form, smooths=True, kept=smoother_size, draws=shape
     )
-    return execute(_sample_posterior, noting_noise(call), extras=_white_noise(call, key)[0])
+    white, both = _white_noise(call, key)[0], Approximate.NOISE | Approximate.FUNCTIONS
+    return execute(_sample_posterior, noting_noise(call), extras=white, approximate=both)

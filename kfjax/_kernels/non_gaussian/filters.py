@@ -20,7 +20,7 @@ from kfjax._kernels.filtering.state import State
 from kfjax._kernels.filtering.stepper import Prediction, Step, Stepper
 from kfjax._kernels.kernel import Answer, DirectKernel
 from kfjax._kernels.non_gaussian.families import Family, StudentT
-from kfjax._kernels.non_gaussian.mode import LEAST_WEIGHT, family_of
+from kfjax._kernels.non_gaussian.mode import family_of, noise_at
 from kfjax._kernels.system import Moments, Plan, System
 
 _NEWTON_STEPS, _REWEIGHTINGS = 12, 8
@@ -80,8 +80,7 @@ class _CountStepper(_MatchingStepper):
         trust = variance * family.slopes(y, rough)[1]
         start = mean + trust / (1 + trust) * (rough - mean)
         point = loops.scan(improve, start, None, (y, signal, family), length=_NEWTON_STEPS)[0]
-        slope, weight = family.slopes(y, point)
-        noise = 1 / (weight + LEAST_WEIGHT)
+        slope, noise = family.slopes(y, point)[0], noise_at(family, y, point)
         data = point + jnp.where(known, slope * noise - lean(point), 0)
         return {"y": data, "observation_cov": noise}
 

@@ -32,7 +32,7 @@ _CONVEX_STEPS, _BEND = 8, 0.4
 # With no mode, the signal runs off in steps of about one, though there is less than this to gain.
 _NOTHING_TO_GAIN = 1e-7
 # Weights are kept above these shares of the slope, and of one; neither moves the mode.
-_LEAST_SHARE, LEAST_WEIGHT = 1e-6, 1e-15
+_LEAST_SHARE, _LEAST_WEIGHT = 1e-6, 1e-15
 
 
 def with_family(system: System, family: Family) -> System:
@@ -46,6 +46,11 @@ def with_family(system: System, family: Family) -> System:
 def family_of(structure: PyTreeDef, arrays: dict[str, Array]) -> Family:
     """The family that `with_family` put among these extras."""
     return structure.unflatten([arrays[f"family {i}"] for i in range(structure.num_leaves)])
+
+
+def noise_at(family: Family, y: Array, signal: Array) -> Array:
+    """One over the family's weight."""
+    return 1 / (family.slopes(y, signal)[1] + _LEAST_WEIGHT * family.is_count)
 
 
 def _total(x: Array) -> Lanes:
@@ -92,7 +97,7 @@ class Mode(DirectKernel):
             signal, y, is_fresh = trial.signal, trial.y, trial.is_fresh
             slope, weight = family.slopes(y, signal)
             if family.is_count:
-                weight = jnp.maximum(weight, _LEAST_SHARE * jnp.abs(slope) + LEAST_WEIGHT)
+                weight = jnp.maximum(weight, _LEAST_SHARE * jnp.abs(slope) + _LEAST_WEIGHT)
             else:
                 slope, weight = _robust_slopes(family, y, signal, trial.number)
                 is_fresh |= trial.number < _CONVEX_STEPS

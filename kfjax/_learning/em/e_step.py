@@ -136,7 +136,7 @@ def e_step(values: Split, group: Group) -> dict[str, PyTree]:
     problem = group.problem(values)
     learned = set(values.merged())
     score = Score(frozenset(map(_field, learned)), bool(learned & {"transition", "observation"}))
-    found, log_likelihood, _ = problem.solve(score)
+    found, log_likelihood, *_ = problem.solve(score)
     states = _state_slices(group, values)
     statistics = {
         regression.noise: _statistics(regression, problem.system, found, states)

@@ -14,16 +14,16 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Bool, PyTree
 
+from kfjax._kernels.filtering.likelihood import LogLikelihood
 from kfjax._kernels.shortcuts.reduced_form import ReducedForm
 from kfjax._kernels.system import Plan
-from kfjax._model.lowering import lower
+from kfjax._model.lowering import Approximate, lower
 from kfjax._model.problem import Problem
 from kfjax._model.protocol import Description, Model
 from kfjax._model.shapes import Layout, Term, read_terms
 from kfjax._model.terms import Constraint, Mask
 from kfjax._programs.keys import as_typed
 from kfjax._programs.program import vmapped
-from kfjax._verbs.inference import problem_log_likelihood
 
 
 class Split(NamedTuple):
@@ -164,14 +164,15 @@ class Group(eqx.Module):
         own = {k: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for k, x in leaves.own.items()}
         return read_terms(self.blueprint.assemble(own | leaves.common))
 
-    def problem(self, values: Split) -> Problem:
+    def problem(self, values: Split, approximate: Approximate = Approximate.NOTHING) -> Problem:
         """What the kernels take, with `values` as the parameters."""
         layout = dataclasses.replace(self.blueprint.layout, batch=(self.size,))
-        return lower(self.describe(values), self.y, self.inputs, layout, self.blueprint.plan)
+        description, plan = self.describe(values), self.blueprint.plan
+        return lower(description, self.y, self.inputs, layout, plan, approximate)
 
     def log_likelihood(self, values: Split) -> Array:
         """The log-likelihood of each series, with `values` as the parameters."""
-        return problem_log_likelihood(self.problem(values))
+        return self.problem(values, Approximate.NOISE).solve(LogLikelihood()).log_likelihood
 
     def only_usable(self, x: Array) -> Array:
         """A per-series array, zero for the series that do not count."""

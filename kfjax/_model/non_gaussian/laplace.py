@@ -1,6 +1,7 @@
 """The Gaussian model that matches a non-Gaussian one at its posterior mode.
 
-With z and g its data and densities, and s the mode, the Laplace approximation is
+With y and p the true data and densities, z and g those of the Gaussian model, and s the mode of the
+signal, the Laplace approximation is
 
     log p(y) = log g(z) + sum of log p(y | s) - log g(z | s)
 
@@ -21,11 +22,10 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, PyTree
 
 from kfjax._algebra import loops
-from kfjax._algebra.logarithm import log
 from kfjax._algebra.rounding import epsilon, inverse_where
 from kfjax._batch import transforms
 from kfjax._kernels.non_gaussian.families import Family, with_size
-from kfjax._kernels.non_gaussian.mode import Mode, with_family
+from kfjax._kernels.non_gaussian.mode import Mode, noise_at, with_family
 from kfjax._kernels.simulation import White, with_noise
 from kfjax._kernels.system import Plan, System
 from kfjax._model import faults
@@ -33,8 +33,8 @@ from kfjax._model.non_gaussian.sites import (
     Matched,
     Sites,
     at_means,
-    noise_at,
     propagated,
+    site_log_density,
     smoothed_signal,
 )
 from kfjax._model.problem import Problem
@@ -49,20 +49,33 @@ def during(family: Family, steps: slice) -> Family:
     return jax.tree.map(lambda x: x[:, steps] if x.shape[1] > 1 else x, family)
 
 
-def observed(problem: Problem) -> tuple[System, Family]:
+def _are_bad_counts(y: Array, family: Family) -> Bool[Array, "..."]:
+    return jnp.isfinite(y) & ((y < 0) | (y != jnp.round(y)) | (y > family.most))
+
+
+def checked(problem: Problem) -> Problem:
+    """With a fault for each series whose family is out of range, or cannot have given its data."""
+    assert problem.family is not None
+    y = problem.system.y
+    family = during(problem.family, slice(y.shape[1]))
+    is_invalid = (jnp.isfinite(y) & ~family.is_valid()).any((1, 2))
+    problem = problem.blamed(is_invalid, faults.code("the noise", faults.OUT_OF_RANGE))
+    problem = problem.refused(jnp.isinf(y).any((1, 2)), Status.INFINITE_DATA)
+    if not family.is_count:
+        return problem
+    return problem.blamed(
+        _are_bad_counts(y, family).any((1, 2)), faults.code("y", faults.NOT_COUNTS)
+    )
+
+
+def _observed(system: System, family: Family) -> tuple[System, Family]:
     """The steps with data, with room for a noise at each. What cannot be used becomes a gap."""
-    system, family = problem.system, problem.family
-    assert family is not None
     y, steps = system.y, slice(system.y.shape[1])
     family, seen = during(family, steps), jnp.isfinite(y)
     is_valid = family.is_valid()
-    problem.blame((seen & ~is_valid).any((1, 2)), faults.code("the noise", faults.OUT_OF_RANGE))
-    problem.refuse(jnp.isinf(y).any((1, 2)), Status.INFINITE_DATA)
     if family.is_count:
-        is_bad = seen & ((y < 0) | (y != jnp.round(y)) | (y > family.most))
-        problem.blame(is_bad.any((1, 2)), faults.code("y", faults.NOT_COUNTS))
         has_size = family.size > 0  # type: ignore[attr-defined]
-        seen &= has_size & ~is_bad
+        seen &= has_size & ~_are_bad_counts(y, family)
         family = with_size(family, jnp.where(has_size & is_valid, family.size, 1))  # type: ignore[attr-defined]
     past = system.replace(**{name: x[:, steps] for name, x in system.streams().items()})
     return past.replace(
@@ -175,50 +188,47 @@ def _importance_correction(fitted: Matched) -> Array:
     return jax.nn.logsumexp(found, (0, 1, 2)) - math.log(2 * pairs)
 
 
-def approximate(problem: Problem) -> Matched | None:
-    """Turn a problem with a family into its Gaussian one. Later steps' outputs are the signal."""
-    if problem.family is None:
-        return None
-    past, family = observed(problem)
+def approximated(problem: Problem) -> Problem:
+    """The Gaussian problem for one with a family. Its outputs after the data are the signal."""
+    assert problem.family is not None
+    past, family = _observed(problem.system, problem.family)
     plan = dataclasses.replace(problem.plan, parallel=False)
     signal, added, found = _mode(plan, past, family)
-    problem.refuse(found == 0, Status.NO_MODE)
+    problem = problem.refused(found == 0, Status.NO_MODE)
     if not family.is_count:  # errors this large are cut off, so they cannot lead a search back
         is_lost = jnp.abs(past.y - signal) > family.unit / epsilon(signal)
         is_most = 2 * is_lost.sum((1, 2)) > (~jnp.isnan(past.y)).sum((1, 2))
-        problem.refuse(is_most, Status.NO_MODE)
+        problem = problem.refused(is_most, Status.NO_MODE)
     seen = ~jnp.isnan(past.y) & (problem.model_status == 0)[:, None, None]
     y = jnp.where(seen, past.y, 0) + added
     signal = jnp.broadcast_to(signal, y.shape)  # several draws share one mode
     sites = Sites(signal, family.slopes(y, signal)[0], noise_at(family, y, signal))
     fitted = Matched(past.replace(y=jnp.where(seen, y, jnp.nan)), plan, family, y, sites)
     if family.is_count:
-        gaussian = -0.5 * (log(2 * math.pi * sites.noise) + sites.slope**2 * sites.noise)
+        gaussian = site_log_density(sites.slope, sites.noise)
         ratios = family.kernel(y, signal) + family.constant(y) - gaussian
     else:
         fitted, ratios = propagated(fitted)
-    problem.correction = jnp.where(seen, ratios, 0).sum((1, 2))
+    correction = jnp.where(seen, ratios, 0).sum((1, 2))
     if family.draws:
-        problem.correction += _importance_correction(fitted)
-    _put(problem, fitted)
-    return fitted
+        correction += _importance_correction(fitted)
+    return _with_sites(dataclasses.replace(problem, correction=correction), fitted)
 
 
-def match_means(problem: Problem, fitted: Matched) -> None:
-    """Give the counts of an approximated problem sound means. Its likelihood is then lost."""
-    if fitted.family.is_count:
-        _put(problem, at_means(fitted))
+def for_means(problem: Problem) -> Problem:
+    """With the sites that give sound means of any counts. Its likelihood then means nothing."""
+    if problem.matched is None or not problem.matched.family.is_count:
+        return problem
+    return _with_sites(problem, at_means(problem.matched))
 
 
-def _put(problem: Problem, fitted: Matched) -> None:
+def _with_sites(problem: Problem, fitted: Matched) -> Problem:
     past, system = fitted.gaussian(), problem.system
     ahead = (0, 0), (0, problem.length - past.y.shape[1]), (0, 0)
-    problem.family, problem.system = (
-        None,
-        system.replace(
-            y=past.y,
-            observation_cov=jnp.pad(past.observation_cov, ahead),
-            mean=jnp.where((problem.model_status > 0)[:, None], jnp.nan, system.mean),
-            varying=past.varying,
-        ),
+    system = system.replace(
+        y=past.y,
+        observation_cov=jnp.pad(past.observation_cov, ahead),
+        mean=jnp.where((problem.model_status > 0)[:, None], jnp.nan, system.mean),
+        varying=past.varying,
     )
+    return dataclasses.replace(problem, system=system, matched=fitted)

@@ -20,7 +20,7 @@ from kfjax._algebra.rounding import epsilon
 from kfjax._batch import transforms
 from kfjax._kernels.noise_states import over_time
 from kfjax._kernels.non_gaussian.families import Family, StudentT
-from kfjax._kernels.non_gaussian.mode import LEAST_WEIGHT
+from kfjax._kernels.non_gaussian.mode import noise_at
 from kfjax._kernels.smoothing.smoother import Smoother
 from kfjax._kernels.system import Moments, Plan, System
 
@@ -51,9 +51,9 @@ class Matched(NamedTuple):
         return self.system.replace(y=data, observation_cov=noise)
 
 
-def noise_at(family: Family, y: Array, signal: Array) -> Array:
-    """One over the family's weight."""
-    return 1 / (family.slopes(y, signal)[1] + LEAST_WEIGHT * family.is_count)
+def site_log_density(slope: Array, variance: Array) -> Array:
+    """That of a normal reading of this `variance`, where its log-density has this `slope`."""
+    return -0.5 * (log(2 * math.pi * variance) + slope**2 * variance)
 
 
 def _times(system: System, name: str, x: Array) -> Array:
@@ -99,7 +99,7 @@ def propagated(fitted: Matched) -> tuple[Matched, Array]:
         # The signal without this reading. It is diffuse if no other reading tells of it.
         others = variance / jnp.maximum(1 - variance / noise, math.sqrt(epsilon(y)))
         match = family.match(y, mean - others * slope, others)
-        own = -0.5 * (log(2 * math.pi * (others + noise)) + slope**2 * (others + noise))
+        own = site_log_density(slope, others + noise)
         following = Sites(match.data, jnp.zeros_like(y), match.noise)
         return (following, Sites(mean, slope, noise), match.log_density - own), None
 
