@@ -12,10 +12,9 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from kfjax._algebra.loops import varying_as
-from kfjax._algebra.regression import project_out
-from kfjax._algebra.rounding import cancellation, epsilon
+from kfjax._algebra.rounding import epsilon
 from kfjax._batch import transforms
-from kfjax._kernels.shortcuts.gls import EFFECT, MEAN_TERMS, LeastSquares
+from kfjax._kernels.shortcuts.gls import EFFECT, MEAN_TERMS, GeneralisedLeastSquares, regress
 from kfjax._kernels.shortcuts.reduced_form import ReducedScore, as_system
 from kfjax._learning.parameters.entries import Entries, spans
 from kfjax._learning.parameters.group import Blueprint, Group, Split, select
@@ -86,14 +85,14 @@ def _least_squares(group: Group, values: Split, names: frozenset[str]) -> tuple[
         **{EFFECT + k: jnp.moveaxis(x, 0, 1 + (k in system.varying)) for k, x in effects.items()},
         varying=system.varying | {EFFECT + name for name in system.varying & effects.keys()},
     )
-    found = transforms.run(LeastSquares(own, epsilon(unit)), system, problem.plan)[0]
+    found = transforms.run(GeneralisedLeastSquares(own, epsilon(unit)), system, problem.plan)[0]
     coefficients, residuals, sizes = found
     shift = coefficients[:, :, -1]
     if residuals is not None:
         stacked = group.only_usable(residuals).mT.reshape(-1, residuals.shape[1])
         rows = jnp.linalg.qr(stacked, mode="r").T[..., None]
-        negligible = cancellation(sizes) * jnp.sqrt(group.total(sizes[:, own:] ** 2))
-        common = project_out(rows, negligible[:, None])[0][None, :, 0, 0]
+        scales = jnp.sqrt(group.total(sizes[:, own:] ** 2))
+        common = regress(rows, scales[:, None])[0][None, :, 0, 0]
         shift = shift - (coefficients[:, :, :-1] * common[None]).sum(2)
         shift = jnp.concatenate([shift, jnp.broadcast_to(common, (shift.shape[0], common.size))], 1)
     best = moved(shift, values.merged())
@@ -149,7 +148,7 @@ def _reduced(group: Group, values: Split, names: frozenset[str], solves: Array) 
         new = given[name] * found.scale if name in scales else found.coefficients[:, places[name]]
         given[name] = new.reshape(given[name].shape)
     (gradient,) = pull(jax.tree.map(group.only_usable, found.gradients))
-    return Slopes(each, found.doubt, gradient, values.like(given))
+    return Slopes(each, found.rounding_error, gradient, values.like(given))
 
 
 def request(values: Split, solves: Bool[Array, ""], group: Group) -> Split:

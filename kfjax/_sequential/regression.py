@@ -18,7 +18,7 @@ from kfjax._model.shapes import working_dtype
 from kfjax._model.starts import Before
 from kfjax._model.status import HasStatus, Status
 from kfjax._model.terms import ArrayLike, Numbers, as_numbers
-from kfjax._sequential.regression_kernel import LeastSquares
+from kfjax._sequential.regression_kernel import RecursiveLeastSquares
 from kfjax._verbs.arguments import as_forgetting, positive_count
 from kfjax._verbs.call import run
 from kfjax._verbs.execution import Batched, Reply
@@ -99,7 +99,7 @@ class RegressionResult(eqx.Module, HasStatus):
 
 @dataclasses.dataclass(frozen=True)
 class _Regress:
-    kernel: LeastSquares
+    kernel: RecursiveLeastSquares
 
     def __call__(
         self, problem: Problem, x: Array, forgetting: Array | None = None
@@ -178,6 +178,9 @@ def recursive_least_squares(
         observation_cov=1.0,
         initial=Gaussian(0.0, 0.0) if prior is None else prior,
     )
-    verb, kept = _Regress(LeastSquares(prior is not None, window)), length * (count + 1) ** 2
+    verb, kept = (
+        _Regress(RecursiveLeastSquares(prior is not None, window)),
+        length * (count + 1) ** 2,
+    )
     with renamed(initial="prior", states="coefficients", transition="x"):
         return run("recursive_least_squares", verb, model, y, extras=extras, kept=lambda _: kept)

@@ -29,7 +29,7 @@ from kfjax._kernels.system import Moments, Plan, System
 
 
 class Coefficients(NamedTuple):
-    """What `LeastSquares` gives at each step."""
+    """What `RecursiveLeastSquares` gives at each step."""
 
     law: Moments
     noise_variance: Array
@@ -229,7 +229,7 @@ def _rolling(fit: _Regression, window: int) -> Coefficients:
 
 
 @dataclasses.dataclass(frozen=True)
-class LeastSquares(DirectKernel):
+class RecursiveLeastSquares(DirectKernel):
     """Regresses `y` on the extra "x", with any extra "forgetting"."""
 
     has_prior: bool

@@ -1,7 +1,9 @@
 """Generalised least squares for the parameters that move only the means.
 
 Innovations are linear in such a parameter, and the gains do not depend on it. So its effect is
-one more column through the filter, beside those of a diffuse start (de Jong 1991).
+one more column through the filter, beside those of a diffuse start (de Jong 1991). Each column's
+innovations, over their standard deviations, then make an ordinary regression, which `regress`
+solves. `reduced_form` has its own filter, and calls the same function.
 """
 
 import dataclasses
@@ -12,9 +14,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from kfjax._algebra import products as la
-from kfjax._algebra.factors import triangularize
+from kfjax._algebra.factors import gram_schmidt, invert_upper, triangularize
 from kfjax._algebra.products import Matrix, Vector
-from kfjax._algebra.regression import lengths, project_out
 from kfjax._algebra.rounding import cancellation, inverse_where, root
 from kfjax._kernels import time_loop
 from kfjax._kernels.filtering import equations
@@ -26,6 +27,29 @@ MEAN_TERMS = ("mean", "control", "transition_offset", "feedthrough", "observatio
 EFFECT = "effect on "
 
 
+def lengths(columns: Matrix) -> Vector:
+    """The length of each of these (columns, rows, lanes)."""
+    return jnp.sqrt(la.total(columns**2, 1))
+
+
+def regress(
+    columns: Matrix, sizes: Vector, precision: float | Vector = 0.0
+) -> tuple[Matrix, Matrix]:
+    """Regress the later `columns`, shape (columns, rows, lanes), on the first len(sizes).
+
+    It gives the coefficients, (regressors, later columns, lanes), and the residuals, by modified
+    Gram-Schmidt, which keeps the digits of collinear regressors. A regressor was summed from terms
+    of these `sizes` and that relative `precision`. One that adds no more than their rounding to
+    the regressors before it gets zero.
+    """
+    count = len(sizes)
+    negligible = jnp.maximum(precision, cancellation(sizes)) * sizes
+    lower, rest, _ = gram_schmidt(columns, count, negligible)
+    upper = la.transpose(lower[:count])
+    upper += la.diagonal_matrix((la.diagonal(upper) == 0).astype(upper.dtype))
+    return la.matmul(invert_upper(upper), la.transpose(lower[count:])), rest[count:]
+
+
 class Regressed(NamedTuple):
     """Each later column regressed on the series' `own`. The last is the data's."""
 
@@ -35,8 +59,11 @@ class Regressed(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class LeastSquares(DirectKernel):
-    """The extras have the `EFFECT` of each parameter on the `MEAN_TERMS`, before their own axes."""
+class GeneralisedLeastSquares(DirectKernel):
+    """The extras have the `EFFECT` of each parameter on the `MEAN_TERMS`, before their own axes.
+
+    The first `own` parameters are each series' own, and the rest are shared.
+    """
 
     own: int
     data_epsilon: float
@@ -76,14 +103,11 @@ class LeastSquares(DirectKernel):
         )
         columns, sizes = rows.swapaxes(0, 1).reshape(rows.shape[1], -1, system.lanes), root(squares)
         diffuse = len(columns) - len(sizes) - 1
-        negligible = jnp.concatenate(
-            [
-                cancellation(sizes) * lengths(columns[:diffuse]),
-                max(self.data_epsilon, cancellation(sizes)) * sizes[: self.own],
-            ]
-        )
         coefficients = jnp.zeros((0, *columns[:, 0].shape), sizes.dtype)
-        if len(negligible):
-            coefficients, columns = project_out(columns, negligible)
+        if diffuse + self.own:
+            scales = jnp.concatenate([lengths(columns[:diffuse]), sizes[: self.own]])
+            # The diffuse start's columns owe nothing to the data's rounding.
+            precision = jnp.where(la.positions(len(scales)) < diffuse, 0, self.data_epsilon)
+            coefficients, columns = regress(columns, scales, precision)
         shared = triangularize(columns)[0] if len(columns) > 1 else None
         return Regressed(coefficients[diffuse:], shared, sizes), Outcome()

@@ -23,10 +23,10 @@ from kfjax._algebra.polynomials import (
     shifted,
 )
 from kfjax._algebra.products import Lanes, Matrix, Vector
-from kfjax._algebra.regression import lengths, project_out
-from kfjax._algebra.rounding import cancellation, epsilon
+from kfjax._algebra.rounding import epsilon
 from kfjax._kernels.kernel import Answer, DirectKernel, Outcome
 from kfjax._kernels.shortcuts.chandrasekhar import Recursion, Start
+from kfjax._kernels.shortcuts.gls import lengths, regress
 from kfjax._kernels.system import Plan, System
 
 Arrays = dict[str, Array]
@@ -50,7 +50,7 @@ class Fitted(NamedTuple):
     gradients: Arrays
     coefficients: Vector | None
     scale: Lanes  # what the variances were multiplied by
-    doubt: Lanes  # the rounding error of the log-likelihood
+    rounding_error: Lanes  # of the log-likelihood
 
 
 @dataclasses.dataclass(frozen=True)
@@ -158,7 +158,7 @@ class ReducedScore(DirectKernel):
         return system.y.shape[1] * (2 * self.form.states + 3 * columns + 4)
 
     def _columns(self, system: System, seen: Array) -> tuple[Matrix, Vector]:
-        """The columns of z's mean, (T, k, lanes), and the rounding error of each."""
+        """The columns of z's mean, (T, k, lanes), and the size of the terms in each."""
         differences = Polynomial.constant(self.form.differences, system.y)
         ones = jnp.ones((len(seen), 1, 1), system.y.dtype)
         columns = [constant * ones for constant in self.form.constants]
@@ -169,15 +169,16 @@ class ReducedScore(DirectKernel):
             squared = differences._replace(coefficients=differences.coefficients**2)
             sizes.insert(0, jnp.sqrt(squared.applied(x**2)))
         found, size = (jnp.where(seen[:, None], la.join(x, 1), 0) for x in (columns, sizes))
-        return found, lengths(la.transpose(size)) * max(self.data_epsilon, cancellation(found))
+        return found, lengths(la.transpose(size))
 
-    def _best_change(self, passes: Recursion, columns: Matrix, error: Vector, z: Matrix) -> Vector:
+    def _best_change(self, passes: Recursion, columns: Matrix, sizes: Vector, z: Matrix) -> Vector:
+        """Generalised least squares, for the `solved` coefficients."""
         chosen = la.join([*(columns[:, j : j + 1] for j in self.solved), z], 1)
         errors = la.transpose(passes.standardized(chosen))
         before = lengths(la.transpose(chosen[:, :-1]))
         shrink = lengths(errors[:-1]) / jnp.where(before > 0, before, 1)
-        negligible = jnp.stack([error[j] for j in self.solved]) * shrink
-        change = project_out(errors, negligible)[0]
+        sizes = jnp.stack([sizes[j] for j in self.solved]) * shrink
+        change = regress(errors, sizes, self.data_epsilon)[0]
         rows = dict(zip(self.solved, change, strict=True))
         return jnp.concatenate([rows.get(j, 0 * change[0]) for j in range(columns.shape[1])])
 
@@ -191,9 +192,9 @@ class ReducedScore(DirectKernel):
         passes = Recursion(start, z, system, plan)
 
         if (coefficients := extras.get("coefficients")) is not None:
-            columns, error = self._columns(system, ~jnp.isnan(z[:, 0]))
+            columns, sizes = self._columns(system, ~jnp.isnan(z[:, 0]))
             if self.solved:
-                change = self._best_change(passes, columns, error, _less(z, columns, coefficients))
+                change = self._best_change(passes, columns, sizes, _less(z, columns, coefficients))
                 coefficients = coefficients + jnp.where(solves[None], change, 0)
             z = _less(z, columns, coefficients)
 
@@ -211,7 +212,9 @@ class ReducedScore(DirectKernel):
         of_start, of_z = passes.backward(z, done, 1 / scale)
         gradients = jax.tree.map(jnp.negative, pull(of_start)[0])
         slope = jnp.abs(of_start.a + jnp.pad(of_start.b[:-1], ((1, 0), (0, 0))))
-        doubt = epsilon(z) * size * la.total(slope)
+        rounding_error = epsilon(z) * size * la.total(slope)
         if coefficients is not None:
             gradients["coefficients"] = la.vecmat(of_z, columns)
-        return Fitted(gradients, coefficients, scale, doubt), Outcome(-0.5 * value - constant)
+        return Fitted(gradients, coefficients, scale, rounding_error), Outcome(
+            -0.5 * value - constant
+        )
