@@ -146,6 +146,15 @@ def test_means_stay_sound_after_a_long_run_of_zeros(name):
         assert ratios.min() > 0.67 and ratios.max() < 1.5
 
 
+def test_padding_does_not_move_the_mean_after_a_run_of_zeros():
+    y, model = np.r_[np.resize([3.0, 5, 2, 6], 20), np.zeros(120)], Level(0.5) + Poisson()
+    alone, padded = (
+        kf.forecast(model, x, 1, origin="last_observed").observation.mean
+        for x in (y, np.r_[y, np.full(1000, np.nan)])
+    )
+    assert_allclose(padded, alone, rtol=1e-6)
+
+
 def test_a_trend_that_has_run_down_forecasts_few_counts():
     """Its mode is far too low for damped steps to climb back from."""
     y = np.r_[np.resize([30.0, 50, 20, 6], 80), np.zeros(60)]

@@ -111,7 +111,7 @@ class Family(eqx.Module):
         return None
 
     @abc.abstractmethod
-    def rough(self, y: Array, prior: float = 0.5) -> Array:
+    def rough(self, y: Array, prior: float | Array = 0.5) -> Array:
         """The signal that one value suggests, after adding `prior` to each count."""
 
     def lean(self, y: Array, s: Array, variance: Array) -> Array:
@@ -169,7 +169,7 @@ class Poisson(Family):
     def slopes(self, y: Array, s: Array) -> tuple[Array, Array]:
         return y - self.mean(s), self.mean(s)
 
-    def rough(self, y: Array, prior: float = 0.5) -> Array:
+    def rough(self, y: Array, prior: float | Array = 0.5) -> Array:
         return log((y + prior) / self.size)
 
     def mean(self, s: Array) -> Array:
@@ -244,7 +244,7 @@ class Binomial(Family):
         p, q = lax.logistic(s), lax.logistic(-s)
         return y * q - (self.size - y) * p, self.size * p * q
 
-    def rough(self, y: Array, prior: float = 0.5) -> Array:
+    def rough(self, y: Array, prior: float | Array = 0.5) -> Array:
         return log((y + prior) / (self.size - y + prior))
 
     def mean(self, s: Array) -> Array:
@@ -345,7 +345,7 @@ class StudentT(Family):
     def excess(self, y: Array, s: Array) -> Array:
         return self.slopes(y, s)[0] * jnp.sqrt(2 / (self.df + 1))
 
-    def rough(self, y: Array, prior: float = 0.5) -> Array:
+    def rough(self, y: Array, prior: float | Array = 0.5) -> Array:
         return y
 
     def mean(self, s: Array) -> Array:

@@ -116,7 +116,8 @@ def at_means(fitted: Matched) -> Matched:
     """
     family, y = fitted.family, fitted.y
     # The mode may have run far below one count in the whole series, near which the answer lies.
-    rare = family.rough(y, 1 / y.shape[1])
+    readings = (~jnp.isnan(fitted.system.y)).sum(1, keepdims=True).astype(y.dtype)
+    rare = family.rough(y, 1 / jnp.maximum(readings, 1))
 
     def sweep(carry: tuple[Sites, Array], is_first: Array) -> tuple[tuple, None]:
         (mean, variance), point = _smoothed_moments(fitted._replace(sites=carry[0])), carry[1]
