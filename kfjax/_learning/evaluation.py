@@ -21,6 +21,7 @@ from kfjax._learning.parameters import scales
 from kfjax._learning.parameters.group import Blueprint, Group, Split, select
 from kfjax._learning.parameters.places import Places
 from kfjax._learning.parameters.restarts import scattered
+from kfjax._model.hooks import hooks_of
 from kfjax._model.status import Status, first_failure
 from kfjax._programs.program import Effort, program, vmapped
 
@@ -84,7 +85,7 @@ def _model_refusals(rule: Rule, group: Group, start: Split) -> tuple[Array, Arra
 
 def _sizes(model: PyTree, y: Array, _: Array | None) -> tuple[Array, Array]:
     """As the starting values ask for them, so that XLA finds them once."""
-    y = model._typical(y) if hasattr(model, "_typical") else y
+    y = hooks_of(model)._typical(y)
     return scales.magnitude(y), scales.output_scales(y)
 
 

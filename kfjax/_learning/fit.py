@@ -110,7 +110,7 @@ def fit(
         if not tol >= 0:
             raise ValueError(f"tol must be at least zero; got {tol}.")
     grouping, data = read_model(call, pool)
-    if isinstance(method, EM) and hasattr(call.model.source, "_shock_counts"):
+    if isinstance(method, EM) and call.model.hooks._has_component_em:
         method = ComponentEM(accelerate=method.accelerate, finish=method.finish)
     method.check(call.model, grouping.blueprint)
 

@@ -18,7 +18,7 @@ def _per_step_leaves(call: Call) -> frozenset[str] | None:
     names = frozenset(k for k, term in read_terms(call.description.terms).items() if term.per_step)
     if call.model.is_linear and (call.model.is_written_out or not names):
         return names
-    return getattr(call.model.source, "_per_step_names", None)
+    return call.model.hooks._per_step_names
 
 
 def on_host(call: Call, grouping: Grouping, data: Data) -> tuple[Grouping, Data]:

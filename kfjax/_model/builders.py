@@ -2,8 +2,8 @@
 
 Such a module has a `build()` that returns a `StateSpaceModel` for one series. A field
 declared with `eqx.field(metadata={"ndim": d})` has d axes of its own, and any further
-leading axes are a batch; or `_leaf_ranks` gives that number for each leaf. An optional
-`transition_pattern` tells the kernels which entries of the transition are always zero or one.
+leading axes are a batch. An optional `transition_pattern` tells the kernels which entries of the
+transition are always zero or one. Ready-made models say more, through `hooks`.
 """
 
 import dataclasses
@@ -16,6 +16,7 @@ import numpy as np
 from jax.tree_util import KeyPath
 from jaxtyping import Array, PyTree
 
+from kfjax._model.hooks import hooks_of
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.shapes import Shape, read_terms
 from kfjax._model.terms import at_start, is_free
@@ -47,7 +48,7 @@ def batch_shapes(model: PyTree) -> Batches:
         terms = read_terms(model)
         return tuple(terms[term_name(path)].batch for path, _ in leaves)
 
-    if (ranks := getattr(model, "_leaf_ranks", None)) is not None:
+    if (ranks := hooks_of(model)._leaf_ranks) is not None:
         shapes = [np.shape(at_start(leaf)) for _, leaf in leaves]
         return tuple(s[: max(len(s) - rank, 0)] for s, rank in zip(shapes, ranks, strict=True))
 

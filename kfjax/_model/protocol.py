@@ -20,6 +20,7 @@ from kfjax._kernels.non_gaussian.families import Family
 from kfjax._kernels.system import Equation, System, static
 from kfjax._model.builders import Batches, Builder, batch_shapes, build_batch, term_name
 from kfjax._model.errors import TermError
+from kfjax._model.hooks import Hooks, hooks_of
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.problem import NON_GAUSSIAN_VERBS
 from kfjax._model.shapes import read_terms
@@ -97,9 +98,10 @@ def _built(
     structure: PyTreeDef, constants: tuple, batches: Batches | None, arrays: list
 ) -> tuple[StateSpaceModel, Family | None]:
     module = with_arrays(structure, constants, arrays)
-    if (noise := getattr(module, "_non_gaussian", None)) is None:
+    if hooks_of(module)._has_normal_noise:
         return build_batch(module, batches), None
-    return build_batch(module._signal(), batches), noise._law()
+    signal, family = module._signal_and_family()
+    return build_batch(signal, batches), family
 
 
 def _point_at_nan_in_build(*given: PyTree) -> None:
@@ -154,6 +156,11 @@ class Model:
         )
 
     @property
+    def hooks(self) -> Hooks:
+        """What a ready-made model says of itself, or the defaults."""
+        return hooks_of(self.source)
+
+    @property
     def batches(self) -> Batches:
         """The batch axes of each leaf, a `Free` counting as one leaf."""
         return batch_shapes(self.source) if self.known_batches is None else self.known_batches
@@ -171,12 +178,12 @@ class Model:
     @property
     def is_gaussian(self) -> bool:
         """Whether the noise is."""
-        return getattr(self.source, "_non_gaussian", None) is None
+        return self.hooks._has_normal_noise
 
     @property
     def learns_unmarked(self) -> bool:
         """Whether a fit learns every array if none is `Free`, as equinox would."""
-        return not self.is_written_out and getattr(self.source, "_learns_unmarked", True)
+        return not self.is_written_out and self.hooks._learns_unmarked
 
     @property
     def pattern(self) -> Pattern | None:
@@ -184,11 +191,11 @@ class Model:
         return getattr(self.source, "transition_pattern", None)
 
     def leaf_names(self) -> list[str]:
-        """The name of each leaf in results and errors; a module may offer `_parameter_name`."""
+        """The name of each leaf in results and errors."""
         paths = [path for path, _ in jax.tree.leaves_with_path(self.source, is_leaf=is_free)]
         if self.is_written_out:
             return [term_name(path) for path in paths]
-        rename = getattr(self.source, "_parameter_name", lambda path: path)
+        rename = self.hooks._parameter_name
         names = [rename(jax.tree_util.keystr(path).lstrip(".")) for path in paths]
         if len(set(names)) < len(names):
             raise ValueError(f"Two of the model's leaves have the same name: {names}. Rename one.")
@@ -211,7 +218,7 @@ class Model:
         terms, family = _built(*given)
         if jax.debug_nans.value:
             _point_at_nan_in_build(*given)
-        return Description(terms, None, self.pattern, family, getattr(source, "_plain_roots", 0))
+        return Description(terms, None, self.pattern, family, self.hooks._plain_roots)
 
     def outline(self) -> StateSpaceModel:
         """The terms' shapes and forms, which take no compiling."""
@@ -239,7 +246,7 @@ class Model:
         try:
             yield
         except TermError as error:
-            if not (self.is_linear and hasattr(self.source, "_parameter_name")):
+            if not (self.is_linear and isinstance(self.source, Hooks)):
                 raise
             leaves, names = jax.tree.leaves(at_start(self.source)), self.leaf_names()
             feeding = [
@@ -251,11 +258,8 @@ class Model:
             culprits = culprits or [names[i] for i in feeding]
             if not culprits:
                 raise
-            advise = getattr(self.source, "_advice", lambda name: "")
-            message = error.retold.format(" or ".join(culprits)) + (
-                advise(culprits[0]) if error.is_about_rows else ""
-            )
-            raise ValueError(message) from None
+            advice = self.hooks._advice(culprits[0]) if error.is_about_rows else ""
+            raise ValueError(error.retold.format(" or ".join(culprits)) + advice) from None
 
 
 @eqx.filter_jit  # so that a module is traced once, not at each call

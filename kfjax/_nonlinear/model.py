@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 from kfjax._kernels.system import Equation
 from kfjax._model.builders import Batches, build_batch, replaced_model, without_kept_batches
 from kfjax._model.gaussian import Gaussian
+from kfjax._model.hooks import Hooks
 from kfjax._model.leaves import learnable_cov, learnable_start, own_ranks, plain_name
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.protocol import AnyModel, Description, Model
@@ -92,7 +93,7 @@ class _Outline(eqx.Module):
 _outlined = eqx.filter_jit(build_batch)
 
 
-class NonlinearModel(eqx.Module):
+class NonlinearModel(eqx.Module, Hooks):
     """A model whose terms are functions, which verbs linearise about the running law::
 
         x_t = f(x_{t-1}, u_t, params) + w_t      w_t ~ N(0, Q)
@@ -135,7 +136,6 @@ class NonlinearModel(eqx.Module):
     # Axes that `fit` later adds to a leaf are a batch.
     _leaf_ranks: tuple[int, ...] = eqx.field(static=True, repr=False, init=False)
     _replaced: dataclasses.InitVar[object] = replaced_model()
-    _learns_unmarked = False
 
     def __init__(
         self,

@@ -13,6 +13,7 @@ from kfjax._algebra.exponential import sample
 from kfjax._learning.parameters.scales import typical_size
 from kfjax._model.builders import replaced_model, without_kept_batches
 from kfjax._model.errors import renamed
+from kfjax._model.hooks import Data, Guesses, Hooks
 from kfjax._model.leaves import learnable_cov, learnable_start, own_ranks, plain_name
 from kfjax._model.lowering import flatten_batch
 from kfjax._model.model import StateSpaceModel
@@ -60,7 +61,7 @@ def _may_be_from_times(model: "ContinuousModel | None") -> bool:
     return steps is None or bool(np.all(steps[..., 0] == steps.max(-1)))
 
 
-class ContinuousModel(eqx.Module):
+class ContinuousModel(eqx.Module, Hooks):
     """A model in continuous time, which every verb and `fit` accept::
 
         dx = (F x + B u + b) dt + dw      Cov(dw) = W dt
@@ -104,7 +105,6 @@ class ContinuousModel(eqx.Module):
     feedthrough: Stored
     _leaf_ranks: tuple[int, ...] = eqx.field(static=True, repr=False, init=False)
     _replaced: dataclasses.InitVar[object] = replaced_model()
-    _learns_unmarked = False
     _names_terms = True
 
     def __init__(
@@ -179,7 +179,7 @@ class ContinuousModel(eqx.Module):
         """What to add to an error about a leaf's number of steps."""
         return " Give that many times=, or entries of dt." if name == "dt" else ""
 
-    def _guess(self, y: Array) -> dict[str, tuple[Array, Array]]:
+    def _guess(self, y: Data) -> Guesses:
         """The size of a change in the drift that matters, so that `fit` ignores time's unit."""
         drift, step = (jax.tree.leaves(x)[0] for x in (self.drift, self.dt))
         usual = typical_size(step.ravel()[min(step.size - 1, 1) :])

@@ -11,6 +11,7 @@ from kfjax._auto import auto
 from kfjax._auto.auto import Auto, Seasons, Wave
 from kfjax._calendar import holidays
 from kfjax._calendar.frequency import Frequency, Ticks
+from kfjax._model.hooks import hooks_of
 from kfjax._tables import regressors
 from kfjax._tables.panel import Panel
 from kfjax._tables.regressors import Column
@@ -55,7 +56,7 @@ class Design:
         names = () if place is None else holidays.holiday_names(place, times, frequency)
         is_auto = isinstance(model, Auto)
         powers = powers_of("auto" if is_auto and transform is None else transform)
-        if powers != (1.0,) and getattr(model, "_non_gaussian", None) is not None:
+        if powers != (1.0,) and not hooks_of(model)._has_normal_noise:
             raise ValueError("A transform needs Gaussian noise. Drop it, or write +noise.")
         design = cls(powers, regressors.to_remember(columns), place, names)
         if not isinstance(model, Auto):

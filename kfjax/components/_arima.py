@@ -11,13 +11,14 @@ from jaxtyping import Array
 from kfjax._algebra.entries import picked
 from kfjax._algebra.transitions import ANY, ONE, ZERO, Pattern
 from kfjax._kernels.shortcuts.reduced_form import Shock
+from kfjax._model.hooks import Data, Guesses
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse, Stationary
 from kfjax._model.terms import Free, Stored
 from kfjax._verbs.arguments import positive_count
 from kfjax.components import _arma_search as arma_search
 from kfjax.components import _moments as moments
-from kfjax.components._component import Component, Data, Guesses, as_pattern, model_of
+from kfjax.components._component import Component, as_pattern, model_of
 from kfjax.components._parameters import (
     ParameterLike,
     array_field,

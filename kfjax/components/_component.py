@@ -10,19 +10,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from kfjax._algebra.transitions import ANY, ZERO, Pattern
-from kfjax._learning.parameters.group import Traits
+from kfjax._kernels.non_gaussian.families import Family
 from kfjax._model.builders import batch_shapes, build_batch, built
+from kfjax._model.hooks import Data, Guesses, Hooks, Traits
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.shapes import read_terms
 from kfjax._model.terms import ArrayLike, Stored
 from kfjax.components._reduction import Differenced, joined, plain_roots
 from kfjax.components._stacking import Piece, in_precision_of, stack
-
-Data = Float[Array, "steps outputs"]
-Guesses = dict[str, tuple[ArrayLike, ArrayLike]]
 
 
 def as_pattern(codes: np.ndarray) -> Pattern:
@@ -30,7 +28,7 @@ def as_pattern(codes: np.ndarray) -> Pattern:
     return tuple(map(tuple, codes.astype(int).tolist()))
 
 
-class Component(eqx.Module):
+class Component(eqx.Module, Hooks):
     """A part of a model. Subclass it, and write `build`, to make your own.
 
     Fields that hold a `kf.Free` are learned. Declare a field with
@@ -51,8 +49,6 @@ class Component(eqx.Module):
         ['decay', 'noise']
     """
 
-    _learns_unmarked: ClassVar[bool] = False
-
     @abc.abstractmethod
     def build(self) -> StateSpaceModel:
         """The model of one series. Each `Free` field has been replaced by a plain array."""
@@ -67,6 +63,11 @@ class Component(eqx.Module):
     def named_states(self) -> dict[str, slice]:
         """The states that `kf.decompose` reports beside the component itself."""
         return {}
+
+    @property
+    def transition_pattern(self) -> Pattern | None:
+        """Which entries of the transition are always 0, always 1, or anything (2)."""
+        return None
 
     def __add__(self, other: "Component") -> "Sum":
         if not isinstance(other, Component):
@@ -88,13 +89,13 @@ class Component(eqx.Module):
         `name` picks the `Regression` in a sum that has several.
         """
         parts = self.parts_by_name
-        names = [key for key, part in parts.items() if hasattr(part, "_on_regressors")]
+        names = [key for key, part in parts.items() if part._has_regressors]
         chosen = [key for key in names if name in (None, key)]
         if len(chosen) != 1:
             raise ValueError(
                 f"name must pick one Regression of the model, which has {names}; got {name!r}."
             )
-        parts[chosen[0]] = parts[chosen[0]]._on_regressors(x)  # type: ignore[attr-defined]
+        parts[chosen[0]] = parts[chosen[0]]._with_regressors(x)
         return Sum(parts.values()) if isinstance(self, Sum) else parts[chosen[0]]
 
     def with_exposure(self, exposure: ArrayLike) -> "Component":
@@ -102,101 +103,82 @@ class Component(eqx.Module):
         if (noise := self._non_gaussian) is None:
             raise ValueError("with_exposure is for a model of counts, such as Level() + Poisson().")
         parts = self.parts_by_name.values()
-        return Sum(noise._with_size(exposure) if x is noise else x for x in parts)  # type: ignore[attr-defined]
+        return Sum(noise._with_size(exposure) if x is noise else x for x in parts)
+
+    # What a ready-made part says of itself. Dictionaries are by field name.
 
     _is_noise: ClassVar[bool] = False
     _is_gaussian: ClassVar[bool] = True
+    _has_regressors: ClassVar[bool] = False
+    _linear_fields: ClassVar[tuple[str, ...]] = ()  # those that move only means
+    _damped_fields: ClassVar[dict[str, str]] = {}  # a variance, and the damping of what it drives
+    _explains_first: ClassVar[int] = 0  # parts take their pattern out of the data in this order
 
     @property
-    def _non_gaussian(self) -> "Component | None":
-        """The part that gives the outputs' law, if that is not normal."""
-        return next((x for x in self.parts_by_name.values() if not x._is_gaussian), None)
+    def _state_count(self) -> int:
+        if (pattern := self.transition_pattern) is not None:
+            return len(pattern)
+        model = eqx.filter_eval_shape(lambda part: build_batch(part, batch_shapes(part)), self)
+        return read_terms(model)["transition"].shape[0]
 
-    def _signal(self) -> "_Signal":
-        return _Signal(self)
-
-    @property
-    def transition_pattern(self) -> Pattern | None:
-        """Which entries of the transition are always 0, always 1, or anything (2)."""
-        return None
-
-    def _parameter_name(self, path: str) -> str:
-        """The name in a fit's `params` of the field at `path`."""
-        return f"{_name_of(self)}.{path}"
-
-    def _advice(self, name: str) -> str:
-        """What to add to an error about a leaf's number of steps."""
-        label, field = name.split(".", 1)
-        if field != "x" or not hasattr(self.parts_by_name[label], "_on_regressors"):
-            return ""
-        return " model.with_regressors(x) gives it other rows, such as past and future ones."
-
-    def _typical(self, y: Data) -> Data:
-        """The data that set a fit's scales: with gaps for any that the noise will discount."""
-        noise = self._non_gaussian
-        return y if noise is None or noise is self else noise._typical(y)
-
-    def _shares_of(self, y: Data) -> dict[str, Data]:
-        """The data from which each part draws its starting values."""
-        parts = self.parts_by_name
-        if (noise := self._non_gaussian) is not None:
-            y = noise._law().rough(self._typical(y)).astype(y.dtype)  # type: ignore[attr-defined]
-        # Seasonal patterns and regressors would otherwise be taken for noise.
-        rest = {}
-        for label, part in sorted(parts.items(), key=lambda item: item[1]._explains_first):
-            rest[label], y = y, part._unexplained(y)
-        return {k: rest[k] if part._explains_first < 0 else y for k, part in parts.items()}
-
-    def _of_parts(self, by_field: Callable[[str, "Component"], dict]) -> dict:
-        """What each part says of its fields, by parameter name."""
-        parts = self.parts_by_name.items()
-        return {f"{k}.{field}": x for k, part in parts for field, x in by_field(k, part).items()}
-
-    def _guess(self, y: Data) -> Guesses:
-        shares = self._shares_of(y)
-        return self._of_parts(lambda label, part: part.starting_values(shares[label]))
-
-    def _further_starts(self, y: Data) -> dict[str, Array]:
-        shares = self._shares_of(y)
-        return self._of_parts(lambda label, part: part._other_starts(shares[label]))
+    def _unexplained(self, y: Data) -> Data:
+        """The data less a rough estimate of this part's fixed pattern."""
+        return y
 
     def _other_starts(self, y: Data) -> dict[str, Array]:
-        """By field name, a few more starts on a first axis, for a likelihood with several peaks."""
+        """A few more starts on a first axis, for a likelihood with several peaks."""
         return {}
 
-    def _shock_counts(self, y: Data) -> dict[str, Array]:
-        """For EM, how many shocks each entry of each variance scales; or more than that."""
-        seen = ~jnp.isnan(y)
-        steps = jnp.where(seen.any(1), jnp.arange(len(y)), 0).max()
-        counts = {}
-        for path, _ in jax.tree.leaves_with_path(self):
-            name = self._parameter_name(jax.tree_util.keystr(path).lstrip("."))
-            label, field = name.split(".", 1)
-            counts[name] = self.parts_by_name[label]._shocks(field, steps, seen)
-        return counts
-
     def _shocks(self, field: str, steps: Array, seen: Array) -> Array:
-        """That count for one field, given the number of transitions and the observed entries."""
+        """A field's `_shock_counts`, given the number of transitions and the observed entries."""
         return self._state_count * (steps + 1) + seen.sum()
-
-    # The fields that move only means; and each variance, with the damping of the state it drives.
-    _linear_fields: ClassVar[tuple[str, ...]] = ()
-    _damped_fields: ClassVar[dict[str, str]] = {}
 
     @property
     def _differenced(self) -> Differenced | None:
         """The part's ARIMA form, if it has one."""
         return None
 
-    @property
-    def _plain_roots(self) -> int:
-        """How many diffuse states are those of differences that the exact start can resolve."""
-        forms = [x._differenced for x in self.parts_by_name.values() if _is_ready_made(x)]
-        return plain_roots(tuple(form.differences for form in forms if form is not None))
-
     def _shock_arrays(self) -> list[dict[str, Array]]:
         """For each shock of that form, its "variance" and any "ar" and "ma" polynomials."""
         return [{"variance": self.variance}]  # type: ignore[attr-defined]
+
+    def _with_regressors(self, x: ArrayLike) -> "Component":
+        """A part that `_has_regressors`, with others."""
+        raise NotImplementedError
+
+    def _law(self) -> Family:
+        """Noise that is not Gaussian, with arrays of shape (..., steps or 1, outputs or 1)."""
+        raise NotImplementedError
+
+    def _with_size(self, size: ArrayLike) -> "Component":
+        """A part for counts, with another exposure or number of trials."""
+        raise ValueError("with_exposure is for a model with Poisson, NegativeBinomial or Binomial.")
+
+    # The `Hooks` of the whole model, gathered from its parts.
+
+    _has_component_em = True
+
+    def _parameter_name(self, path: str) -> str:
+        return f"{_name_of(self)}.{path}"
+
+    def _advice(self, name: str) -> str:
+        label, field = name.split(".", 1)
+        if field != "x" or not self.parts_by_name[label]._has_regressors:
+            return ""
+        return " model.with_regressors(x) gives it other rows, such as past and future ones."
+
+    @property
+    def _has_normal_noise(self) -> bool:
+        return self._non_gaussian is None
+
+    def _signal_and_family(self) -> tuple["_Signal", Family]:
+        assert self._non_gaussian is not None
+        return _Signal(self), self._non_gaussian._law()
+
+    @property
+    def _plain_roots(self) -> int:
+        forms = [x._differenced for x in self.parts_by_name.values() if _is_ready_made(x)]
+        return plain_roots(tuple(form.differences for form in forms if form is not None))
 
     @property
     def _traits(self) -> Traits:
@@ -225,7 +207,6 @@ class Component(eqx.Module):
 
     @property
     def _per_step_names(self) -> frozenset[str] | None:
-        """The leaves that have an entry for each row, if that is known."""
         parts = self.parts_by_name
         names = frozenset(f"{label}.{field}" for label in parts for field in ("x", "intervals"))
         has_rows = any(
@@ -234,7 +215,6 @@ class Component(eqx.Module):
         return names if all(map(_is_ready_made, parts.values())) and not has_rows else None
 
     def _reduced_arrays(self) -> dict[str, Array]:
-        """The arrays that `ReducedScore` takes for one series."""
         parts = self.parts_by_name
         shocks = [shock for part in parts.values() for shock in part._shock_arrays()]
         arrays = {f"{k} {i}": x for i, shock in enumerate(shocks) for k, x in shock.items()}
@@ -245,19 +225,48 @@ class Component(eqx.Module):
             arrays["regressors"] = jnp.hstack(regressors)
         return arrays
 
-    # Parts take their fixed pattern out of the data in this order.
-    _explains_first: ClassVar[int] = 0
+    def _typical(self, y: Data) -> Data:
+        noise = self._non_gaussian
+        return y if noise is None or noise is self else noise._typical(y)
 
-    def _unexplained(self, y: Data) -> Data:
-        """The data less a rough estimate of this part's fixed pattern."""
-        return y
+    def _guess(self, y: Data) -> Guesses:
+        shares = self._shares_of(y)
+        return self._of_parts(lambda label, part: part.starting_values(shares[label]))
+
+    def _further_starts(self, y: Data) -> dict[str, Array]:
+        shares = self._shares_of(y)
+        return self._of_parts(lambda label, part: part._other_starts(shares[label]))
+
+    def _shock_counts(self, y: Data) -> dict[str, Array]:
+        seen = ~jnp.isnan(y)
+        steps = jnp.where(seen.any(1), jnp.arange(len(y)), 0).max()
+        counts = {}
+        for path, _ in jax.tree.leaves_with_path(self):
+            name = self._parameter_name(jax.tree_util.keystr(path).lstrip("."))
+            label, field = name.split(".", 1)
+            counts[name] = self.parts_by_name[label]._shocks(field, steps, seen)
+        return counts
 
     @property
-    def _state_count(self) -> int:
-        if (pattern := self.transition_pattern) is not None:
-            return len(pattern)
-        model = eqx.filter_eval_shape(lambda part: build_batch(part, batch_shapes(part)), self)
-        return read_terms(model)["transition"].shape[0]
+    def _non_gaussian(self) -> "Component | None":
+        """The part that gives the outputs' law, if that is not normal."""
+        return next((x for x in self.parts_by_name.values() if not x._is_gaussian), None)
+
+    def _shares_of(self, y: Data) -> dict[str, Data]:
+        """The data from which each part draws its starting values."""
+        parts = self.parts_by_name
+        if (noise := self._non_gaussian) is not None:
+            y = noise._law().rough(self._typical(y)).astype(y.dtype)
+        # Seasonal patterns and regressors would otherwise be taken for noise.
+        rest = {}
+        for label, part in sorted(parts.items(), key=lambda item: item[1]._explains_first):
+            rest[label], y = y, part._unexplained(y)
+        return {k: rest[k] if part._explains_first < 0 else y for k, part in parts.items()}
+
+    def _of_parts(self, by_field: Callable[[str, "Component"], dict]) -> dict:
+        """What each part says of its fields, by parameter name."""
+        parts = self.parts_by_name.items()
+        return {f"{k}.{field}": x for k, part in parts for field, x in by_field(k, part).items()}
 
 
 def _is_ready_made(part: Component) -> bool:

@@ -1,6 +1,5 @@
 """Noise that is not normal: counts, and heavy tails."""
 
-import abc
 import dataclasses
 
 import jax.numpy as jnp
@@ -8,11 +7,12 @@ from jaxtyping import Array
 
 from kfjax._kernels.non_gaussian import families
 from kfjax._kernels.non_gaussian.families import Family
+from kfjax._model.hooks import Data, Guesses
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.terms import ArrayLike, Free, Stored, as_array, at_start
 from kfjax._verbs.arguments import positive_count
 from kfjax.components import _moments as moments
-from kfjax.components._component import Component, Data, Guesses
+from kfjax.components._component import Component
 from kfjax.components._parameters import (
     ParameterLike,
     array_field,
@@ -52,15 +52,8 @@ class NonGaussian(Component):
     def _state_count(self) -> int:
         return 0
 
-    @abc.abstractmethod
-    def _law(self) -> Family:
-        """With arrays of shape (..., steps, outputs), or of length one there."""
-
     def _set(self, draws: int, name: str) -> None:
         self.draws, self.name = positive_count(draws, "draws", least=0), name
-
-    def _with_size(self, size: ArrayLike) -> "NonGaussian":
-        raise ValueError("with_exposure is for a model with Poisson, NegativeBinomial or Binomial.")
 
 
 class Poisson(NonGaussian):

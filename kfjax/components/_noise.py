@@ -5,10 +5,11 @@ import numpy as np
 from jaxtyping import Array
 
 from kfjax._kernels.shortcuts.reduced_form import Shock
+from kfjax._model.hooks import Data, Guesses
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.terms import Diagonal, Stored, at_start
 from kfjax.components import _moments as moments
-from kfjax.components._component import Component, Data, Guesses
+from kfjax.components._component import Component
 from kfjax.components._parameters import (
     ParameterLike,
     array_field,

@@ -11,12 +11,13 @@ from jaxtyping import Array
 from kfjax._algebra import loops
 from kfjax._algebra.transitions import ONE, Pattern
 from kfjax._learning.parameters.scales import magnitude
+from kfjax._model.hooks import Data, Guesses
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse
 from kfjax._model.terms import ArrayLike, Diagonal, PerStep, Stored, as_array
 from kfjax._verbs.arguments import positive_count
 from kfjax.components import _moments as moments
-from kfjax.components._component import Component, Data, Guesses, as_pattern, model_of
+from kfjax.components._component import Component, as_pattern, model_of
 from kfjax.components._parameters import (
     ParameterLike,
     array_field,
@@ -83,6 +84,7 @@ class Regression(Component):
     name: str = static_field()
     outputs: int = eqx.field(default=1, static=True)
     _explains_first: ClassVar[int] = -2
+    _has_regressors = True
     _linear_fields: ClassVar[tuple[str, ...]] = ("coefficients",)
 
     def __init__(
@@ -111,7 +113,7 @@ class Regression(Component):
         """Of the coefficients."""
         return (self.outputs,) * (self.outputs > 1) + self.x.shape[-1:]
 
-    def _on_regressors(self, x: ArrayLike) -> "Regression":
+    def _with_regressors(self, x: ArrayLike) -> "Regression":
         x = _as_regressors(x)
         if x.shape[-1] != self.x.shape[-1]:
             raise ValueError(

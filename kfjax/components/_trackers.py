@@ -11,12 +11,13 @@ from jaxtyping import Array
 from kfjax._algebra.transitions import ANY, ONE, Pattern
 from kfjax._learning.parameters.scales import typical_size
 from kfjax._model.gaussian import Gaussian
+from kfjax._model.hooks import Data, Guesses
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse
 from kfjax._model.terms import ArrayLike, PerStep, Stored, as_array
 from kfjax._verbs.arguments import positive_count
 from kfjax.components import _moments as moments
-from kfjax.components._component import Component, Data, Guesses, as_pattern, model_of
+from kfjax.components._component import Component, as_pattern, model_of
 from kfjax.components._parameters import (
     ParameterLike,
     array_field,

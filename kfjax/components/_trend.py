@@ -7,11 +7,12 @@ from jaxtyping import Array
 
 from kfjax._algebra.transitions import ANY, ONE, ZERO, Pattern
 from kfjax._kernels.shortcuts.reduced_form import Shock
+from kfjax._model.hooks import Data, Guesses
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse, Stationary
 from kfjax._model.terms import Diagonal, Stored
 from kfjax.components import _moments as moments
-from kfjax.components._component import Component, Data, Guesses, model_of
+from kfjax.components._component import Component, model_of
 from kfjax.components._parameters import (
     ParameterLike,
     array_field,

@@ -9,12 +9,13 @@ from jaxtyping import Array, Float
 
 from kfjax._algebra.rounding import inverse_where, root
 from kfjax._algebra.transitions import ANY, ONE, ZERO, Pattern
+from kfjax._model.hooks import Data, Guesses
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Stationary
 from kfjax._model.terms import Diagonal, Stored
 from kfjax._verbs.arguments import positive_count
 from kfjax.components import _moments as moments
-from kfjax.components._component import Component, Data, Guesses, as_pattern, model_of
+from kfjax.components._component import Component, as_pattern, model_of
 from kfjax.components._parameters import (
     ParameterLike,
     array_field,

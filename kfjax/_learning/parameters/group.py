@@ -15,8 +15,8 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Bool, PyTree
 
 from kfjax._kernels.filtering.likelihood import LogLikelihood
-from kfjax._kernels.shortcuts.reduced_form import ReducedForm
 from kfjax._kernels.system import Plan
+from kfjax._model.hooks import Traits
 from kfjax._model.lowering import Approximate, lower
 from kfjax._model.problem import Problem
 from kfjax._model.protocol import Description, Model
@@ -60,15 +60,6 @@ class Parameter:
         """Which rows of the term hold a learned entry; a scalar stands for all of them."""
         entries = self.free.reshape(rows if self.shape else 1, -1)
         return np.broadcast_to(entries.any(1), rows)
-
-
-class Traits(NamedTuple):
-    """What a kind of model says of its parameters, by their names."""
-
-    linear: frozenset[str] = frozenset()  # those that move only means, and those in proportion
-    damped: tuple[tuple[str, str], ...] = ()  # a variance, and the autoregression that it drives
-    reduced: ReducedForm | None = None  # the route that the fit takes, if not the general one
-    columns: tuple[str, ...] = ()  # whose entries are that form's coefficients
 
 
 @dataclasses.dataclass(frozen=True)

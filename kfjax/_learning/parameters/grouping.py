@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from kfjax._learning.parameters.group import Blueprint, Group, Parameter, Split, Traits
+from kfjax._learning.parameters.group import Blueprint, Group, Parameter, Split
+from kfjax._model.hooks import Traits
 from kfjax._model.lowering import flatten_batch
 from kfjax._model.shapes import Term, read_terms
 from kfjax._model.terms import Free, free_leaves, is_free
@@ -114,12 +115,10 @@ class Grouping:
 
 
 def _traits(call: Call, names: list[str], parameters: list[Parameter]) -> Traits:
-    source, layout = call.model.source, call.layout
-    if not hasattr(source, "_traits"):
-        # The terms of a `StateSpaceModel`, by which a `ContinuousModel` names its own.
-        is_known = call.model.is_written_out or hasattr(source, "_names_terms")
-        return Traits(frozenset(filter(_MEAN_TERM.fullmatch, names if is_known else ())))
-    traits = source._traits
+    hooks, layout = call.model.hooks, call.layout
+    if call.model.is_written_out or hooks._names_terms:
+        return Traits(frozenset(filter(_MEAN_TERM.fullmatch, names)))
+    traits = hooks._traits
     shares_columns = any(p.shared for p in parameters if p.name in traits.columns)
     is_short = traits.reduced is not None and layout.length <= traits.reduced.diffuse
     is_ruled_out = shares_columns or is_short or layout.outputs > 1

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from kfjax._algebra import loops
 from kfjax._kernels.system import TRANSITION_TERMS
 from kfjax._learning.parameters.group import Group, Parameter, Split
+from kfjax._model.hooks import hooks_of
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.shapes import read_terms
 from kfjax._model.starts import start_blocks
@@ -193,7 +194,7 @@ def guess(group: Group, start: Split) -> tuple[Split, Split]:
     def one(model: PyTree, y: Array, inputs: Array | None) -> dict[str, Guess]:
         if not blueprint.is_module:
             return _model_guesses(blueprint.parameters, model, y, inputs)
-        offered = model._guess(y) if hasattr(model, "_guess") else {}
+        offered = hooks_of(model)._guess(y)
         return {name: Guess(*map(jnp.asarray, pair)) for name, pair in offered.items()}
 
     found = group.per_series(one, start)
@@ -215,10 +216,7 @@ def guess(group: Group, start: Split) -> tuple[Split, Split]:
 
 def further_starts(group: Group, guessed: Split) -> Split | None:
     """Other starts that the model of a group's one series offers, on a first axis."""
-    found = group.per_series(
-        lambda model, y, _: model._further_starts(y) if hasattr(model, "_further_starts") else {},
-        guessed,
-    )
+    found = group.per_series(lambda model, y, _: hooks_of(model)._further_starts(y), guessed)
     learned = {p.name: p for p in group.blueprint.parameters if p.name in found and not p.shared}
     if not learned:
         return None
