@@ -37,6 +37,17 @@ pytest_plugins = ["durations"]
 collect_ignore = ["tests/core/on_two_devices.py", "tests/core/in_shard_map.py", "tests/gpu"]
 
 
+@pytest.fixture
+def rerouted(monkeypatch):
+    """`monkeypatch`, for whatever steers a trace: JAX keeps traces, and would not see the change.
+
+    So the test finds no earlier test's programs, and leaves none of its own to a later one.
+    """
+    jax.clear_caches()
+    yield monkeypatch
+    jax.clear_caches()
+
+
 @pytest.fixture(autouse=True)
 def _docstring_names(doctest_namespace):
     doctest_namespace.update(jax=jax, np=np, kf=kf)
