@@ -263,16 +263,20 @@ def _expanded(step: JaxprEqn) -> ClosedJaxpr:
 EXPANSIONS[_call.name] = _expanded
 
 
+def _unused_results(used: list[bool], job: _Job) -> frozenset[int]:
+    unused = frozenset(i for i, is_used in enumerate(used) if not is_used)
+    # Results with no time axis would not repay another trace.
+    return frozenset() if all(len(job.shapes[i].shape) == 1 for i in unused) else unused
+
+
 def _note_unused(used: list[bool], *others: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
     """XLA cannot see into a native function, so it is told what nothing reads."""
     step = others[-1]  # newer versions of JAX pass another argument before it
     if not any(used):
         return [False] * len(step.invars), None
     job = step.params["job"]
-    unused = frozenset(i for i, is_used in enumerate(used) if not is_used)
-    if all(len(job.shapes[i].shape) == 1 for i in unused):  # they would not repay another trace
-        unused = frozenset()
-    return [True] * len(step.invars), step.replace(params={"job": job._replace(unused=unused)})
+    job = job._replace(unused=_unused_results(used, job))
+    return [True] * len(step.invars), step.replace(params={"job": job})
 
 
 if IS_TESTED_JAX:  # the rule only saves time, and its interface is not stable

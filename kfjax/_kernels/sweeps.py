@@ -16,7 +16,7 @@ from kfjax._kernels.diffuse.collapse import collapsed, may_collapse
 from kfjax._kernels.filtering.state import State
 from kfjax._kernels.filtering.stepper import Stepper
 from kfjax._kernels.packing import Packed
-from kfjax._kernels.system import Lengths, System
+from kfjax._kernels.system import Lengths, Plan, System
 from kfjax._kernels.time_loop import Body, Carry, scan
 
 Sums = TypeVar("Sums")
@@ -88,10 +88,10 @@ def forward(
         state, sums, results, late = ordinary(state, sums, 0, lambda fresh: fresh)
         return state, sums, results, Tape(None, late, 0, stop)
     count = len(state.information.rows)
-    guess, repays = 2 * count + _SPARE_STEPS, plan.is_large or system.length > _LONG_SERIES * count
+    guess = 2 * count + _SPARE_STEPS
     if collapse and plan.speculative and 2 * guess <= system.length:
         phase = _for_fixed_steps(body, (state, sums), stepper, system, lengths, guess)
-    elif collapse and plan.early_exit and repays:
+    elif collapse and plan.early_exit and _repays_collapse(system, plan, count):
         phase = _until_ready(body, (state, sums), stepper, system, lengths, stop)
     else:
         (state, sums), (results, early), _ = scan(body, (state, sums), system, plan, span=(0, stop))
@@ -108,6 +108,10 @@ def forward(
     means = la.join([aside.means[:, :-1], last.means], 1)
     last = last._replace(means=means, information=state.information)
     return last, sums, results, Tape(early, late, switch, stop, state, factor)
+
+
+def _repays_collapse(system: System, plan: Plan, diffuse_states: int) -> bool:
+    return plan.is_large or system.length > _LONG_SERIES * diffuse_states
 
 
 def _estimated(stepper: Stepper, state: State) -> State:

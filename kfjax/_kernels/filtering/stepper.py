@@ -167,12 +167,15 @@ class Stepper:
 
         if self.plan.has_noise and not self.system.noise_states:
             return plain()
+        if not self._may_skip_guards(state):
+            return guarded()
+        return lax.cond((outputs.noise == 0).any(), guarded, plain)
+
+    def _may_skip_guards(self, state: State) -> bool:
+        """Whether to compile the update twice, so that steps whose outputs have noise go faster."""
         # A diffuse start's code is long enough without a second update, unless it has one state.
         is_long = state.information is not None or (self._is_exact and len(state.means) > 1)
-        if is_long or not self.plan.early_exit:
-            return guarded()
-        # The guards cost a quarter of a step, and only zero noise needs them.
-        return lax.cond((outputs.noise == 0).any(), guarded, plain)
+        return self.plan.early_exit and not is_long
 
     def is_shocked(self, now: System, outputs: Outputs) -> Bool[Array, "_outputs _lanes"]:
         """Which outputs the step's process noise reaches."""
