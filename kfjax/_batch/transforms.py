@@ -3,144 +3,47 @@
 A kernel's call is one primitive, so that it needs one rule for each. `vmap` joins the batch.
 The log-likelihood's derivative is `Score`; that of a kernel with a reverse pass of its own is a
 second, linear call, which transposes to that pass; any other is autodiff of the plain scan.
-The layout is chosen last, when the platform and the devices are known.
+`routes` chooses the layout last, when the platform and the devices are known.
 """
 
-import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 from jax.tree_util import PyTreeDef
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array
 
 from kfjax._algebra.loops import varying_as
 from kfjax._algebra.products import common_size
 from kfjax._batch.devices import on_each_device, series_devices
 from kfjax._batch.memory import require_memory
 from kfjax._batch.native import EXPANSIONS
-from kfjax._batch.tiles import ARRANGEMENTS, Arrangement, run_tiles, run_whole
-from kfjax._kernels.derivatives.pullbacks import by_autodiff, has_pullback, may_cancel, pullback
+from kfjax._batch.routes import (
+    TANGENT,
+    Tangent,
+    either,
+    plain_launch,
+    precisely,
+    precision_for,
+    tangents_of,
+)
+from kfjax._batch.tiles import Arrangement, run_tiles
+from kfjax._kernels.derivatives.pullbacks import has_pullback, pullback
 from kfjax._kernels.derivatives.score import Score
 from kfjax._kernels.filtering.likelihood import LogLikelihood
-from kfjax._kernels.kernel import Answer, Kernel, Launch, Outcome
-from kfjax._kernels.shortcuts.parallel import Parallel
+from kfjax._kernels.kernel import Answer, Kernel, Outcome
 from kfjax._kernels.system import Plan, System
 from kfjax._programs import progress
 from kfjax._programs.debugging import without_debugging
-from kfjax._programs.program import IS_TESTED_JAX, same_traces
+from kfjax._programs.program import IS_TESTED_JAX
 
 _Arrays = dict[str, Array]
-_TANGENT = "tangent of "
-
-
-def either(chosen: Bool[Array, "..."], first: PyTree, second: PyTree) -> PyTree:
-    """Series by series, the `first` of two batch-first results where `chosen` holds."""
-    return jax.tree.map(
-        lambda a, b: jnp.where(jnp.expand_dims(chosen, range(chosen.ndim, a.ndim)), a, b),
-        first,
-        second,
-    )
-
-
-def _plain(plan: Plan) -> Launch:
-    return functools.partial(run_whole, plan=dataclasses.replace(plan, differentiable=True))
-
-
-def _tangents(kernel: Kernel, system: System, tangents: _Arrays, launch: Launch) -> Answer:
-    primals = {name: system.arrays()[name] for name in tangents}
-    answer = lambda arrays: kernel.for_autodiff(system.replace(**arrays), launch)  # noqa: E731
-    with without_debugging():
-        return jax.jvp(answer, (primals,), (tangents,))[1]
-
-
-@dataclasses.dataclass(frozen=True)
-class _Tangent(Kernel):
-    """The derivative of a kernel's results and log-likelihood, along tangents among the extras."""
-
-    kernel: Kernel
-
-    def __call__(self, system: System, plan: Plan) -> Answer:
-        raise NotImplementedError("It is only ever run by autodiff, or transposed.")
-
-    @staticmethod
-    def split(system: System) -> tuple[System, _Arrays]:
-        """The kernel's own system, and the tangents by their arrays' names."""
-        found = {k: x for k, x in system.extras.items() if k.startswith(_TANGENT)}
-        tangents = {name.removeprefix(_TANGENT): x for name, x in found.items()}
-        return system.replace(**dict.fromkeys(found)), tangents
-
-    def for_autodiff(self, system: System, launch: Launch) -> Answer:
-        system, tangents = self.split(system)
-        # Under `vmap`, only one of an array and its tangent may have a batch.
-        pairs = {k: jnp.broadcast_arrays(system.arrays()[k], x) for k, x in tangents.items()}
-        system = system.replace(**{name: pair[0] for name, pair in pairs.items()})
-        tangents = {name: pair[1] for name, pair in pairs.items()}
-        results, outcome = _tangents(self.kernel, system, tangents, launch)
-        return results, Outcome(outcome.log_likelihood)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 2, 3))
-def _laid_out(kernel: Kernel, system: System, plan: Plan, layout: Arrangement) -> Answer:
-    def launch(kernel: Kernel, system: System = system) -> Answer:
-        return ARRANGEMENTS[layout](kernel, system, plan)
-
-    if isinstance(kernel, _Tangent):
-        return kernel.for_autodiff(system, _plain(plan))
-    if may_cancel(kernel, system):
-        gradients, outcome = launch(kernel)
-        assert outcome.cancelled is not None
-        sound = ~outcome.cancelled
-
-        def mended() -> PyTree:
-            return either(sound, gradients, by_autodiff(kernel, system, _plain(plan)))
-
-        return lax.cond(sound.all(), lambda: gradients, mended), outcome
-    if plan.shortcut == "never":
-        return launch(kernel)
-    if plan.parallel and system.y.shape[1] > 1:
-        (results, trusted), outcome = run_whole(Parallel(kernel), system, plan)
-        quick = results, outcome
-    elif layout != "gpu" and (found := kernel.shortcut(system, launch)) is not None:
-        quick, trusted = found
-    else:
-        return launch(kernel)
-    if plan.shortcut == "alone":
-        value = jnp.where(trusted, quick[1].log_likelihood, jnp.nan)
-        return quick[0], quick[1]._replace(log_likelihood=value)
-    return lax.cond(trusted.all(), lambda: quick, lambda: either(trusted, quick, launch(kernel)))
-
-
-@contextlib.contextmanager
-def _precision(kernel: Kernel, has_float64: bool) -> Iterator[None]:
-    """The settings under which to trace `_precisely`."""
-    is_wide = has_float64 and kernel.needs_float64
-    width = jax.enable_x64(True) if is_wide else contextlib.nullcontext()
-    with same_traces(), without_debugging(), width:
-        yield
-
-
-def _precisely(
-    kernel: Kernel, system: System, plan: Plan, layout: Arrangement, has_float64: bool
-) -> Answer:
-    """The answer, worked out in float64 if the kernel needs that and the platform has it."""
-    if not (has_float64 and kernel.needs_float64) or system.y.dtype == jnp.float64:
-        return _laid_out(kernel, system, plan, layout)
-
-    def cast_all(tree: PyTree, old: type, new: type) -> PyTree:
-        return jax.tree.map(lambda x: x.astype(new) if x.dtype == old else x, tree)
-
-    # Joseph's form in float64 keeps more digits than a factor in float32, in less code.
-    plan = dataclasses.replace(plan, form="joseph")
-    answer = _laid_out(kernel, cast_all(system, jnp.float32, jnp.float64), plan, layout)
-    return cast_all(answer, jnp.float64, jnp.float32)
 
 
 class _Job(NamedTuple):
@@ -180,8 +83,8 @@ def run(kernel: Kernel, system: System, plan: Plan) -> Answer:
         )
     # The likely layout, so that it is found traced already when it is run.
     layout: Arrangement = "tiles" if jax.default_backend() == "cpu" else "gpu"
-    with _precision(kernel, True):
-        like = jax.eval_shape(lambda x: _precisely(kernel, x, plan, layout, True), blank)
+    with precision_for(kernel, True):
+        like = jax.eval_shape(lambda x: precisely(kernel, x, plan, layout, True), blank)
     return _bind(kernel, system, plan, like)
 
 
@@ -225,10 +128,10 @@ def _lower(
     def answer(*arrays: Array) -> list[Array]:
         system = jax.tree.unflatten(job.system, arrays)
         tiled = on_cpu and is_own
-        is_special = isinstance(job.kernel, _Tangent) or job.kernel.needs_float64
+        is_special = isinstance(job.kernel, Tangent) or job.kernel.needs_float64
         if not (job.unused and tiled) or job.plan.parallel or is_special:
             layout: Arrangement = "tiles" if tiled else "gpu" if is_own else "whole"
-            return jax.tree.leaves(_precisely(job.kernel, system, job.plan, layout, has_float64))
+            return jax.tree.leaves(precisely(job.kernel, system, job.plan, layout, has_float64))
         used = iter(run_tiles(job.kernel, system, job.plan, job.unused))
         return [
             jnp.zeros((system.batch_size, *x.shape), x.dtype) if i in job.unused else next(used)
@@ -239,7 +142,7 @@ def _lower(
     typed = cast(Sequence[jax.core.ShapedArray], context.avals_in)
     plain = [jax.core.ShapedArray(x.shape, x.dtype) for x in typed]
     context = context.replace(avals_in=plain)
-    with _precision(job.kernel, has_float64):
+    with precision_for(job.kernel, has_float64):
         return mlir.lower_fun(answer)(context, *values)
 
 
@@ -253,10 +156,10 @@ def _expanded(step: JaxprEqn) -> ClosedJaxpr:
 
     def answer(*arrays: Array) -> list[Array]:
         system = jax.tree.unflatten(job.system, arrays)
-        return jax.tree.leaves(_precisely(job.kernel, system, job.plan, "one tile", True))
+        return jax.tree.leaves(precisely(job.kernel, system, job.plan, "one tile", True))
 
     typed = cast(list[jax.core.ShapedArray], [x.aval for x in step.invars])
-    with _precision(job.kernel, True):
+    with precision_for(job.kernel, True):
         return jax.make_jaxpr(answer)(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in typed))
 
 
@@ -340,14 +243,14 @@ def _jvp(arrays: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, job: _
     results = _call.bind(*arrays, job=job)
     answer = jax.tree.unflatten(job.answer, results)
     if has_pullback(kernel) and system.approximation is None:
-        extended = system.replace(**{_TANGENT + name: x for name, x in wanted.items()})
+        extended = system.replace(**{TANGENT + name: x for name, x in wanted.items()})
         like = answer[0], Outcome(answer[1].log_likelihood)
-        moved, outcome = _bind(_Tangent(kernel), extended, plan, like)
+        moved, outcome = _bind(Tangent(kernel), extended, plan, like)
         if system.diffuse is not None:
             moved = jax.tree.map(_finite_variances_only, answer[0], moved)
         tangent = moved, answer[1]._replace(log_likelihood=outcome.log_likelihood)
     else:
-        tangent = _tangents(kernel, system, live, _plain(plan))
+        tangent = tangents_of(kernel, system, live, plain_launch(plan))
     return results, [
         dx if jnp.issubdtype(x.dtype, jnp.floating) else ad.Zero(jax.typeof(x).to_tangent_aval())
         for x, dx in zip(results, jax.tree.leaves(tangent), strict=True)
@@ -360,12 +263,12 @@ ad.primitive_jvps[_call] = _jvp
 def _transpose(
     cotangents: Sequence[Array | ad.Zero], *arrays: Array, job: _Job
 ) -> list[Array | None]:
-    assert isinstance(job.kernel, _Tangent)
+    assert isinstance(job.kernel, Tangent)
     plan, extended = (
         dataclasses.replace(job.plan, parallel=False),
         jax.tree.unflatten(job.system, arrays),
     )
-    system, tangents = _Tangent.split(extended)
+    system, tangents = Tangent.split(extended)
     wanted = {name: x.aval for name, x in tangents.items() if ad.is_undefined_primal(x)}
     given = [None if isinstance(x, ad.Zero) else x for x in cotangents]
     of_results, (of_value, *_) = jax.tree.unflatten(job.answer, given)
@@ -385,7 +288,7 @@ def _transpose(
     for name, like in wanted.items() if parts else ():
         # A forecast's pass has gaps after the data.
         total = functools.reduce(jnp.add, (part[name][:, : like.shape[1]] for part in parts))
-        gradients[_TANGENT + name] = total.sum(0, keepdims=True) if like.shape[0] == 1 else total
+        gradients[TANGENT + name] = total.sum(0, keepdims=True) if like.shape[0] == 1 else total
     names = jax.tree.leaves(extended.replace(**{name: name for name in extended.arrays()}))
     return [gradients.get(name) for name in names]
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from kfjax._algebra.loops import varying_as
 from kfjax._algebra.rounding import epsilon
-from kfjax._batch import transforms
+from kfjax._batch import routes, transforms
 from kfjax._kernels.shortcuts.gls import EFFECT, MEAN_TERMS, GeneralisedLeastSquares, regress
 from kfjax._kernels.shortcuts.reduced_form import ReducedScore, as_system
 from kfjax._learning.parameters.entries import Entries, spans
@@ -105,7 +105,7 @@ def _general(group: Group, values: Split, names: frozenset[str], solves: Array) 
     doubt = jnp.zeros(group.size, group.y.dtype)
     if names:
         best, doubt = _least_squares(group, values, names)
-        own = transforms.either(solves, best.own, values.own)
+        own = routes.either(solves, best.own, values.own)
         values = Split(own, select(solves[0], best.common, values.common))
 
     def objective(values: Split) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from kfjax._batch import transforms
+from kfjax._batch import routes, transforms
 from kfjax._kernels.kernel import Kernel
 from kfjax._kernels.non_gaussian.families import Family
 from kfjax._kernels.system import Plan, System
@@ -68,7 +68,7 @@ class Problem:
     def voided(self, results: PyTree[Array]) -> PyTree[Array]:
         """Batch-first results, NaN where the model is invalid."""
         nothing = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), results)
-        return transforms.either(self.model_status > 0, nothing, results)
+        return routes.either(self.model_status > 0, nothing, results)
 
     def solve(self, kernel: Kernel, system: System | None = None) -> Solution:
         """Run a kernel on the system, or on one made from it."""
