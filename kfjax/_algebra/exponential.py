@@ -1,4 +1,4 @@
-"""The integrals that turn dx = F x dt + noise into one discrete step.
+"""The integrals that turn dx = F x dt + noise, with the drift F, into one step of length h.
 
 Van Loan's block exponential holds exp(-F h), which overflows for a fast decay. Here a
 Taylor series covers a short step, and the step is then doubled, so nothing grows.

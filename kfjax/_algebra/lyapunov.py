@@ -1,4 +1,4 @@
-"""The stationary law of x = A x + drift + noise, by repeated squaring of A."""
+"""The stationary law of x = A x + drift + noise, by repeated squaring of the transition A."""
 
 from collections.abc import Callable
 from typing import TypeVar

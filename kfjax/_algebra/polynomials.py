@@ -1,4 +1,4 @@
-"""Lag polynomials, and the autocovariances of ARMA processes, with the series on the last axis."""
+"""Polynomials in the lag operator L, and the autocovariances of ARMA processes."""
 
 import functools
 import math

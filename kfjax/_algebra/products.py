@@ -1,7 +1,8 @@
 """Sums and products of small matrices, with the series on the last axis.
 
 A product is a multiply and a reduction, which XLA vectorises across lanes. A lane
-count of one broadcasts, so what the series share is computed once.
+count of one broadcasts, so what the series share is computed once. Docstrings write a matrix
+argument as a capital letter, and a transpose with a prime.
 """
 
 import functools

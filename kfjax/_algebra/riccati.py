@@ -3,6 +3,9 @@
 Each step finds the covariance that a fixed gain would settle at, then improves the gain.
 From any gain that makes the filter stable this falls to the solution that the filter itself
 reaches. It never inverts R, and an unstable state needs no process noise.
+
+A is the transition, C the observation, and Q and R the covariances of their noises. P is the
+predicted covariance, and K a gain.
 """
 
 from collections.abc import Callable

@@ -1,7 +1,8 @@
 """The transition matrix as an operator, so that its zeros and ones cost nothing.
 
 Most rows of a structural or ARIMA transition just copy a state. Those become one gather,
-and only the few others are multiplied out, so A P A' costs n^2 rather than n^3.
+and only the few others are multiplied out, so that A P A', for n states with the transition A and
+the covariance P, costs n^2 rather than n^3.
 """
 
 import dataclasses

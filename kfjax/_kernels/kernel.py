@@ -1,4 +1,4 @@
-"""What a kernel is."""
+"""What a kernel is: a loop over time that the engine batches, compiles and differentiates."""
 
 import abc
 from collections.abc import Callable
@@ -29,10 +29,9 @@ Launch = Callable[["Kernel", System], Answer]
 class Kernel(abc.ABC):
     """A hashable function of a system whose series are on the last axis, as are its results."""
 
-    stores_steps: ClassVar[bool] = True
-    needs_float64: ClassVar[bool] = (
-        False  # which is then used whatever the data's precision, but on a TPU
-    )
+    stores_steps: ClassVar[bool] = True  # whether its memory grows with the number of steps
+    # If so, it runs in float64 whatever the data's precision, except on a TPU.
+    needs_float64: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(self, system: System, plan: Plan) -> Answer:
@@ -48,7 +47,7 @@ class Kernel(abc.ABC):
         return None
 
     def can_speculate(self, system: System, plan: Plan) -> bool:
-        """Whether a speculative plan helps, and `failed` tells when it was wrong."""
+        """Whether a speculative `Plan` helps. If so, `failed` must tell when it was wrong."""
         return False
 
     def failed(self, answer: Answer) -> Flags:

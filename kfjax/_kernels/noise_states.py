@@ -1,7 +1,8 @@
 """Carrying the observation noise in the state, which makes any correlation ordinary.
 
-With z = (x, v) the outputs are y = [C, I] z with no noise, and z has the process
-covariance [[Q, S], [S', R]]. Arrays here are batch first.
+The symbols are those of `System`, and S = Cov(w, v). With the state z = (x, v) the outputs are
+y = [C, I] z with no noise, and z has the process covariance [[Q, S], [S', R]]. Arrays here are
+batch first.
 """
 
 import jax.numpy as jnp

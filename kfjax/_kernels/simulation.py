@@ -1,4 +1,4 @@
-"""Running a model forward with given noises."""
+"""Running a model forward with given noises. The symbols are those of `System`."""
 
 import dataclasses
 from typing import NamedTuple

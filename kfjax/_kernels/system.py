@@ -113,6 +113,7 @@ class System:
     before: bool = static(False)  # whether the start is one step before the first row
     pattern: Pattern | None = static(None)
     # Whether the diffuse states are those of a trend, of at most one season, or of differences.
+    # Their unit roots are then far apart, which `diffuse/exact_start.py` needs.
     has_plain_roots: bool = static(False)
     noise_states: int = static(0)  # the last states, which carry the output noise
     approximation: Approximation | None = static(None)
@@ -224,10 +225,10 @@ class Plan:
     # lane for which that is wrong is made NaN, and the batch is then run again with `early_exit`.
     speculative: bool = False
     is_large: bool = False  # whether the batch is a block of a job that repays much compiling
-    has_noise: bool = False  # whether every output is known to, so that none can be redundant
-    differentiable: bool = False
+    has_noise: bool = False  # whether every output is known to have noise, and so needs no guards
+    differentiable: bool = False  # whether autodiff will go through the kernel
     parallel: bool = False  # try an associative scan over time
     # That scan, or a kernel's shortcut, comes with the plain kernel for the series that it fails.
-    # A direct call compiles one at a time: the quick way "alone", which gives those series a
-    # log-likelihood of NaN, or "never".
+    # That is "guarded". A direct call compiles one at a time: the quick way "alone", which gives
+    # those series a log-likelihood of NaN; and if need be, the plain kernel, by "never".
     shortcut: Literal["guarded", "alone", "never"] = "guarded"

@@ -1,4 +1,4 @@
-"""Laws of an output y given its signal s = C x + D u + d, other than the normal.
+"""Laws of an output y given its signal s = C x + D u + d (see `System`), other than the normal.
 
 Every formula is entry by entry, in any layout. Log-densities are split into a `kernel`, which is
 zero at its peak in s, and a `constant`, so that large counts keep their digits (as in Loader 2000).
