@@ -1,7 +1,5 @@
 """Programs compiled for an A100 keep to their budgets. `make test-gpu` runs this."""
 
-import os
-
 import pytest
 
 from benchmarks.gpu_counts import JOBS, counts
@@ -41,21 +39,36 @@ BUDGETS = {
     },
     "full_r": {"likelihood": (19, 5000, 29, 5700), "smoother": (40, 13000, 59, 16100)},
 }
-# Each job runs on each model, and the precisions take turns, so that it meets both.
-CASES = [
+# CI runs each job once, and so meets each model and both precisions.
+IN_CI = {
+    "likelihood": ("full_r", "float32"),
+    "filter": ("arima", "float32"),
+    "smoother": ("quarterly", "float64"),
+    "gradient": ("quarterly", "float32"),
+    "filter_gradient": ("arima", "float64"),
+    "smoother_gradient": ("dense", "float64"),
+    "em_step": ("dense", "float64"),
+    "fit": ("dense", "float32"),
+}
+EVERY_CASE = [("monthly", "smoother", "float64", 37, 77200)] + [
     (model, job, dtype, *jobs[job][2 * turn : 2 * turn + 2])
-    for row, (model, jobs) in enumerate(BUDGETS.items())
-    for column, job in enumerate(JOBS)
-    if job in jobs
+    for model, jobs in BUDGETS.items()
+    for job in jobs
     for turn, dtype in enumerate(("float64", "float32"))
-    if turn == (row + column) % 2 or os.environ.get("KFJAX_TEST_EVERY_BUDGET")
+]
+CASES = [
+    pytest.param(
+        model, job, *rest, marks=[pytest.mark.exhaustive] * (IN_CI[job] != (model, rest[0]))
+    )
+    for model, job, *rest in EVERY_CASE
 ]
 
 
-@pytest.mark.parametrize(
-    ("model", "job", "dtype", "launches", "moved"),
-    [("monthly", "smoother", "float64", 37, 77200), *CASES],
-)
+def test_every_job_has_a_case_in_ci():
+    assert sorted(case.values[1] for case in CASES if not case.marks) == sorted(JOBS)
+
+
+@pytest.mark.parametrize(("model", "job", "dtype", "launches", "moved"), CASES)
 def test_a_step_keeps_to_its_budget(model, job, dtype, launches, moved):
     found = counts(model, job, dtype)
     assert 0 < found.per_step <= launches and 0 < found.bytes_per_step <= moved, found
