@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 
-from kfjax._auto.auto import Auto
+from kfjax._auto.text import Auto
 from kfjax._cache import enable_cache
 from kfjax._cli import demo
 from kfjax._cli.arguments import parser

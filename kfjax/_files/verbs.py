@@ -5,7 +5,7 @@ import pathlib
 from collections.abc import Sequence
 from typing import Any
 
-from kfjax._auto.auto import Auto
+from kfjax._auto.text import Auto
 from kfjax._files.reading.options import READING, ReadOptions
 from kfjax._files.running.summary import RunSummary
 from kfjax._model.protocol import AnyModel
@@ -14,7 +14,7 @@ from kfjax._programs.progress import Show
 from kfjax._saving.encoding import encode
 from kfjax._tables.backtest import Windows
 from kfjax._tables.fitting import checked_model
-from kfjax._tables.laws import checked_levels
+from kfjax._tables.forecasting import checked_levels
 from kfjax._tables.result import TableFit, TableModel, design_of, remembered_columns
 from kfjax._tables.transforms import Transform, powers_of
 from kfjax._verbs.arguments import positive_count

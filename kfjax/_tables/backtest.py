@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kfjax._auto.auto import Auto
 from kfjax._auto.seasons import periods_of
+from kfjax._auto.text import Auto
 from kfjax._calendar.frequency import Ticks
 from kfjax._model.status import Status
 from kfjax._model.terms import free_leaves
-from kfjax._tables.columns import Long, percent
+from kfjax._tables.data.columns import Long, percent
+from kfjax._tables.data.panel import Panel, ragged
 from kfjax._tables.design import Design
 from kfjax._tables.fitting import fit_panel
-from kfjax._tables.laws import forecast_panel
-from kfjax._tables.panel import Panel, ragged
+from kfjax._tables.forecasting import forecast_panel
 from kfjax._tables.result import TableModel
 from kfjax._verbs.arguments import positive_count
 

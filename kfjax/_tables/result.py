@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from kfjax._auto.auto import Auto
+from kfjax._auto.text import Auto
 from kfjax._calendar.frequency import Frequency, Ticks
 from kfjax._learning.parameters.entries import Entries
 from kfjax._learning.result import FitResult
@@ -15,9 +15,9 @@ from kfjax._model.protocol import AnyModel
 from kfjax._model.status import Status
 from kfjax._model.terms import Numbers
 from kfjax._optional import require
-from kfjax._tables.columns import DEFAULT_COLUMNS, NOT_FITTED, Columns
+from kfjax._tables.data.columns import DEFAULT_COLUMNS, NOT_FITTED, Columns
+from kfjax._tables.data.panel import key_of
 from kfjax._tables.design import REGRESSION, Design
-from kfjax._tables.panel import key_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -54,7 +54,7 @@ class TableFit:
 
     def _table(self, columns: dict[str, np.ndarray]) -> Any:
         require("tables", "A fit's table")
-        from kfjax._tables.frames import parameter_frame
+        from kfjax._tables.data.frames import parameter_frame
 
         id_col = self._columns[0] or DEFAULT_COLUMNS[0]
         return parameter_frame(self.ids, columns, id_col, self._library)

@@ -8,12 +8,12 @@ from kfjax._model.protocol import AnyModel
 from kfjax._optional import require
 from kfjax._programs.progress import ProgressBar, Show
 from kfjax._tables.backtest import BacktestResult, Windows, backtest_panel, check_long_enough
-from kfjax._tables.columns import Columns
+from kfjax._tables.data.columns import Columns
+from kfjax._tables.data.panel import Panel, on_grid
+from kfjax._tables.data.regressors import as_names, to_remember
 from kfjax._tables.design import Design
 from kfjax._tables.fitting import checked_model, fit_panel
-from kfjax._tables.laws import checked_levels, forecast_panel, smooth_panel
-from kfjax._tables.panel import Panel, on_grid
-from kfjax._tables.regressors import as_names, to_remember
+from kfjax._tables.forecasting import checked_levels, forecast_panel, smooth_panel
 from kfjax._tables.result import (
     TableFit,
     TableModel,
@@ -43,7 +43,7 @@ def _read(
     future: Any = None,
 ) -> tuple[Any, Panel]:
     require("tables", "kfjax.tables")
-    from kfjax._tables.frames import read_frame
+    from kfjax._tables.data.frames import read_frame
 
     frequency, known = frequency_for(model, freq), design_of(model).columns
     as_steps = frequency is not None and frequency.unit == "step"

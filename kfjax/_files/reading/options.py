@@ -6,8 +6,8 @@ import zoneinfo
 from collections.abc import Sequence
 
 from kfjax._calendar.dates import ORDERS
-from kfjax._tables.columns import Columns
-from kfjax._tables.regressors import as_names
+from kfjax._tables.data.columns import Columns
+from kfjax._tables.data.regressors import as_names
 
 
 @dataclasses.dataclass(frozen=True)

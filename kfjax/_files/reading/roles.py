@@ -10,7 +10,7 @@ from kfjax._calendar.dates import is_date, is_time
 from kfjax._files.reading import headings, time_parts
 from kfjax._files.reading.headings import find, holds_text, not_found, plain, whole_numbers
 from kfjax._files.reading.options import ReadOptions
-from kfjax._tables.regressors import as_names
+from kfjax._tables.data.regressors import as_names
 
 _VAGUE_TIME_NAMES = ("day", "week", "month", "quarter", "year", "step", "t")
 _MOST_ID_COLUMNS, _MOST_CANDIDATES = 4, 12

@@ -14,8 +14,8 @@ from kfjax._calendar.dates import Times
 from kfjax._calendar.frequency import DAY, Frequency, Ticks
 from kfjax._saving.atomic import replacing
 from kfjax._tables.backtest import Backtest
-from kfjax._tables.columns import DEFAULT_COLUMNS, STATUS_NAMES, Long, percent
-from kfjax._tables.panel import Panel
+from kfjax._tables.data.columns import DEFAULT_COLUMNS, STATUS_NAMES, Long, percent
+from kfjax._tables.data.panel import Panel
 from kfjax._tables.result import TableFit, parameter_columns
 from kfjax.plot._canvas import draw_fan, recent_rows
 

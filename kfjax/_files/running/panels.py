@@ -11,8 +11,8 @@ from kfjax._files.reading.options import ReadOptions
 from kfjax._files.reading.source import Source
 from kfjax._files.running import output
 from kfjax._files.running.spill import Chunks, open_source
-from kfjax._tables.columns import Columns
-from kfjax._tables.panel import (
+from kfjax._tables.data.columns import Columns
+from kfjax._tables.data.panel import (
     MOST_STEPS,
     DuplicateRowsError,
     Panel,
@@ -20,7 +20,7 @@ from kfjax._tables.panel import (
     inferred_frequency,
     on_grid,
 )
-from kfjax._tables.regressors import to_remember
+from kfjax._tables.data.regressors import to_remember
 from kfjax._tables.result import TableModel, check_overlap, design_of, frequency_for
 
 

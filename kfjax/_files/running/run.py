@@ -26,10 +26,10 @@ from kfjax._tables.backtest import (
     mean_scores,
     score_totals,
 )
-from kfjax._tables.columns import STATUS_NAMES
+from kfjax._tables.data.columns import STATUS_NAMES
 from kfjax._tables.design import Design
 from kfjax._tables.fitting import fit_panel, is_joint, joined
-from kfjax._tables.laws import forecast_panel
+from kfjax._tables.forecasting import forecast_panel
 from kfjax._tables.result import (
     TableModel,
     design_of,

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from kfjax._calendar.dates import shown
 from kfjax._calendar.frequency import TRADING_DAYS, Frequency, Spacing, Ticks
-from kfjax._tables.regressors import Column, Regressors, recoded
+from kfjax._tables.data.regressors import Column, Regressors, recoded
 
 MOST_STEPS = 10_000_000  # of one series, and of the gaps in a table that is nearly all gaps
 _MOST_STEPS_PER_ROW = 100

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from kfjax._analysis.decomposition import decompose
-from kfjax._auto import auto
+from kfjax._auto import text
 from kfjax._batch.memory import require_memory
 from kfjax._calendar.frequency import Ticks
 from kfjax._model.gaussian import Gaussian
@@ -15,10 +15,10 @@ from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import read_terms
 from kfjax._model.status import Status
 from kfjax._programs.debugging import without_debugging
-from kfjax._tables.columns import Long, percent
+from kfjax._tables.data.columns import Long, percent
+from kfjax._tables.data.panel import Panel, ragged
 from kfjax._tables.design import REGRESSION
 from kfjax._tables.fitting import precision_for
-from kfjax._tables.panel import Panel, ragged
 from kfjax._tables.pieces import Piece, pieces, width_for
 from kfjax._tables.result import TableFit, TableModel, design_of, find, has_model, models_at
 from kfjax._tables.transforms import in_data_units, transformed
@@ -90,7 +90,7 @@ def _of_auto(
         moments.append(_moments(found.main))
     total, bounds = weights.sum(0), _bounds(levels)
     mean, std = map(np.stack, zip(*moments, strict=True))
-    std *= auto.widening((~np.isnan(y)).sum((1, 2)))[None, :, None]
+    std *= text.widening((~np.isnan(y)).sum((1, 2)))[None, :, None]
     powers = np.array([[variant.power] for variant in variants])
     middle, _, std, *ends = in_data_units(
         mean, std, powers, weights / np.where(total > 0, total, 1), tuple(bounds.values())
