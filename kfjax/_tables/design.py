@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from kfjax._auto import text
-from kfjax._auto.text import Auto, Seasons, Wave
+from kfjax._auto.candidates import DAMPINGS
+from kfjax._auto.seasons import LEAST_CYCLES, Seasons, Wave, seasons_for
+from kfjax._auto.text import Auto
 from kfjax._calendar import holidays
 from kfjax._calendar.frequency import Frequency, Ticks
 from kfjax._model.hooks import hooks_of
@@ -62,7 +63,7 @@ class Design:
         if not isinstance(model, Auto):
             return design
         span = int(frequency.steps_between(times.min(keepdims=True), times.max(keepdims=True))[0])
-        drifting, waves, has_weather = text.seasons_for(model, frequency, span + 1)
+        drifting, waves, has_weather = seasons_for(model, frequency, span + 1)
         plain = tuple((wave.period, wave.harmonic) for wave in waves)
         return dataclasses.replace(
             design, is_auto=True, drifting=drifting, waves=plain, has_weather=has_weather
@@ -82,7 +83,7 @@ class Design:
     @property
     def variants(self) -> list[Variant]:
         """Trend by trend."""
-        trends = text.DAMPINGS if self.is_auto else {"": None}
+        trends = DAMPINGS if self.is_auto else {"": None}
         powers = {{1.0: "", 0.0: "log"}.get(x, f"power{x:g}"): x for x in self.powers}
         waves = {"": False, "harmonics": True} if self.waves else {"": False}
         return [
@@ -95,7 +96,7 @@ class Design:
     def wave_flags(self, lengths: Ticks) -> Float[np.ndarray, "series labels"]:
         """One for the columns of the harmonics that each series is long enough for."""
         periods = np.repeat([period for period, _ in self.waves], 2)
-        flags = (lengths[:, None] >= text.LEAST_CYCLES * periods[None]).astype(float)
+        flags = (lengths[:, None] >= LEAST_CYCLES * periods[None]).astype(float)
         return np.pad(flags, ((0, 0), (len(self.labels) - len(periods), 0)))
 
     def matrix(

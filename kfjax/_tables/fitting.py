@@ -9,7 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from kfjax._auto import text
+from kfjax._auto.candidates import TOL, candidate
+from kfjax._auto.combination import weights_of
 from kfjax._auto.text import Auto
 from kfjax._batch.memory import require_memory
 from kfjax._calendar.frequency import Ticks
@@ -124,7 +125,7 @@ def _model_of(
 ) -> Any:
     """For that many series of each variant in turn."""
     if isinstance(model, Auto):
-        model = text.candidate(design.seasons, np.repeat([x.damping for x in variants], size))
+        model = candidate(design.seasons, np.repeat([x.damping for x in variants], size))
     if x is None:
         return model
     if not isinstance(model, Component) or REGRESSION in model.parts_by_name:
@@ -227,7 +228,7 @@ def _weighed(
             for value, gain, ok in scores
         ]
     )
-    weights = text.weights_of(table) if design.is_auto else np.eye(len(table))[table.argmax(0)].T
+    weights = weights_of(table) if design.is_auto else np.eye(len(table))[table.argmax(0)].T
     result = _taken(results, weights.argmax(0) * size + np.arange(size), design.is_auto)
     variants = tuple(results) if design.is_auto else ()
     return dataclasses.replace(whole, result=result, _variants=variants, _weights=weights.T)
@@ -242,7 +243,7 @@ def fit_panel(
     options: dict[str, Any],
 ) -> TableFit:
     """Fit each series. `report` is told how many are done."""
-    count, options = len(panel.names), ({"tol": text.TOL} if design.is_auto else {}) | options
+    count, options = len(panel.names), ({"tol": TOL} if design.is_auto else {}) | options
     if is_joint(model, options):
         length = int(panel.lengths.max())
         require_memory("A shared fit", count, 8 * length * (1 + len(design.labels)))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from kfjax._analysis.decomposition import decompose
-from kfjax._auto import text
+from kfjax._auto.combination import widening
 from kfjax._batch.memory import require_memory
 from kfjax._calendar.frequency import Ticks
 from kfjax._model.gaussian import Gaussian
@@ -90,7 +90,7 @@ def _of_auto(
         moments.append(_moments(found.main))
     total, bounds = weights.sum(0), _bounds(levels)
     mean, std = map(np.stack, zip(*moments, strict=True))
-    std *= text.widening((~np.isnan(y)).sum((1, 2)))[None, :, None]
+    std *= widening((~np.isnan(y)).sum((1, 2)))[None, :, None]
     powers = np.array([[variant.power] for variant in variants])
     middle, _, std, *ends = in_data_units(
         mean, std, powers, weights / np.where(total > 0, total, 1), tuple(bounds.values())

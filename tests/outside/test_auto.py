@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import kfjax as kf
-from kfjax._auto import text
+from kfjax._auto.combination import weights_of
 from kfjax._tables.transforms import in_data_units
 
 MONTHS = np.arange(84)
@@ -143,4 +143,4 @@ def test_quantiles_of_laws_that_are_far_apart_vast_or_certain():
 
 def test_a_failed_fit_has_no_weight():
     scores = np.array([0, -np.inf, -np.inf, -np.inf, 0, 0])[:, None]
-    assert_allclose(text.weights_of(scores)[:, 0], [0.5, 0, 0, 0, 0.25, 0.25])
+    assert_allclose(weights_of(scores)[:, 0], [0.5, 0, 0, 0, 0.25, 0.25])
