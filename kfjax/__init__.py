@@ -20,10 +20,12 @@ from kfjax._model.starts import Before, Diffuse, Stationary
 from kfjax._model.status import Status
 from kfjax._model.terms import Diagonal, Free, PerStep
 from kfjax._nonlinear.approximations import Extended, Unscented
-from kfjax._nonlinear.model import NonlinearModel, extended_filter, extended_smooth
+from kfjax._nonlinear.model import NonlinearModel
+from kfjax._nonlinear.verbs import extended_filter, extended_smooth
 from kfjax._saving.archive import load, save
 from kfjax._sequential.adaptive import AdaptiveResult, adaptive_filter
 from kfjax._sequential.banks import BankResult, filter_bank
+from kfjax._sequential.constant_gain import ConstantGainResult, constant_gain_filter
 from kfjax._sequential.continuous import ContinuousModel
 from kfjax._sequential.detection import ChangeResult, detect_change
 from kfjax._sequential.fading import fading_filter
@@ -31,12 +33,7 @@ from kfjax._sequential.fixed_lag import FixedLagResult, fixed_lag_smooth
 from kfjax._sequential.information import InformationResult, information_filter
 from kfjax._sequential.planning import CovariancePath, covariance_path, sample_size
 from kfjax._sequential.regression import RegressionResult, recursive_least_squares
-from kfjax._sequential.steady import (
-    ConstantGainResult,
-    SteadyState,
-    constant_gain_filter,
-    steady_state,
-)
+from kfjax._sequential.steady import SteadyState, steady_state
 from kfjax._sharding import sharded
 from kfjax._verbs.forecasting import ForecastResult, forecast
 from kfjax._verbs.inference import FilterResult, SmoothResult, filter, log_likelihood, smooth

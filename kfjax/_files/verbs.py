@@ -12,9 +12,8 @@ from kfjax._model.protocol import AnyModel
 from kfjax._optional import require
 from kfjax._programs.progress import Show
 from kfjax._saving.encoding import encode
+from kfjax._tables.arguments import checked_levels, checked_model
 from kfjax._tables.backtest import Windows
-from kfjax._tables.fitting import checked_model
-from kfjax._tables.forecasting import checked_levels
 from kfjax._tables.result import TableFit, TableModel, design_of, remembered_columns
 from kfjax._tables.transforms import Transform, powers_of
 from kfjax._verbs.arguments import positive_count

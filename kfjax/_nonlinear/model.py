@@ -1,4 +1,4 @@
-"""A model whose terms are functions, and its extended filter and smoother."""
+"""A model whose terms are functions."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -15,11 +15,10 @@ from kfjax._model.gaussian import Gaussian
 from kfjax._model.hooks import Hooks
 from kfjax._model.leaves import learnable_cov, learnable_start, own_ranks, plain_name
 from kfjax._model.model import StateSpaceModel
-from kfjax._model.protocol import AnyModel, Description, Model
+from kfjax._model.protocol import Description
 from kfjax._model.shapes import read_terms
 from kfjax._model.starts import Before, Diffuse, Laws, LawsLike, as_start, law_size
 from kfjax._model.terms import (
-    ArrayLike,
     Diagonal,
     PerStep,
     Stored,
@@ -31,11 +30,9 @@ from kfjax._model.terms import (
     is_free,
 )
 from kfjax._nonlinear.approximations import Extended, Method
-from kfjax._nonlinear.linearisation import NOISE_OF, TermFunctions
+from kfjax._nonlinear.linearisation import NOISE_OF
+from kfjax._nonlinear.tracing import TermFunctions
 from kfjax._nonlinear.user_functions import evaluate
-from kfjax._verbs import inference
-from kfjax._verbs.call import FormName
-from kfjax._verbs.inference import FilterResult, SmoothResult
 
 _Function = Callable[..., TermLike]
 _TERMS = ("transition", "process_cov", "observation", "observation_cov")
@@ -225,48 +222,3 @@ def _output_count(model: NonlinearModel, batches: Batches, inputs: int | None) -
         return evaluate(one.observation, "observation", jnp.asarray, x, u, one.params)
 
     return jax.eval_shape(first_outputs).size
-
-
-def _nonlinear(model: AnyModel, verb: str) -> AnyModel:
-    if not isinstance(Model.of(model).source, NonlinearModel):
-        raise TypeError(
-            f"kf.extended_{verb} takes a kf.NonlinearModel; got {type(model).__name__}. "
-            f"kf.{verb} takes either kind."
-        )
-    return model
-
-
-def extended_filter(
-    model: AnyModel, y: ArrayLike, *, inputs: ArrayLike | None = None, form: FormName = "auto"
-) -> FilterResult:
-    """`filter` for a `NonlinearModel`, by its `approximation`.
-
-    Other arguments are as for `log_likelihood`.
-
-    Example:
-        >>> model = kf.NonlinearModel(
-        ...     transition=1.0, process_cov=0.0, observation=lambda x, u, params: x**2,
-        ...     observation_cov=4.0, initial=kf.Gaussian(1.0, 1.0),
-        ... )
-        >>> kf.extended_filter(model, [3.0]).filtered.mean.round(3).tolist()
-        [[1.5]]
-    """
-    return inference.filter(_nonlinear(model, "filter"), y, inputs=inputs, form=form)
-
-
-def extended_smooth(
-    model: AnyModel, y: ArrayLike, *, inputs: ArrayLike | None = None, form: FormName = "auto"
-) -> SmoothResult:
-    """`smooth` for a `NonlinearModel`: the RTS smoother, about the filter's own linearisation.
-
-    Arguments are as for `extended_filter`.
-
-    Example:
-        >>> model = kf.NonlinearModel(
-        ...     transition=1.0, process_cov=0.0, observation=lambda x, u, params: x**2,
-        ...     observation_cov=4.0, initial=kf.Gaussian(1.0, 1.0),
-        ... )
-        >>> kf.extended_smooth(model, [np.nan, 3.0]).smoothed.mean.round(3).tolist()
-        [[1.5], [1.5]]
-    """
-    return inference.smooth(_nonlinear(model, "smooth"), y, inputs=inputs, form=form)

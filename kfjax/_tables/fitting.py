@@ -13,63 +13,21 @@ from kfjax._auto.candidates import TOL, candidate
 from kfjax._auto.combination import weights_of
 from kfjax._auto.text import Auto
 from kfjax._batch.memory import require_memory
-from kfjax._calendar.frequency import Ticks
 from kfjax._learning.fit import fit
 from kfjax._learning.parameters.grouping import shares_parameters
-from kfjax._learning.result import FitResult, outcome
+from kfjax._learning.result import FitResult
 from kfjax._model.builders import batch_shapes
 from kfjax._model.lowering import states_of
-from kfjax._model.protocol import AnyModel, Description, Model
+from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import read_terms
 from kfjax._model.starts import Diffuse, start_blocks
-from kfjax._model.terms import free_leaves
 from kfjax._programs.debugging import without_debugging
 from kfjax._tables.data.panel import Panel
 from kfjax._tables.design import REGRESSION, Design, Variant
-from kfjax._tables.model_text import parse_model
 from kfjax._tables.pieces import Piece, pieces, sharing, width_for
-from kfjax._tables.result import TableFit, TableModel, has_model
+from kfjax._tables.result import TableFit, TableModel, gathered, has_model, joined
 from kfjax._tables.transforms import log_jacobian, transformed
 from kfjax.components import Component, Regression
-
-
-def checked_model(model: TableModel | str, is_fitting: bool) -> TableModel:
-    """The model for any text; an error for one that cannot serve every series of a table."""
-    if isinstance(model, str):
-        model = Auto.parse(model) or parse_model(model)
-    if isinstance(model, TableFit) and not is_fitting:
-        return model
-    if isinstance(model, TableFit) or (is_fitting and isinstance(model, FitResult)):
-        raise TypeError(
-            f"The first argument must be a model here, not a {type(model).__name__}. "
-            "tables.forecast and tables.smooth also take what tables.fit returns."
-        )
-    if not is_fitting and (isinstance(model, Auto) or free_leaves(model)):
-        raise ValueError(
-            "The model has parameters that are still to be learned. Pass what tables.fit returns, "
-            "or give each a value, as in Level(0.5)."
-        )
-    if isinstance(model, Auto):
-        return model
-    known = Model.of(model)
-    if known.is_gaussian:
-        description = Description(known.linear_terms("kf.tables"))
-    else:
-        description = known.describe()
-    terms, sizes = read_terms(description.terms), jax.tree.leaves(description.family)
-    reasons = {
-        "has several outputs": terms["observation"].shape[0] > 1,
-        "has batch axes": any(Model.of(model).batches),
-        "takes inputs": "control" in terms or "feedthrough" in terms,
-        "has regressors or per-step terms": any(term.per_step for term in terms.values()),
-        "has an exposure for each step": any(x.shape[-2] > 1 for x in sizes),
-    }
-    if reason := next((reason for reason, holds in reasons.items() if holds), None):
-        raise ValueError(
-            f"A table's series share one form of model, with one output, but this one {reason}. "
-            "Name columns with regressors=, or pass arrays to kf.fit, kf.smooth and kf.forecast."
-        )
-    return model
 
 
 def is_joint(model: TableModel, options: dict[str, Any]) -> bool:
@@ -84,40 +42,6 @@ def is_joint(model: TableModel, options: dict[str, Any]) -> bool:
 def precision_for(design: Design) -> contextlib.AbstractContextManager:
     """The slope of "auto" barely decays, which float32 cannot hold."""
     return jax.enable_x64(True) if design.is_auto else contextlib.nullcontext()
-
-
-def _taken(parts: list[FitResult], order: Ticks, on_host: bool) -> FitResult:
-    """One result from those of separate batches: `order` picks among all their series."""
-    first, place = parts[0], (lambda x: x) if on_host else jax.device_put
-
-    def pick(*arrays: Any) -> Any:
-        return place(np.concatenate(arrays)[order])
-
-    leaves = zip(first._batches, *(jax.tree.leaves(part.model) for part in parts), strict=True)
-    model = [pick(*own) if batch else own[0] for batch, *own in leaves]
-    return dataclasses.replace(
-        first,
-        model=jax.tree.unflatten(jax.tree.structure(first.model), model),
-        _batches=tuple((len(order),) * bool(batch) for batch in first._batches),
-        **jax.tree.map(pick, *map(outcome, parts)),
-    )
-
-
-def joined(parts: list[TableFit], order: Ticks) -> TableFit:
-    """One fit from those of separate series: `order` picks among them all."""
-    on_host, ids = parts[0]._design.is_auto, [name for part in parts for name in part.ids]
-
-    def pick(arrays: list) -> np.ndarray | None:
-        return None if arrays[0] is None else np.concatenate(arrays)[order]
-
-    variants = zip(*(part._variants for part in parts), strict=True)
-    return dataclasses.replace(
-        parts[0],
-        ids=[ids[i] for i in order.tolist()],
-        result=_taken([part.result for part in parts], order, on_host),
-        _variants=tuple(_taken(list(own), order, on_host) for own in variants),
-        _weights=pick([part._weights for part in parts]),
-    )
 
 
 def _model_of(
@@ -187,7 +111,9 @@ def _fit_piece(
         result = result if x is None else _without_regressors(result, x.shape[-1])
         places = np.arange(len(z)).reshape(together, size)
         results += (
-            [_taken([result], own, design.is_auto) for own in places] if together > 1 else [result]
+            [gathered([result], own, design.is_auto) for own in places]
+            if together > 1
+            else [result]
         )
     names = np.resize(members, size).tolist()
     whole = TableFit(
@@ -229,7 +155,7 @@ def _weighed(
         ]
     )
     weights = weights_of(table) if design.is_auto else np.eye(len(table))[table.argmax(0)].T
-    result = _taken(results, weights.argmax(0) * size + np.arange(size), design.is_auto)
+    result = gathered(results, weights.argmax(0) * size + np.arange(size), design.is_auto)
     variants = tuple(results) if design.is_auto else ()
     return dataclasses.replace(whole, result=result, _variants=variants, _weights=weights.T)
 

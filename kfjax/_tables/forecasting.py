@@ -1,6 +1,6 @@
 """Forecasts and smoothed values of a panel, as the columns of a long table."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,14 +37,6 @@ class _Laws(NamedTuple):
 
 
 _Verb = Callable[[AnyModel, np.ndarray], _Laws]
-
-
-def checked_levels(levels: float | Sequence[float]) -> tuple[float, ...]:
-    """The probabilities of the intervals."""
-    given = tuple(np.atleast_1d(levels).tolist())
-    if not all(isinstance(level, float) and 0 < level < 1 for level in given):
-        raise ValueError(f"levels are probabilities between 0 and 1, such as 0.95; got {levels}.")
-    return given
 
 
 def _moments(law: Gaussian) -> tuple[np.ndarray, np.ndarray]:

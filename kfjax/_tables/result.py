@@ -8,15 +8,15 @@ import jax
 import numpy as np
 
 from kfjax._auto.text import Auto
-from kfjax._calendar.frequency import Frequency, Ticks
+from kfjax._calendar.frequency import Ticks
 from kfjax._learning.parameters.entries import Entries
-from kfjax._learning.result import FitResult
+from kfjax._learning.result import FitResult, outcome
 from kfjax._model.protocol import AnyModel
 from kfjax._model.status import Status
 from kfjax._model.terms import Numbers
 from kfjax._optional import require
 from kfjax._tables.data.columns import DEFAULT_COLUMNS, NOT_FITTED, Columns
-from kfjax._tables.data.panel import key_of
+from kfjax._tables.data.rows import key_of
 from kfjax._tables.design import REGRESSION, Design
 
 
@@ -153,23 +153,35 @@ def remembered_columns(model: TableModel) -> Columns:
     return model._columns if isinstance(model, TableFit) else (None, None, None)
 
 
-def frequency_for(model: TableModel, freq: str | int | None) -> Frequency | None:
-    """The frequency that was asked for, or that a fit's parameters are for."""
-    given = None if freq is None else Frequency.parse(freq)
-    if not isinstance(model, TableFit):
-        return given
-    if given not in (None, fitted := Frequency.parse(model.freq)):
-        raise ValueError(
-            f"The models were fitted to steps of {fitted}, and would be wrong for steps of "
-            f"{given}. Fit them again."
-        )
-    return fitted
+def gathered(parts: list[FitResult], order: Ticks, on_host: bool) -> FitResult:
+    """One result from those of separate batches: `order` picks among all their series."""
+    first, place = parts[0], (lambda x: x) if on_host else jax.device_put
+
+    def pick(*arrays: Any) -> Any:
+        return place(np.concatenate(arrays)[order])
+
+    leaves = zip(first._batches, *(jax.tree.leaves(part.model) for part in parts), strict=True)
+    model = [pick(*own) if batch else own[0] for batch, *own in leaves]
+    return dataclasses.replace(
+        first,
+        model=jax.tree.unflatten(jax.tree.structure(first.model), model),
+        _batches=tuple((len(order),) * bool(batch) for batch in first._batches),
+        **jax.tree.map(pick, *map(outcome, parts)),
+    )
 
 
-def check_overlap(model: TableModel, names: list[Any]) -> None:
-    """Refuse a table of which a fit knows no series."""
-    if isinstance(model, TableFit) and (find(model, names)[1] == NOT_FITTED).all():
-        raise ValueError(
-            f"None of the table's series, such as {names[:3]}, has a model in this fit, whose ids "
-            f"begin {model.ids[:3]}. Check the id column, or fit these series."
-        )
+def joined(parts: list[TableFit], order: Ticks) -> TableFit:
+    """One fit from those of separate series: `order` picks among them all."""
+    on_host, ids = parts[0]._design.is_auto, [name for part in parts for name in part.ids]
+
+    def pick(arrays: list) -> np.ndarray | None:
+        return None if arrays[0] is None else np.concatenate(arrays)[order]
+
+    variants = zip(*(part._variants for part in parts), strict=True)
+    return dataclasses.replace(
+        parts[0],
+        ids=[ids[i] for i in order.tolist()],
+        result=gathered([part.result for part in parts], order, on_host),
+        _variants=tuple(gathered(list(own), order, on_host) for own in variants),
+        _weights=pick([part._weights for part in parts]),
+    )

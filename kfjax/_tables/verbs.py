@@ -7,21 +7,15 @@ from typing import Any
 from kfjax._model.protocol import AnyModel
 from kfjax._optional import require
 from kfjax._programs.progress import ProgressBar, Show
+from kfjax._tables.arguments import check_overlap, checked_levels, checked_model, frequency_for
 from kfjax._tables.backtest import BacktestResult, Windows, backtest_panel, check_long_enough
 from kfjax._tables.data.columns import Columns
 from kfjax._tables.data.panel import Panel, on_grid
 from kfjax._tables.data.regressors import as_names, to_remember
 from kfjax._tables.design import Design
-from kfjax._tables.fitting import checked_model, fit_panel
-from kfjax._tables.forecasting import checked_levels, forecast_panel, smooth_panel
-from kfjax._tables.result import (
-    TableFit,
-    TableModel,
-    check_overlap,
-    design_of,
-    frequency_for,
-    remembered_columns,
-)
+from kfjax._tables.fitting import fit_panel
+from kfjax._tables.forecasting import forecast_panel, smooth_panel
+from kfjax._tables.result import TableFit, TableModel, design_of, remembered_columns
 from kfjax._tables.transforms import Transform
 from kfjax._verbs.arguments import positive_count
 from kfjax._verbs.call import FormName

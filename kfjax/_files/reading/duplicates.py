@@ -9,7 +9,7 @@ from kfjax._calendar import dates
 from kfjax._files.reading.headings import holds_text, is_index
 from kfjax._files.reading.roles import identifying, likeliest_value
 from kfjax._files.reading.source import Source
-from kfjax._tables.data.panel import DuplicateRowsError
+from kfjax._tables.data.rows import DuplicateRowsError
 
 # One for each common time at which clocks go back.
 _ZONES = (

@@ -17,7 +17,7 @@ from kfjax._files.reading.numbering import Numbering
 from kfjax._files.reading.options import ReadOptions
 from kfjax._files.reading.source import Source
 from kfjax._files.reading.time_parts import composed
-from kfjax._tables.data.panel import Rows
+from kfjax._tables.data.rows import Rows
 
 _TENTH = 100_000  # of a second
 _CONVERTIBLE = np.array(["0001-01-03", "9999-12-30"], "M8[us]")  # to any zone, as Python's times

@@ -11,17 +11,12 @@ from kfjax._files.reading.options import ReadOptions
 from kfjax._files.reading.source import Source
 from kfjax._files.running import output
 from kfjax._files.running.spill import Chunks, open_source
+from kfjax._tables.arguments import check_overlap, frequency_for
 from kfjax._tables.data.columns import Columns
-from kfjax._tables.data.panel import (
-    MOST_STEPS,
-    DuplicateRowsError,
-    Panel,
-    Rows,
-    inferred_frequency,
-    on_grid,
-)
+from kfjax._tables.data.panel import MOST_STEPS, Panel, inferred_frequency, on_grid
 from kfjax._tables.data.regressors import to_remember
-from kfjax._tables.result import TableModel, check_overlap, design_of, frequency_for
+from kfjax._tables.data.rows import DuplicateRowsError, Rows
+from kfjax._tables.result import TableModel, design_of
 
 
 class Panels:

@@ -19,21 +19,17 @@ from kfjax._model.status import Status
 from kfjax._programs.progress import ProgressBar, Show
 from kfjax._saving.archive import load, save
 from kfjax._saving.atomic import replacing
-from kfjax._tables.backtest import (
-    Windows,
-    backtest_panel,
-    check_long_enough,
-    mean_scores,
-    score_totals,
-)
+from kfjax._tables.backtest import Windows, backtest_panel, check_long_enough
 from kfjax._tables.data.columns import STATUS_NAMES
 from kfjax._tables.design import Design
-from kfjax._tables.fitting import fit_panel, is_joint, joined
+from kfjax._tables.fitting import fit_panel, is_joint
 from kfjax._tables.forecasting import forecast_panel
 from kfjax._tables.result import (
     TableModel,
     design_of,
+    joined,
 )
+from kfjax._tables.scores import mean_scores, score_totals
 from kfjax._tables.transforms import Transform
 from kfjax._verbs.call import FormName
 

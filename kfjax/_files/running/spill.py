@@ -20,8 +20,8 @@ from kfjax._files.reading.options import ReadOptions
 from kfjax._files.reading.source import Batch, Source
 from kfjax._files.reading.times import in_zone, local_days, read_times
 from kfjax._tables.data.columns import DEFAULT_COLUMNS
-from kfjax._tables.data.panel import Rows, check_filled, note_similar_ids
 from kfjax._tables.data.regressors import Column, Regressors
+from kfjax._tables.data.rows import Rows, check_filled, note_similar_ids
 
 _FIELDS = [("series", np.int32), ("time", np.int32), ("value", np.float64)]
 _BLOCK_ROWS = 2**21

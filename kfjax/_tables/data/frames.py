@@ -12,8 +12,8 @@ from kfjax._calendar import dates
 from kfjax._calendar.dates import Times
 from kfjax._calendar.frequency import Ticks
 from kfjax._tables.data.columns import DEFAULT_COLUMNS, STATUS_NAMES, Columns, Long
-from kfjax._tables.data.panel import Rows, check_filled, note_similar_ids
 from kfjax._tables.data.regressors import Column, Regressors, as_names
+from kfjax._tables.data.rows import Rows, check_filled, note_similar_ids
 
 _LAST_NANOSECOND_TICK = (2**63 - 1) // 1000
 

@@ -1,161 +1,20 @@
 """Puts a table's rows on a regular grid of times, series by series."""
 
 import dataclasses
-import re
-import unicodedata
-import warnings
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from kfjax._calendar.dates import shown
 from kfjax._calendar.frequency import TRADING_DAYS, Frequency, Spacing, Ticks
-from kfjax._tables.data.regressors import Column, Regressors, recoded
+from kfjax._tables.data.regressors import Regressors
+from kfjax._tables.data.rows import Rows, check_duplicates
 
 MOST_STEPS = 10_000_000  # of one series, and of the gaps in a table that is nearly all gaps
 _MOST_STEPS_PER_ROW = 100
 _LAST_DATE = int(np.datetime64("9999-12-31", "us").astype(np.int64))
-
-_PADDING = re.compile(r"(?<![\d.,])0+(?=\d)")
-_MOST_NAMED = 5
-
-
-class DuplicateRowsError(ValueError):
-    """A series has two rows for the time `tick`."""
-
-    def __init__(self, fact: str, tick: int):
-        super().__init__(
-            f"{fact} Drop or add up the duplicates; or, if a column tells the series apart, name "
-            'it with id_col="NAME".'
-        )
-        self.fact, self.tick = fact, tick
-
-
-def key_of(name: Any) -> str | tuple[str, ...]:
-    """An id as text, so that one from Parquet's integers is found in a CSV file."""
-    return tuple(map(str, name)) if isinstance(name, tuple) else str(name)
-
-
-def _loose(name: Any) -> Any:
-    if isinstance(name, tuple):
-        return tuple(map(_loose, name))
-    text = unicodedata.normalize("NFKC", str(name)).casefold()
-    text = " ".join(text.split()).rstrip(" .\N{IDEOGRAPHIC FULL STOP}")
-    return _PADDING.sub("", text) if "0" in text else text
-
-
-def _listed(items: list[Any]) -> str:
-    more = f" and {len(items) - _MOST_NAMED:,} more" * (len(items) > _MOST_NAMED)
-    return ", ".join(map(repr, items[:_MOST_NAMED])) + more
-
-
-def note_similar_ids(names: list[Any]) -> None:
-    """They may be one series that was typed in two ways, but only the user can know."""
-    if isinstance(names[0], int):
-        return
-    # Hashes, since a second copy of millions of ids may not fit in memory.
-    hashes = np.fromiter((hash(_loose(name)) for name in names), np.int64, len(names))
-    _, index, counts = np.unique(hashes, return_inverse=True, return_counts=True)
-    groups: dict[int, list[Any]] = {}
-    for i in np.flatnonzero(counts[index] > 1).tolist():
-        groups.setdefault(index[i], []).append(names[i])
-    if groups:
-        warnings.warn(
-            "Some ids differ only in case, width, spaces, leading zeros or a final point, and "
-            f"are kept apart: {_listed([x[:_MOST_NAMED] for x in groups.values()])}. If they are "
-            "one series, spell them alike.",
-            stacklevel=2,
-        )
-
-
-def check_filled(
-    columns: list[Any], is_filled: np.ndarray, are_series: bool, needs_some: bool
-) -> None:
-    """Name the empty columns of values; in an error, if all are and the caller `needs_some`."""
-    if not (empty := [name for name, x in zip(columns, is_filled, strict=True) if not x]):
-        return
-    subject = f"Columns {_listed(empty)} have" if empty[1:] else f"Column {empty[0]!r} has"
-    fact = f"{subject} no values: every cell is empty or marked as missing."
-    if needs_some and len(empty) == len(columns):
-        raise ValueError(f'{fact} Fill in the values, or name their column with value_col="NAME".')
-    if are_series:
-        warnings.warn(f"{fact} Such a series gets no forecast.", stacklevel=2)
-
-
-class Rows(NamedTuple):
-    """A long table. Every name has at least one row."""
-
-    names: list[Any]
-    series: Ticks  # an index into `names`
-    ticks: Ticks
-    values: Float[np.ndarray, " rows"]
-    dated: bool
-    regressors: Regressors | None = None
-
-    def taken(self, order: Ticks) -> "Rows":
-        """Some of the rows."""
-        x = self.regressors and self.regressors._replace(values=self.regressors.values[order])
-        return Rows(
-            self.names, self.series[order], self.ticks[order], self.values[order], self.dated, x
-        )
-
-    def in_order(self) -> "Rows":
-        """The rows by series, then time."""
-        change = np.diff(self.series)
-        if ((change > 0) | ((change == 0) & (np.diff(self.ticks) >= 0))).all():
-            return self
-        return self.taken(np.lexsort((self.ticks, self.series)))
-
-    def recoded(self, known: tuple[Column, ...]) -> "Rows":
-        """With the regressors in terms of a fit's columns."""
-        return self._replace(regressors=self.regressors and recoded(self.regressors, known))
-
-    def with_future(self, future: "Rows", is_shared: bool) -> "Rows":
-        """With the regressors of the `future` rows after each series' last value.
-
-        A future that `is_shared` has one series, which serves all.
-        """
-        assert self.regressors is not None and future.regressors is not None
-        if future.dated != self.dated:
-            raise ValueError(
-                "The future's times must be dates, or numbered steps, as the table's are."
-            )
-        _check_duplicates(future)
-        if is_shared:
-            series = np.arange(len(self.names)).repeat(len(future.ticks))
-            future = future.taken(np.tile(np.arange(len(future.ticks)), len(self.names)))
-        else:
-            places = {key_of(name): place for place, name in enumerate(self.names)}
-            series = np.array([places.get(key_of(name), -1) for name in future.names])[
-                future.series
-            ]
-        last, seen = np.full(len(self.names), np.iinfo(np.int64).min), ~np.isnan(self.values)
-        last[self.series[seen]] = self.ticks[seen]
-        future = future._replace(series=series).taken(
-            np.flatnonzero((series >= 0) & (future.ticks > last[series]))
-        )
-        assert future.regressors is not None
-        x = self.regressors._replace(
-            values=np.vstack([self.regressors.values, future.regressors.values])
-        )
-        series, ticks = np.r_[self.series, future.series], np.r_[self.ticks, future.ticks]
-        both = Rows(
-            self.names,
-            series,
-            ticks,
-            np.r_[self.values, np.full(len(future.ticks), np.nan)],
-            self.dated,
-            x,
-        ).in_order()
-        # Where the table has a row too, the future's comes second, and counts.
-        is_replaced = (
-            (np.diff(both.series) == 0)
-            & (np.diff(both.ticks) == 0)
-            & (both.ticks > last[both.series])[1:]
-        )
-        return both.taken(np.flatnonzero(~np.append(is_replaced, False)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -285,17 +144,6 @@ def _check_kind(rows: Rows, frequency: Frequency) -> None:
         )
 
 
-def _check_duplicates(rows: Rows) -> None:
-    repeated = np.flatnonzero((np.diff(rows.series) == 0) & (np.diff(rows.ticks) == 0))
-    if len(repeated):
-        name, time = rows.names[rows.series[repeated[0]]], rows.ticks[repeated[0]]
-        raise DuplicateRowsError(
-            f"Series {name!r} has duplicate rows for {shown(time, rows.dated)} "
-            f"({len(repeated):,} repeated in all).",
-            int(time),
-        )
-
-
 def _irregular(rows: Rows, row: int, frequency: Frequency) -> ValueError:
     time, where = shown(rows.ticks[row], rows.dated), "is not a weekday"
     if row and rows.series[row - 1] == rows.series[row]:
@@ -332,7 +180,7 @@ def inferred_frequency(chunks: Iterable[Rows], dated: bool) -> Frequency:
 
 def on_grid(rows: Rows, frequency: Frequency | None) -> Panel:
     """The panel of rows that are in order. The frequency is inferred if it is not given."""
-    _check_duplicates(rows)
+    check_duplicates(rows)
     if frequency is None:
         frequency = inferred_frequency([rows], rows.dated)
     _check_kind(rows, frequency)
