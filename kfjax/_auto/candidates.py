@@ -1,13 +1,18 @@
-"""The models that "auto" fits."""
+"""The models that "auto" fits to each series.
+
+Each is a level, a slope with a fixed damping, a seasonal autoregression, and noise. Only the level
+is diffuse, so their likelihoods can be compared, and a short series needs no model of its own.
+They differ only in arrays, so they share a compiled program.
+"""
 
 import numpy as np
 
 from kfjax._auto.seasons import Seasons
 from kfjax.components import ARIMA, Component, Noise, Trend
 
-# The constants were chosen on the last rows of the M3 competition's training data.
+# By the name of each trend, what its slope is multiplied by at each step.
 DAMPINGS = {"level": 0.0, "damped": 0.9, "drift": 0.9999}
-TOL = 1e-6
+TOL = 1e-6  # of each fit
 
 
 def candidate(seasons: Seasons, damping: np.ndarray) -> Component:

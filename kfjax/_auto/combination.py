@@ -1,4 +1,4 @@
-"""How "auto" combines its models."""
+"""The weights of the models of "auto", and the corrections to their combined forecast."""
 
 import numpy as np
 from jaxtyping import Float
@@ -11,7 +11,7 @@ _WITHIN, _BETWEEN = 0.3, 0.1
 _SPENT_ON_ESTIMATES = 10
 
 
-def _shares(scores: np.ndarray, axis: int) -> np.ndarray:
+def _softmax(scores: np.ndarray, axis: int) -> np.ndarray:
     best = scores.max(axis, keepdims=True)
     weights = np.exp(scores - np.where(np.isfinite(best), best, 0))
     return weights / np.maximum(weights.sum(axis, keepdims=True), 1)
@@ -23,11 +23,16 @@ def weights_of(scores: Float[np.ndarray, "models series"]) -> Float[np.ndarray, 
     Weights in proportion to the likelihood would trust the sample too far.
     """
     scores = scores.reshape(len(DAMPINGS), -1, scores.shape[-1])
-    within = _shares(_WITHIN * scores, 1)
+    within = _softmax(_WITHIN * scores, 1)
     trends = np.where(within.any(1), (within * np.where(within > 0, scores, 0)).sum(1), -np.inf)
-    return (within * _shares(_BETWEEN * trends, 0)[:, None]).reshape(-1, scores.shape[-1])
+    return (within * _softmax(_BETWEEN * trends, 0)[:, None]).reshape(-1, scores.shape[-1])
 
 
-def widening(observed: np.ndarray) -> np.ndarray:
-    """The factor on a forecast's standard deviation, for series of that many values."""
-    return np.sqrt(1 + _SPENT_ON_ESTIMATES / np.maximum(observed, 1))
+def widening(y: Float[np.ndarray, "series steps 1"]) -> Float[np.ndarray, "series 1"]:
+    """The factor on each model's standard deviation."""
+    return np.sqrt(1 + _SPENT_ON_ESTIMATES / np.maximum((~np.isnan(y)).sum(1), 1))
+
+
+def lower_limit(y: Float[np.ndarray, "series steps 1"]) -> Float[np.ndarray, "series 1"]:
+    """A series that has never been negative is not forecast to be."""
+    return np.where((y < 0).any(1), -np.inf, 0)

@@ -85,11 +85,7 @@ def backtest_panel(
     """Each series' last window ends at its last value. One with no value before it is left out."""
     count, form, fitted = len(panel.names), options.get("form", "auto"), model
     learns = isinstance(model, Auto) or bool(free_leaves(model)) or design != Design()
-    periods = (
-        model.periods
-        if isinstance(model, Auto) and model.periods is not None
-        else periods_of(panel.frequency)
-    )
+    periods = periods_of(panel.frequency, model.periods if isinstance(model, Auto) else None)
     period, status, parts = round(periods[0]) if periods else 1, np.zeros(count, int), []
     for window in range(windows.count):
         past = panel.upto(

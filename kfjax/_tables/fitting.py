@@ -1,12 +1,10 @@
 """Fits a panel piece by piece, each series with every variant of the design."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from kfjax._auto.candidates import TOL, candidate
@@ -24,7 +22,7 @@ from kfjax._model.starts import Diffuse, start_blocks
 from kfjax._programs.debugging import without_debugging
 from kfjax._tables.data.panel import Panel
 from kfjax._tables.design import REGRESSION, Design, Variant
-from kfjax._tables.pieces import Piece, pieces, sharing, width_for
+from kfjax._tables.pieces import Piece, pieces, variants_per_batch, width_for
 from kfjax._tables.result import TableFit, TableModel, gathered, has_model, joined
 from kfjax._tables.transforms import log_jacobian, transformed
 from kfjax.components import Component, Regression
@@ -37,11 +35,6 @@ def is_joint(model: TableModel, options: dict[str, Any]) -> bool:
             '"auto" weighs models series by series. To pool, name a model, such as "level+noise".'
         )
     return shares_parameters(model, options.get("pool", False))
-
-
-def precision_for(design: Design) -> contextlib.AbstractContextManager:
-    """The slope of "auto" barely decays, which float32 cannot hold."""
-    return jax.enable_x64(True) if design.is_auto else contextlib.nullcontext()
 
 
 def _model_of(
@@ -80,17 +73,12 @@ def _fit_piece(
     options: dict[str, Any],
 ) -> TableFit:
     """Its ids are those of the piece's places. `report` is told the share that is done."""
-    members, size, length = piece
-    y, x, lengths = panel.padded(*piece), None, np.resize(panel.lengths[members], size)
-    if design.labels:
-        x = design.matrix(
-            panel, members, np.minimum(np.arange(length), panel.lengths[members, None] - 1)
-        )
-        x = np.pad(x, ((0, size - len(members)), (0, 0), (0, 0)))
-    is_wave, waves = design.wave_flags(np.full(1, np.inf)), design.wave_flags(lengths)
+    members, size, _ = piece
+    y, x = panel.padded(*piece), design.matrix(panel, piece)
+    harmonics = design.seasons.usable(np.resize(panel.lengths[members], size))
     variants, joint, results = design.variants, is_joint(model, options), []
     # Variants are more series of one batch, if they fit: the slowest then finish together.
-    together = 1 if joint else sharing(len(variants), piece, len(design.labels))
+    together = 1 if joint else variants_per_batch(len(variants), piece, len(design.labels))
 
     def advanced(first: int, at: int, end: int) -> None:
         # A piece's spare places finish at once, and are not series.
@@ -100,7 +88,8 @@ def _fit_piece(
     for first in range(0, len(variants), together):
         some, regressors = variants[first : first + together], None
         if x is not None:
-            kept = [1 - is_wave + waves * variant.has_waves for variant in some]
+            others = ((0, 0), (x.shape[-1] - harmonics.shape[-1], 0))
+            kept = [np.pad(harmonics * v.has_waves, others, constant_values=1) for v in some]
             regressors = np.concatenate([x * flags[:, None] for flags in kept])
         z = np.concatenate([transformed(y, variant.power) for variant in some])
         progress = functools.partial(advanced, first) if len(z) > 1 else False
@@ -121,42 +110,36 @@ def _fit_piece(
     )
     if len(variants) == 1:
         return whole
-    diffuse, scores = _diffuse_states(results[0]), []
-    for variant, result in zip(variants, results, strict=True):
-        # Each harmonic's coefficient costs one, as in AIC.
-        gain = log_jacobian(y[..., 0], variant.power, diffuse) - variant.has_waves * waves.sum(1)
-        scores.append((np.asarray(result.log_likelihood), gain, has_model(result.status)))
-    return _weighed(whole, results, scores, joint)
+    diffuse = _diffuse_states(results[0])
+    # Likelihoods are compared in the data's units, less one for each harmonic's coefficient (AIC).
+    gains = [
+        log_jacobian(y[..., 0], variant.power, diffuse) - variant.has_waves * harmonics.sum(1)
+        for variant in variants
+    ]
+    return (_with_one_variant if joint else _with_weights)(whole, results, gains)
 
 
-def _weighed(
-    whole: TableFit, results: list[FitResult], scores: list[tuple], joint: bool
-) -> TableFit:
-    """With the weights, and with each series' heaviest variant as its result."""
-    design, size = whole._design, len(whole.ids)
-    if joint:  # one transform for all, which must suit every series
-        totals = [
-            (value.sum() if not value.ndim else value[ok].sum()) + gain[ok].sum()
-            for value, gain, ok in scores
-        ]
-        counts = [ok.sum() for *_, ok in scores]
-        best = int(
-            np.argmax(
-                np.where(np.equal(counts, max(counts)) & np.isfinite(totals), totals, -np.inf)
-            )
-        )
-        return dataclasses.replace(
-            whole, result=results[best], _weights=np.eye(len(results))[[best] * size]
-        )
-    table = np.array(
-        [
-            np.where(ok & np.isfinite(value + gain), value + gain, -np.inf)
-            for value, gain, ok in scores
-        ]
-    )
-    weights = weights_of(table) if design.is_auto else np.eye(len(table))[table.argmax(0)].T
-    result = gathered(results, weights.argmax(0) * size + np.arange(size), design.is_auto)
-    variants = tuple(results) if design.is_auto else ()
+def _with_one_variant(whole: TableFit, results: list[FitResult], gains: list) -> TableFit:
+    """A joint fit takes the best transform of those that suit the most series."""
+    totals, counts = [], []
+    for result, gain in zip(results, gains, strict=True):
+        value, ok = np.asarray(result.log_likelihood), has_model(result.status)
+        totals.append((value[ok] if value.ndim else value).sum() + gain[ok].sum())
+        counts.append(ok.sum())
+    best = np.where(np.equal(counts, max(counts)) & np.isfinite(totals), totals, -np.inf).argmax()
+    weights = np.eye(len(results))[[best] * len(whole.ids)]
+    return dataclasses.replace(whole, result=results[best], _weights=weights)
+
+
+def _with_weights(whole: TableFit, results: list[FitResult], gains: list) -> TableFit:
+    """Each series' result is its heaviest variant. Only "auto" gives weight to the others."""
+    is_auto, size = whole._design.is_auto, len(whole.ids)
+    scores = np.array([result.log_likelihood for result in results]) + gains
+    usable = np.array([has_model(result.status) for result in results]) & np.isfinite(scores)
+    scores = np.where(usable, scores, -np.inf)
+    weights = weights_of(scores) if is_auto else np.eye(len(scores))[scores.argmax(0)].T
+    result = gathered(results, weights.argmax(0) * size + np.arange(size), is_auto)
+    variants = tuple(results) if is_auto else ()
     return dataclasses.replace(whole, result=result, _variants=variants, _weights=weights.T)
 
 
@@ -181,7 +164,7 @@ def fit_panel(
         return found
 
     parts, order, done, slots = [], np.empty(count, int), 0, 0
-    with precision_for(design):
+    with design.precision():
         for piece in pieces(panel.lengths, chunk_rows, width_for(len(design.labels))):
             own = len(piece.members)
             advanced = lambda share, done=done, own=own: report(done + int(own * share))  # noqa: E731

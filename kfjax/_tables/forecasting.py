@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from kfjax._analysis.decomposition import decompose
-from kfjax._auto.combination import widening
+from kfjax._auto.combination import lower_limit, widening
 from kfjax._batch.memory import require_memory
 from kfjax._calendar.frequency import Ticks
 from kfjax._model.gaussian import Gaussian
@@ -18,7 +18,6 @@ from kfjax._programs.debugging import without_debugging
 from kfjax._tables.data.columns import Long, percent
 from kfjax._tables.data.panel import Panel, ragged
 from kfjax._tables.design import REGRESSION
-from kfjax._tables.fitting import precision_for
 from kfjax._tables.pieces import Piece, pieces, width_for
 from kfjax._tables.result import TableFit, TableModel, design_of, find, has_model, models_at
 from kfjax._tables.transforms import in_data_units, transformed
@@ -71,6 +70,7 @@ def _is_shown(status: Array | np.ndarray) -> np.ndarray:
 def _of_auto(
     run: Callable[..., _Laws], fit: TableFit, at: Ticks, y: np.ndarray, levels: tuple[float, ...]
 ) -> tuple[_Columns, np.ndarray]:
+    """The mixture of the variants that still serve the series `at` these places in the fit."""
     assert fit._weights is not None
     variants, weights = fit._design.variants, fit._weights[at].T.copy()
     moments = []
@@ -82,21 +82,16 @@ def _of_auto(
         moments.append(_moments(found.main))
     total, bounds = weights.sum(0), _bounds(levels)
     mean, std = map(np.stack, zip(*moments, strict=True))
-    std *= widening((~np.isnan(y)).sum((1, 2)))[None, :, None]
+    std *= widening(y)
     powers = np.array([[variant.power] for variant in variants])
     middle, _, std, *ends = in_data_units(
         mean, std, powers, weights / np.where(total > 0, total, 1), tuple(bounds.values())
     )
-    least = np.where((y < 0).any((1, 2)), -np.inf, 0)[:, None]
-    columns = dict(
-        zip(("mean", *bounds), (np.maximum(x, least) for x in (middle, *ends)), strict=True)
-    )
-    status = np.where(
-        total > 0,
-        Status.OK,
-        np.where(np.asarray(found.status) > 0, found.status, Status.UNIDENTIFIED),
-    )
-    columns = {"mean": columns.pop("mean"), "std": std, **columns}
+    least = lower_limit(y)
+    columns = {"mean": np.maximum(middle, least), "std": std}
+    columns |= {name: np.maximum(x, least) for name, x in zip(bounds, ends, strict=True)}
+    failure = np.where(np.asarray(found.status) > 0, found.status, Status.UNIDENTIFIED)
+    status = np.where(total > 0, Status.OK, failure)
     return {name: np.where(total[:, None] > 0, x, np.nan) for name, x in columns.items()}, status
 
 
@@ -110,14 +105,8 @@ def _of_piece(
     levels: tuple[float, ...],
 ) -> tuple[_Columns, np.ndarray]:
     """The columns and the statuses of a piece, whose series have these `places` in a fit."""
-    (members, size, length), design = piece, design_of(model)
-    y, x, at = panel.padded(*piece), None, np.resize(places, size)
-    if design.labels:
-        own = panel.lengths[members, None]
-        positions = np.hstack([np.minimum(np.arange(length), own - 1), own + np.arange(steps)])
-        x = np.pad(
-            design.matrix(panel, members, positions), ((0, size - len(members)), (0, 0), (0, 0))
-        )
+    design, size, at = design_of(model), piece.size, np.resize(places, piece.size)
+    y, x = panel.padded(*piece), design.matrix(panel, piece, steps)
 
     def run(model: Any, y: np.ndarray) -> _Laws:
         return verb(model if x is None else model.with_regressors(x, REGRESSION), y)
@@ -162,7 +151,7 @@ def _collect(
     columns: _Columns = {}
     for piece in parts:
         members = piece.members
-        with precision_for(design_of(model)), without_debugging():
+        with design_of(model).precision(), without_debugging():
             found, each = _of_piece(verb, model, places[members], panel, piece, steps, levels)
         codes = each[: len(members)]
         # That there is nothing to show matters more than how the fit ended.
@@ -181,7 +170,7 @@ def _collect(
 
 
 def _states(model: TableModel) -> int:
-    with precision_for(design_of(model)):
+    with design_of(model).precision():
         one = models_at(model.result, 0) if isinstance(model, TableFit) else model
         return read_terms(Model.of(one).outline())["transition"].shape[0]  # type: ignore[arg-type]
 

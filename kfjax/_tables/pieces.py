@@ -23,7 +23,7 @@ def width_for(regressors: int) -> int:
     return 1 + regressors // 4
 
 
-def sharing(variants: int, piece: Piece, regressors: int) -> int:
+def variants_per_batch(variants: int, piece: Piece, regressors: int) -> int:
     """How many variants of a piece make one batch; every batch has as many."""
     room = _CELLS // (piece.size * piece.length * width_for(regressors))
     return max(
