@@ -52,12 +52,10 @@ class Windows:
 
 
 class Backtest(NamedTuple):
-    """A panel's forecasts, whose statuses are by row, and its scores."""
+    """A panel's forecasts and scores."""
 
     forecasts: Long
-    cutoffs: Ticks
-    actual: np.ndarray
-    scored: Ticks  # each row's series
+    scored: Ticks  # the series of each row of the scores
     scores: dict[str, np.ndarray]
     status: Ticks  # of each series: its last that is not OK
 
@@ -98,21 +96,18 @@ def backtest_panel(
         series, ahead = ragged(np.full(count, steps))
         naive, scale = seasonal_naive(past, period, steps, levels)
         exists = np.diff(past.offsets) > 0
-        status = np.where(exists & (found.status != Status.OK), found.status, status)
+        latest = found.status[::steps]
+        status = np.where(exists & (latest != Status.OK), latest, status)
         labels = {
             "series": series,
             "ticks": found.ticks,
             "cutoffs": past.times(series, past.lengths[series] - 1),
             "actual": panel.values_at(series, past.lengths[series] + ahead),
             "scale": scale,
-            "status": found.status[series],
+            "status": found.status,
         }
-        parts.append(
-            [
-                {k: x[exists[series]] for k, x in own.items()}
-                for own in (labels, found.columns, naive)
-            ]
-        )
+        tables = labels, found.columns, naive
+        parts.append([{k: x[exists[series]] for k, x in own.items()} for own in tables])
     report(count)
     order = np.argsort(np.concatenate([part[0]["series"] for part in parts]), kind="stable")
     labels, columns, naive = (
@@ -130,9 +125,8 @@ def backtest_panel(
     }
     scores["scored"] = np.bincount(series[~np.isnan(actual)], minlength=count).repeat(2)
     status = np.where(np.bincount(series, minlength=count) > 0, status, Status.TOO_FEW_OBSERVATIONS)
+    columns[NAIVE] = naive["mean"]
     forecasts = Long(
-        series, labels["ticks"], columns | {NAIVE: naive["mean"]}, labels["status"], True
+        series, labels["ticks"], columns, labels["status"], labels["actual"], labels["cutoffs"]
     )
-    return Backtest(
-        forecasts, labels["cutoffs"], labels["actual"], np.arange(count).repeat(2), scores, status
-    )
+    return Backtest(forecasts, np.arange(count).repeat(2), scores, status)

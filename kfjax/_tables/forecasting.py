@@ -15,7 +15,7 @@ from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import read_terms
 from kfjax._model.status import Status
 from kfjax._programs.debugging import without_debugging
-from kfjax._tables.data.columns import Long, percent
+from kfjax._tables.data.columns import Long, bound_names
 from kfjax._tables.data.panel import Panel, ragged
 from kfjax._tables.design import REGRESSION
 from kfjax._tables.pieces import Piece, pieces, width_for
@@ -47,20 +47,17 @@ def _moments(law: Gaussian) -> tuple[np.ndarray, np.ndarray]:
 
 def _bounds(levels: tuple[float, ...]) -> dict[str, float]:
     """The probability below each end of each interval."""
-    sides = {"lower": -1, "upper": 1}
-    return {
-        f"{side}_{percent(x)}": (1 + sign * x) / 2 for x in levels for side, sign in sides.items()
-    }
+    pairs = (zip(bound_names(x), ((1 - x) / 2, (1 + x) / 2), strict=True) for x in levels)
+    return {name: probability for pair in pairs for name, probability in pair}
 
 
 def _plain_columns(law: Gaussian, levels: tuple[float, ...]) -> _Columns:
     mean, std = _moments(law)
-    ends = [
-        np.where(np.isnan(mean), mean, np.asarray(x)[..., 0])
-        for level in levels
-        for x in law.interval(level)
-    ]
-    return {"mean": mean, "std": std, **dict(zip(_bounds(levels), ends, strict=True))}
+    columns = {"mean": mean, "std": std}
+    for level in levels:
+        for name, x in zip(bound_names(level), law.interval(level), strict=True):
+            columns[name] = np.where(np.isnan(mean), mean, np.asarray(x)[..., 0])
+    return columns
 
 
 def _is_shown(status: Array | np.ndarray) -> np.ndarray:
@@ -158,10 +155,8 @@ def _collect(
         status[members] = np.where(usable[members] & (codes != Status.OK), codes, status[members])
         owner, row = ragged(counts[members])
         series = members[owner]
-        valid = (usable[members] & _is_shown(codes))[owner]
-        valid &= ~np.isnan(
-            panel.regressors_at(series, row + bool(steps) * panel.lengths[series])
-        ).any(1)
+        regressors = panel.regressors_at(series, row + bool(steps) * panel.lengths[series])
+        valid = (usable[members] & _is_shown(codes))[owner] & ~np.isnan(regressors).any(1)
         for name, values in found.items():
             if name not in columns:
                 columns[name] = np.empty(total, values.dtype)
@@ -198,16 +193,15 @@ def forecast_panel(
     columns, status = _collect(verb, model, panel, parts, steps, levels)
     if design.is_auto:  # one value shows no spread, but is the best forecast that there is
         alone = (status == Status.TOO_FEW_OBSERVATIONS) & (np.diff(panel.offsets) > 0)
-        columns["mean"].reshape(count, steps)[alone] = panel.values[
-            panel.offsets[1:][alone] - 1, None
-        ]
+        last = panel.values[panel.offsets[1:][alone] - 1]
+        columns["mean"].reshape(count, steps)[alone] = last[:, None]
     series, ahead = ragged(np.full(count, steps))
-    return Long(series, panel.times(series, panel.lengths[series] + ahead), columns, status)
+    return Long(series, panel.times(series, panel.lengths[series] + ahead), columns, status[series])
 
 
 def smooth_panel(
     model: TableModel, panel: Panel, levels: tuple[float, ...], form: FormName
-) -> tuple[Long, np.ndarray]:
+) -> Long:
     """The signal and the components at every step, and the data there."""
 
     def verb(model: AnyModel, y: np.ndarray) -> _Laws:
@@ -220,4 +214,4 @@ def smooth_panel(
     columns, status = _collect(verb, model, panel, parts, 0, levels)
     series, positions = ragged(panel.lengths)
     data = panel.values_at(series, positions)
-    return Long(series, panel.times(series, positions), columns, status), data
+    return Long(series, panel.times(series, positions), columns, status[series], data)

@@ -5,7 +5,7 @@ from statistics import NormalDist
 import numpy as np
 
 from kfjax._calendar.frequency import Ticks
-from kfjax._tables.data.columns import percent
+from kfjax._tables.data.columns import bound_names, percent
 from kfjax._tables.data.panel import Panel, ragged
 
 NAIVE = "seasonal_naive"
@@ -13,11 +13,11 @@ _Columns = dict[str, np.ndarray]
 
 
 def mean_by(series: Ticks, values: np.ndarray, count: int) -> np.ndarray:
+    """The mean of each series' values that are not NaN."""
     seen = ~np.isnan(values)
     with np.errstate(invalid="ignore", divide="ignore"):
-        return np.bincount(series[seen], values[seen], count) / np.bincount(
-            series[seen], minlength=count
-        )
+        counts = np.bincount(series[seen], minlength=count)
+        return np.bincount(series[seen], values[seen], count) / counts
 
 
 def seasonal_naive(
@@ -42,22 +42,21 @@ def seasonal_naive(
     columns = {"mean": mean}
     for level in levels:
         half = NormalDist().inv_cdf((1 + level) / 2) * std
-        columns |= {f"lower_{percent(level)}": mean - half, f"upper_{percent(level)}": mean + half}
+        columns |= zip(bound_names(level), (mean - half, mean + half), strict=True)
     return columns, mean_by(owners, np.abs(errors), count)[series]
 
 
 def losses(
     columns: _Columns, actual: np.ndarray, scale: np.ndarray, levels: tuple[float, ...]
 ) -> _Columns:
+    """Each score, row by row. `scale` is the size of the naive forecast's past errors."""
     point = columns.get("median", columns["mean"])
     error, quantiles, covered = np.abs(actual - point), [(0.5, point)], {}
     for level in levels:
-        lower, upper = (columns[f"{side}_{percent(level)}"] for side in ("lower", "upper"))
+        lower, upper = (columns[name] for name in bound_names(level))
         quantiles += [((1 - level) / 2, lower), ((1 + level) / 2, upper)]
-        is_inside = (lower <= actual) & (actual <= upper)
-        covered[f"coverage_{percent(level)}"] = np.where(
-            np.isnan(actual + lower), np.nan, is_inside
-        )
+        inside = np.where(np.isnan(actual + lower), np.nan, (lower <= actual) & (actual <= upper))
+        covered[f"coverage_{percent(level)}"] = inside
     with np.errstate(invalid="ignore", divide="ignore"):
         mase = error / np.where(scale > 0, scale, np.nan)
         smape = np.where(error == 0, 0, 200 * error / (np.abs(actual) + np.abs(point)))

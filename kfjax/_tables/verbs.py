@@ -1,6 +1,7 @@
 """The verbs for data frames."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -192,7 +193,7 @@ def smooth(
     chosen, columns = checked_model(model, is_fitting=False), _columns(id_col, time_col, value_col)
     found, panel = _read(chosen, table, columns, freq)
     panel.check_regressors(0)
-    return found.answer(*smooth_panel(chosen, panel, probabilities, form))
+    return found.answer(smooth_panel(chosen, panel, probabilities, form))
 
 
 def backtest(
@@ -238,16 +239,9 @@ def backtest(
     design = _design(chosen, found, panel, transform, holidays)
     check_long_enough(int(panel.lengths.max()), steps)
     with ProgressBar(len(panel.names), "series", progress, "backtest") as bar:
+        report = functools.partial(bar.report, 0)
         done = backtest_panel(
-            chosen,
-            panel,
-            design,
-            steps,
-            origins,
-            probabilities,
-            0,
-            lambda n: bar.report(0, n),
-            options,
+            chosen, panel, design, steps, origins, probabilities, 0, report, options
         )
     scores = found.by_series(done.scored, list(done.scores.items()))
-    return BacktestResult(found.answer(done.forecasts, done.actual, done.cutoffs), scores)
+    return BacktestResult(found.answer(done.forecasts), scores)

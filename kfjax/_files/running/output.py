@@ -13,8 +13,7 @@ import pyarrow.csv
 from kfjax._calendar.dates import Times
 from kfjax._calendar.frequency import DAY, Frequency, Ticks
 from kfjax._saving.atomic import replacing
-from kfjax._tables.backtest import Backtest
-from kfjax._tables.data.columns import DEFAULT_COLUMNS, STATUS_NAMES, Long, percent
+from kfjax._tables.data.columns import DEFAULT_COLUMNS, STATUS_NAMES, Long, bound_names
 from kfjax._tables.data.panel import Panel
 from kfjax._tables.result import TableFit, parameter_columns
 from kfjax.plot._canvas import draw_fan, recent_rows
@@ -77,19 +76,12 @@ class Writer:
         )
         pyarrow.csv.write_csv(table, file, pyarrow.csv.WriteOptions(include_header=header))
 
-    def forecasts(
-        self,
-        file: BinaryIO,
-        names: list[Any],
-        found: Long,
-        header: bool,
-        backtest: Backtest | None = None,
-    ) -> None:
+    def forecasts(self, file: BinaryIO, names: list[Any], found: Long, header: bool) -> None:
         """A row for each series and step."""
         columns = {_TIME: self._times(found.ticks)}
-        if backtest is not None:
-            columns |= {"cutoff": self._times(backtest.cutoffs), _VALUE: backtest.actual}
-        columns |= found.columns | {"status": _statuses(found.row_status)}
+        if found.cutoffs is not None:
+            columns |= {"cutoff": self._times(found.cutoffs), _VALUE: found.values}
+        columns |= found.columns | {"status": _statuses(found.status)}
         self.by_series(file, names, found.series, columns, header)
 
     def parameters(self, file: BinaryIO, fit: TableFit) -> None:
@@ -117,17 +109,11 @@ def write_plot(
         x if panel.frequency.unit == "step" else x.astype("M8[us]")
         for x in (panel.times(own, positions), found.ticks[rows])
     )
-    bands = {x: (columns[f"lower_{percent(x)}"], columns[f"upper_{percent(x)}"]) for x in levels}
+    bands = {x: (columns[low], columns[high]) for x in levels for low, high in [bound_names(x)]}
+    centre = columns.get("median", columns["mean"])
     figure = Figure(figsize=(9, 4), layout="constrained")
     ax = figure.subplots()
-    draw_fan(
-        ax,
-        past,
-        panel.values_at(own, positions),
-        future,
-        columns.get("median", columns["mean"]),
-        bands,
-    )
+    draw_fan(ax, past, panel.values_at(own, positions), future, centre, bands)
     ax.set_title(name[:80], parse_math=False)
     slug = re.sub(r"[^A-Za-z0-9]+", "-", name)[:40].strip("-") or "series"
     folder.mkdir(exist_ok=True)

@@ -24,11 +24,7 @@ from kfjax._tables.data.columns import STATUS_NAMES
 from kfjax._tables.design import Design
 from kfjax._tables.fitting import fit_panel, is_joint
 from kfjax._tables.forecasting import forecast_panel
-from kfjax._tables.result import (
-    TableModel,
-    design_of,
-    joined,
-)
+from kfjax._tables.result import TableModel, design_of, joined
 from kfjax._tables.scores import mean_scores, score_totals
 from kfjax._tables.transforms import Transform
 from kfjax._verbs.call import FormName
@@ -62,9 +58,14 @@ class Run:
     form: FormName
 
     @property
+    def _windows(self) -> Windows | None:
+        """Those of a backtest."""
+        return self.fitting.windows if self.fitting else None
+
+    @property
     def _tables(self) -> tuple[str, ...]:
         """The outputs that each chunk has a part of."""
-        return (BACKTEST, SCORES) if self.fitting and self.fitting.windows else (FORECASTS,)
+        return (BACKTEST, SCORES) if self._windows else (FORECASTS,)
 
     def _check_paths(self) -> None:
         for path in filter(None, (self.path, self.future)):
@@ -81,60 +82,40 @@ class Run:
 
     def _checked_design(self, panels: Panels) -> Design:
         """Go through every chunk, so that a fault in the last does not waste the work before."""
-        design, fitting, longest = design_of(self.model), self.fitting, 0
-        if fitting is not None:
-            ticks = panels.chunks.times.ticks
-            design = Design.of(
-                self.model,
-                fitting.transform,
-                panels.known,
-                fitting.holidays,
-                ticks,
-                panels.frequency,
-            )
+        design, ticks, longest = design_of(self.model), panels.chunks.times.ticks, 0
+        if self.fitting is not None:
+            _, transform, place, _ = self.fitting
+            design = Design.of(self.model, transform, panels.known, place, ticks, panels.frequency)
         for panel in map(panels.panel, range(len(panels.chunks))):
             panel.check_horizon(self.steps)
-            design.check(panel, 0 if fitting and fitting.windows else self.steps)
+            design.check(panel, 0 if self._windows else self.steps)
             longest = max(longest, int(panel.lengths.max()))
-        if fitting and fitting.windows:
+        if self._windows:
             check_long_enough(longest, self.steps)
         return design
 
     def _work(
         self, panels: Panels, design: Design, index: int, to: pathlib.Path, bar: ProgressBar
     ) -> None:
-        panel, writer = panels.panel(index), panels.writer
+        """Write one chunk's part of each table, and then the file `to`."""
+        panel, writer, model, steps = panels.panel(index), panels.writer, self.model, self.steps
         rows = self.chunk_rows if len(panels.chunks) > 1 else 0
         options = {**(self.fitting.options if self.fitting else {}), "form": self.form}
-        report, parts = (
-            functools.partial(bar.report, index),
-            [_part(to, name) for name in self._tables],
-        )
-        done, fit, totals = None, None, None
-        if self.fitting and self.fitting.windows:
+        report, fit, totals = functools.partial(bar.report, index), None, None
+        if self._windows:
             done = backtest_panel(
-                self.model,
-                panel,
-                design,
-                self.steps,
-                self.fitting.windows,
-                self.levels,
-                rows,
-                report,
-                options,
+                model, panel, design, steps, self._windows, self.levels, rows, report, options
             )
             found, status, totals = done.forecasts, done.status, score_totals(done.scores)
-            with replacing(parts[1]) as file:
+            with replacing(_part(to, SCORES)) as file:
                 writer.by_series(file, panel.names, done.scored, done.scores, index == 0)
         else:
             if self.fitting:
-                fit = fit_panel(self.model, panel, design, rows, report, options)
-            found = forecast_panel(
-                fit or self.model, panel, self.steps, self.levels, self.form, rows
-            )
-            status = found.status
-        with replacing(parts[0]) as file:
-            writer.forecasts(file, panel.names, found, index == 0, done)
+                fit = fit_panel(model, panel, design, rows, report, options)
+            found = forecast_panel(fit or model, panel, steps, self.levels, self.form, rows)
+            status = found.status[::steps]
+        with replacing(_part(to, self._tables[0])) as file:
+            writer.forecasts(file, panel.names, found, index == 0)
         # This file comes last: it marks the chunk as finished.
         save(to, {"fit": fit, "status": status, "totals": totals})
 
@@ -162,39 +143,21 @@ class Run:
         for index in np.unique(owners).tolist():
             numbers = chosen[owners == index]
             panel = panels.panel(index, int(numbers.max()) + 1 - bounds[index])
-            found = forecast_panel(model, panel, self.steps, self.levels, self.form, False)
+            found = forecast_panel(model, panel, self.steps, self.levels, self.form, 0)
             for number in numbers.tolist():
-                output.write_plot(
-                    self.out / "plots",
-                    number + 1,
-                    panel,
-                    number - bounds[index],
-                    found,
-                    self.levels,
-                )
+                series = number - bounds[index]
+                output.write_plot(self.out / "plots", number + 1, panel, series, found, self.levels)
 
     def go(self, plots: int, restart: bool, progress: Show) -> RunSummary:
         """Do the run, or what is left of it."""
         self._check_paths()
-        source, options = (
-            open_source(self.path, self.reading),
-            self.fitting.options if self.fitting else {},
-        )
+        source = open_source(self.path, self.reading)
+        options = self.fitting.options if self.fitting else {}
         rows = 2**62 if self.fitting and is_joint(self.model, options) else self.chunk_rows
-        settings = {
-            "run": (
-                self.steps,
-                self.levels,
-                rows,
-                self.reading,
-                self.form,
-                self.fitting and self.fitting[1:],
-            )
-        }
+        choices = self.fitting and self.fitting[1:]
+        settings = {"run": (self.steps, self.levels, rows, self.reading, self.form, choices)}
         wanted = identity([*filter(None, (self.path, self.future))], self.model, settings | options)
-        label = (
-            "forecast" if self.fitting is None else "backtest" if self.fitting.windows else "fit"
-        )
+        label = "backtest" if self._windows else "fit" if self.fitting else "forecast"
         with workspace(self.out, wanted, restart) as folder:
             panels = Panels(self.model, source, self.future, self.reading, folder, rows, self.steps)
             design, names, resumed = self._checked_design(panels), panels.chunks.names, 0
@@ -214,7 +177,7 @@ class Run:
             STATUS_NAMES[code]: [names[i] for i in np.flatnonzero(status == code).tolist()]
             for code in np.unique(status[status != Status.OK]).tolist()
         }
-        scores = mean_scores([part["totals"] for part in parts]) if label == "backtest" else None
+        scores = mean_scores([part["totals"] for part in parts]) if self._windows else None
         layout = source.roles.describe(source.header)
         return RunSummary(len(names), failed, resumed, str(panels.frequency), layout, scores)
 

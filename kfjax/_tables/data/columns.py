@@ -16,20 +16,21 @@ DEFAULT_COLUMNS = ("unique_id", "ds", "y")
 
 
 class Long(NamedTuple):
-    """A table of results."""
+    """A table of results. Each field has an entry for every row."""
 
     series: Ticks
     ticks: Ticks
     columns: dict[str, np.ndarray]
-    status: Ticks  # per series, unless `by_row`
-    by_row: bool = False
-
-    @property
-    def row_status(self) -> Ticks:
-        """The status of each row."""
-        return self.status if self.by_row else self.status[self.series]
+    status: Ticks
+    values: np.ndarray | None = None  # the data, beside smoothed values or in a backtest
+    cutoffs: Ticks | None = None  # in a backtest, the last time that the forecast saw
 
 
 def percent(level: float) -> str:
     """An interval's probability, as the names of columns have it."""
     return f"{100 * level:.12g}"
+
+
+def bound_names(level: float) -> tuple[str, str]:
+    """The columns of an interval's lower and upper ends."""
+    return f"lower_{percent(level)}", f"upper_{percent(level)}"

@@ -93,15 +93,13 @@ class Table:
         ids = [(name, x[series]) for name, x in zip(self.columns[0], self.ids, strict=True)]
         return _frame([*ids, *columns], self.library)
 
-    def answer(
-        self, found: Long, data: np.ndarray | None = None, cutoffs: Ticks | None = None
-    ) -> Any:
+    def answer(self, found: Long) -> Any:
         """The results as a frame of this one's library."""
         _, time_col, value_col = self.columns
         columns = [(time_col, self._time_column(found.ticks))]
-        columns += [] if cutoffs is None else [("cutoff", self._time_column(cutoffs))]
-        columns += [] if data is None else [(value_col, data)]
-        status = _status_column(found.row_status, self.library)
+        columns += [] if found.cutoffs is None else [("cutoff", self._time_column(found.cutoffs))]
+        columns += [] if found.values is None else [(value_col, found.values)]
+        status = _status_column(found.status, self.library)
         return self.by_series(found.series, [*columns, *found.columns.items(), ("status", status)])
 
 
