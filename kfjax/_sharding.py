@@ -196,7 +196,7 @@ def _check_arguments(verb: Callable, split: _Call, common: _Call, *rest: PyTree)
     leaves = jax.tree.leaves(rest, is_leaf=lambda x: isinstance(x, list))
     for x in filter(eqx.is_array, leaves):
         is_raw_key = x.dtype == np.uint32 and x.ndim == 1
-        if is_raw_key or jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
+        if is_raw_key or key_kind(x) is not None:
             raise TypeError(
                 "Every device would draw the same numbers from one key. Call the plain verb, "
                 "with jax.random.fold_in(key, jax.process_index()) on each process."

@@ -7,7 +7,7 @@ import os
 import pathlib
 import zipfile
 import zlib
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
@@ -38,15 +38,10 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"Write kf.save(path, value); the path was a {type(path).__name__}.")
-    with replacing(path) as file:
-        write(file, value)
-
-
-def write(file: BinaryIO, value: Any) -> None:
-    """Write the archive. Equal values give equal bytes, since a bare ZipInfo has a fixed date."""
     arrays: list[np.ndarray] = []
-    manifest = {"format": FORMAT, "version": VERSION, "value": encode(value, arrays)}
-    with zipfile.ZipFile(file, "w") as archive:
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        manifest = {"format": FORMAT, "version": VERSION, "value": encode(value, arrays)}
+        # Equal values give equal bytes, since a bare ZipInfo has a fixed date.
         archive.writestr(zipfile.ZipInfo(_MANIFEST), json.dumps(manifest, allow_nan=False))
         for index, array in enumerate(arrays):
             entry = zipfile.ZipInfo(f"arrays/{index}.npy")
@@ -78,11 +73,8 @@ def load(path: str | os.PathLike[str], *, max_bytes: int | None = None) -> Any:
     with pathlib.Path(path).open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                size = os.fstat(file.fileno()).st_size
-                return _read(
-                    archive,
-                    max(_MOST_GROWTH * size, _LEAST_LIMIT) if max_bytes is None else max_bytes,
-                )
+                limit = max(_MOST_GROWTH * os.fstat(file.fileno()).st_size, _LEAST_LIMIT)
+                return _read(archive, limit if max_bytes is None else max_bytes)
         except UnsupportedError as error:
             raise ValueError(f"Cannot load {path}: {error}") from None
         except (ValueError, *_DAMAGE) as error:

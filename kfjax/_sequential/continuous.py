@@ -1,7 +1,6 @@
 """Continuous-time models, sampled exactly at regular or irregular times."""
 
 import dataclasses
-from types import ModuleType
 
 import equinox as eqx
 import jax
@@ -29,6 +28,7 @@ from kfjax._model.terms import (
     as_term,
     at_start,
 )
+from kfjax._programs.namespace import namespace
 from kfjax._programs.program import program
 from kfjax._verbs.arguments import concrete
 
@@ -45,7 +45,7 @@ def _steps_between(times: ArrayLike | None) -> Array:
             f"times must have shape (..., T); got {times.shape}. For one step, use dt=."
         )
     # NumPy takes the differences of large time stamps before any cast to float32.
-    xp: ModuleType = np if isinstance(times, np.ndarray) else jnp
+    xp = namespace(times)
     times = times.astype(np.int64) if times.dtype.kind == "u" and xp is np else times
     steps = xp.where(xp.isnan(times[..., 1:]), 0, xp.diff(times, axis=-1))
     # Only a stationary start reads entry 0, and any positive step gives it the same law.

@@ -90,15 +90,10 @@ def has_model(status: Numbers) -> np.ndarray:
     return np.isin(status, (Status.OK, Status.MAX_STEPS, Status.STALLED, Status.DEGENERATE))
 
 
-def is_pooled(result: FitResult) -> bool:
-    """Whether one model serves every series, new ones too."""
-    return all(parameter.shared for parameter in result._learned)
-
-
 def find(fit: TableFit, names: list[Any]) -> tuple[Ticks, Ticks]:
     """Each name's place in the fit, and the status of its model."""
     status = fit._status
-    if is_pooled(fit.result):
+    if all(parameter.shared for parameter in fit.result._learned):  # this serves new series too
         common = status[has_model(status).argmax()]
         return np.zeros(len(names), int), np.full(len(names), common)
     places = np.array([fit._places.get(key_of(name), -1) for name in names])

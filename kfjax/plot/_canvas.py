@@ -116,24 +116,19 @@ def draw_data(ax: "Axes", time: np.ndarray, values: np.ndarray) -> None:
     ax.plot(time, values, ".", color=DATA_COLOUR, markersize=4, label="data", zorder=3)
 
 
+def where_known(law: Gaussian, x: Array, entry: int) -> np.ndarray:
+    """One entry of the law's mean or bound `x` at each step; NaN while that entry is diffuse."""
+    return np.where(np.isfinite(law.std), x, np.nan)[:, entry]
+
+
 def draw_law(
-    ax: "Axes",
-    time: np.ndarray,
-    law: Gaussian,
-    entry: int,
-    levels: tuple[float, ...],
-    colour: str,
-    label: str | None = None,
-) -> list[Any]:
-    """One entry's mean and bands, left out while it is diffuse. Returns the bands."""
-    known = np.isfinite(np.asarray(law.std)[: len(time), entry])
-
-    def shown(x: Array) -> np.ndarray:
-        return np.where(known, np.asarray(x)[: len(time), entry], np.nan)
-
-    ax.plot(time, shown(law.mean), color=colour, linewidth=1.5, label=label)
-    ends = [map(shown, law.interval(level)) for level in levels]
-    return [ax.fill_between(time, a, b, color=colour, alpha=0.2, linewidth=0) for a, b in ends]
+    ax: "Axes", time: np.ndarray, law: Gaussian, entry: int, level: float, colour: str, label: str
+) -> None:
+    """One entry's mean and band."""
+    lines = law.mean, *law.interval(level)
+    mean, lower, upper = (where_known(law, x, entry)[: len(time)] for x in lines)
+    ax.plot(time, mean, color=colour, linewidth=1.5, label=label)
+    ax.fill_between(time, lower, upper, color=colour, alpha=0.2, linewidth=0)
 
 
 def recent_rows(steps: int) -> int:
@@ -147,16 +142,17 @@ def draw_fan(
     values: np.ndarray,
     future: np.ndarray,
     centre: np.ndarray,
-    bands: dict[float, tuple[np.ndarray, np.ndarray]],
+    bands: dict[float, list[np.ndarray]],
 ) -> None:
     """The data, and a forecast with the ends of its intervals by their probabilities."""
     ax.plot(past, values, ".-", label="data", color=DATA_COLOUR, linewidth=0.8, markersize=3)
     is_one = len(future) == 1
     ax.plot(future, centre, "o" if is_one else "-", color="C0", linewidth=1.5, label="forecast")
     for depth, level in enumerate(sorted(bands, reverse=True), 1):
+        lower, upper = bands[level]
         if is_one:  # a band over one step has no width
-            ax.vlines(future, *bands[level], color="C0", alpha=0.25, linewidth=6)
-        ax.fill_between(future, *bands[level], color="C0", alpha=0.2, linewidth=0)
+            ax.vlines(future, lower, upper, color="C0", alpha=0.25, linewidth=6)
+        ax.fill_between(future, lower, upper, color="C0", alpha=0.2, linewidth=0)
         shade = {"color": "C0", "alpha": 1 - 0.8**depth, "linewidth": 8, "solid_capstyle": "butt"}
         ax.plot(future[:0], [], label=f"{100 * level:g}%", **shade)  # type: ignore[arg-type]
     if np.issubdtype(future.dtype, np.datetime64):

@@ -27,6 +27,7 @@ from kfjax.plot._canvas import (
     series_index,
     time_axis,
     warn_unless_ok,
+    where_known,
 )
 
 if TYPE_CHECKING:
@@ -73,7 +74,7 @@ def bands(
     draw_data(ax, time, one.y[:, output])
     for name in kinds:
         label = f"{name}, {100 * level:g}%"
-        draw_law(ax, time[: one.length], laws[name], output, (level,), _COLOURS[name], label)
+        draw_law(ax, time[: one.length], laws[name], output, level, _COLOURS[name], label)
     ax.legend()
     return ax
 
@@ -112,19 +113,10 @@ def forecast(
     past = one.length if origin == "last_observed" else len(one.y)
     shown = recent_rows(steps) if history is None else positive_count(history, "history")
     law, recent = found.observation, slice(max(min(past, one.length) - shown, 0), past)
-
-    def known(x: Any) -> np.ndarray:
-        return np.where(np.isfinite(law.std), x, np.nan)[:, output]
-
-    fan = {
-        level: (known(ends[0]), known(ends[1]))
-        for level in levels
-        for ends in [law.interval(level)]
-    }
+    fan = {level: [where_known(law, x, output) for x in law.interval(level)] for level in levels}
+    mean = where_known(law, law.mean, output)
     (ax,) = make_axes(ax)
-    draw_fan(
-        ax, time[recent], one.y[recent, output], time[past : past + steps], known(law.mean), fan
-    )
+    draw_fan(ax, time[recent], one.y[recent, output], time[past : past + steps], mean, fan)
     return ax
 
 
@@ -161,7 +153,7 @@ def components(
     draw_data(axes[0], time, one.y[: one.length, output])
     for panel, (name, (law, entries)) in zip(axes, panels.items(), strict=False):
         for i, entry in enumerate(entries):
-            draw_law(panel, time, law, entry, (level,), f"C{i}", str(entry))
+            draw_law(panel, time, law, entry, level, f"C{i}", str(entry))
         if len(entries) > 1:
             panel.legend(ncols=len(entries))
         panel.set_title(name, loc="left", fontsize="medium")

@@ -48,12 +48,16 @@ def _valid(text: pa.Array, decimal: str) -> np.ndarray:
     return matches.fill_null(True).to_numpy(zero_copy_only=False)
 
 
+def _valid_either_way(text: pa.Array) -> np.ndarray:
+    return _valid(text, ".") | _valid(text, ",")
+
+
 def count_numbers(cells: list[str]) -> int:
     """How many cells could be values, or missing ones."""
     if all(map(_PLAIN.fullmatch, cells)):
         return len(cells)
     text = _tidied(pa.array(cells, pa.string()))
-    return int((_valid(text, ".") | _valid(text, ",")).sum())
+    return int(_valid_either_way(text).sum())
 
 
 def _values(text: pa.Array, decimal: str) -> np.ndarray:
@@ -129,24 +133,14 @@ class NumberReader:
         """How many cells are not numbers, and the way out."""
         counts: collections.Counter = collections.Counter()
         for cells in self._everything():
-            text = _tidied(cells)
-            counts.update(
-                x.strip()[:30]
-                for x in cells.filter(~(_valid(text, ".") | _valid(text, ","))).to_pylist()
-            )
+            strays = cells.filter(~_valid_either_way(_tidied(cells)))
+            counts.update(x.strip()[:30] for x in strays.to_pylist())
         shown = list(counts)[:_MOST_SHOWN]
         listed = ", ".join(map(repr, shown)) + ", ..." * (len(counts) > len(shown))
         flags = " ".join(f'missing="{x}"' for x in shown)
-        total = (
-            f"{counts.total():,} cells are not numbers: {listed}. Correct them"
-            if counts.total() > 1
-            else "Correct it"
-        )
-        return total + (
-            f", or make gaps with {flags}"
-            if len(counts) == len(shown)
-            else ", or leave them empty."
-        )
+        several = f"{counts.total():,} cells are not numbers: {listed}. Correct them"
+        fix = f"make gaps with {flags}" if len(counts) == len(shown) else "leave them empty."
+        return f"{several if counts.total() > 1 else 'Correct it'}, or {fix}"
 
     def _settled(self, example: str, place: str) -> str:
         for text in map(_tidied, self._everything()):
@@ -183,7 +177,7 @@ class NumberReader:
         text = _tidied(cells)
         if self._decimal is None:
             marked = pc.match_substring_regex(text, "[.,]").fill_null(False)
-            marked = marked.to_numpy(zero_copy_only=False) & (_valid(text, ".") | _valid(text, ","))
+            marked = marked.to_numpy(zero_copy_only=False) & _valid_either_way(text)
             if marked[first := int(marked.argmax())]:
                 self._decimal = self._settled(text[first].as_py(), place(first))
         decimal = self._decimal or "."

@@ -4,7 +4,7 @@ import contextlib
 import json
 import pathlib
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,9 +20,13 @@ MARK = b"PAR1"
 _PERIODS = {"Y-DEC": ("Y", 1), "Q-DEC": ("M", 3), "M": ("M", 1), "D": ("D", 1), "h": ("h", 1)}
 
 
-def _as_text(raw: bytes | None) -> str | None:
-    if raw is None:
-        return None
+def _each_distinct(text_of: Callable[[bytes], str], column: pa.Array) -> pa.Array:
+    distinct = column.dictionary_encode()
+    texts = list(map(text_of, distinct.dictionary.to_pylist()))
+    return pa.array(texts, pa.string()).take(distinct.indices)
+
+
+def _as_text(raw: bytes) -> str:
     with contextlib.suppress(UnicodeDecodeError):
         if (text := raw.decode()).isprintable():
             return text
@@ -35,16 +39,11 @@ def _decoded(column: pa.Array) -> pa.Array:
     if types.is_dictionary(kind):
         return _decoded(column.dictionary_decode())
     if getattr(kind, "extension_name", None) == "arrow.uuid":
-        distinct = column.storage.dictionary_encode()
-        texts = [str(uuid.UUID(bytes=x)) for x in distinct.dictionary.to_pylist()]
-        return pa.array(texts, pa.string()).take(distinct.indices)
+        return _each_distinct(lambda raw: str(uuid.UUID(bytes=raw)), column.storage)
     if isinstance(column, pa.ExtensionArray):
         return _decoded(column.storage)
     if "binary" in str(kind) and not types.is_nested(kind):
-        distinct = column.cast(pa.binary()).dictionary_encode()
-        return pa.array(map(_as_text, distinct.dictionary.to_pylist()), pa.string()).take(
-            distinct.indices
-        )
+        return _each_distinct(_as_text, column.cast(pa.binary()))
     if types.is_duration(kind):
         per_second = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}[kind.unit]
         return pc.divide(column.cast(pa.int64()).cast(pa.float64(), safe=False), float(per_second))
@@ -88,7 +87,7 @@ class Parquet(Source):
             # pandas keeps an index such as range(1871, 1971) in the metadata alone.
             indexes = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
             self._ranges = [x for x in indexes if isinstance(x, dict) and x["name"] is not None]
-            first = next(self._whole(file, SAMPLE_ROWS, None), None)
+            first = next(self._batches(file, SAMPLE_ROWS, None), None)
         if first is None:
             raise ValueError(f"{self.name} has no rows.")
         self._names = first.schema.names
@@ -119,7 +118,7 @@ class Parquet(Source):
                 f"{self.name} cannot be read as Parquet ({error}). Write or copy it again."
             ) from error
 
-    def _whole(self, file: pq.ParquetFile, size: int, used: list[str] | None) -> Iterator[Any]:
+    def _batches(self, file: pq.ParquetFile, size: int, used: list[str] | None) -> Iterator[Any]:
         """Batches with what pandas stored in its own way made into plain columns."""
         done = 0
         for batch in file.iter_batches(size, columns=used, use_threads=False):
@@ -133,12 +132,7 @@ class Parquet(Source):
     ) -> Iterator[tuple[list[pa.Array], np.ndarray]]:
         used, done = [self._names[i] for i in places], 0
         with self._opened() as file:
-            for batch in self._whole(file, max(3 * BATCH_CELLS // max(len(used), 3), 64), used):
+            for batch in self._batches(file, max(3 * BATCH_CELLS // max(len(used), 3), 64), used):
                 lines = np.arange(done + 1, (done := done + len(batch)) + 1)
-                yield (
-                    [
-                        pa.nulls(len(batch)) if i in self._nested else batch[self._names[i]]
-                        for i in places
-                    ],
-                    lines,
-                )
+                empty, names = pa.nulls(len(batch)), self._names
+                yield [empty if i in self._nested else batch[names[i]] for i in places], lines

@@ -107,6 +107,6 @@ def in_zone(rows: Rows, zone: str, is_newest_first: bool) -> Rows:
     first, second = (
         dates.instants_in(zoneinfo.ZoneInfo(zone), rows.ticks, fold) for fold in (0, 1)
     )
-    repeated = (np.diff(rows.series) == 0) & (np.diff(rows.ticks) == 0)
+    repeated = rows.is_repeated()
     is_second = np.r_[repeated, False] if is_newest_first else np.r_[False, repeated]
     return rows._replace(ticks=np.where(is_second, np.maximum(first, second), first)).in_order()

@@ -109,7 +109,7 @@ def write_plot(
         x if panel.frequency.unit == "step" else x.astype("M8[us]")
         for x in (panel.times(own, positions), found.ticks[rows])
     )
-    bands = {x: (columns[low], columns[high]) for x in levels for low, high in [bound_names(x)]}
+    bands = {level: [columns[end] for end in bound_names(level)] for level in levels}
     centre = columns.get("median", columns["mean"])
     figure = Figure(figsize=(9, 4), layout="constrained")
     ax = figure.subplots()

@@ -4,8 +4,8 @@ import dataclasses
 from typing import Any
 
 from kfjax._model.status import Status
+from kfjax._tables.data.rows import listed
 
-_NAMED = 5
 _REASONS = {
     "NOT_FITTED": "The saved fit has no model with this id.",
     "UNIDENTIFIED": (
@@ -42,10 +42,8 @@ class RunSummary:
             lines.append(f"Resumed, with {self.resumed:,} series already finished.")
         lines.append(f"{self.series - bad:,} OK, {bad:,} failed.")
         for name, ids in self.failed.items():
-            listed = ", ".join(repr(x)[:60] for x in ids[:_NAMED])
-            more = f" and {len(ids) - _NAMED:,} more" if len(ids) > _NAMED else ""
             reason = _REASONS.get(name) or Status[name].message
-            lines += [f"  {name}: {listed}{more}", f"    {reason}"]
+            lines += [f"  {name}: {listed(ids, 60)}", f"    {reason}"]
         if self.scores:
             lines.append(" " * 14 + "".join(f"{name:>13}" for name in self.scores["model"]))
         for name, own in (self.scores or {}).items():

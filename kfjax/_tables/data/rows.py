@@ -40,9 +40,10 @@ def _loose(name: Any) -> Any:
     return _PADDING.sub("", text) if "0" in text else text
 
 
-def _listed(items: list[Any]) -> str:
+def listed(items: list[Any], width: int | None = None) -> str:
+    """The first few, each cut to `width` characters, for a message."""
     more = f" and {len(items) - _MOST_NAMED:,} more" * (len(items) > _MOST_NAMED)
-    return ", ".join(map(repr, items[:_MOST_NAMED])) + more
+    return ", ".join(repr(x)[:width] for x in items[:_MOST_NAMED]) + more
 
 
 def note_similar_ids(names: list[Any]) -> None:
@@ -58,7 +59,7 @@ def note_similar_ids(names: list[Any]) -> None:
     if groups:
         warnings.warn(
             "Some ids differ only in case, width, spaces, leading zeros or a final point, and "
-            f"are kept apart: {_listed([x[:_MOST_NAMED] for x in groups.values()])}. If they are "
+            f"are kept apart: {listed([x[:_MOST_NAMED] for x in groups.values()])}. If they are "
             "one series, spell them alike.",
             stacklevel=2,
         )
@@ -70,7 +71,7 @@ def check_filled(
     """Name the empty columns of values; in an error, if all are and the caller `needs_some`."""
     if not (empty := [name for name, x in zip(columns, is_filled, strict=True) if not x]):
         return
-    subject = f"Columns {_listed(empty)} have" if empty[1:] else f"Column {empty[0]!r} has"
+    subject = f"Columns {listed(empty)} have" if empty[1:] else f"Column {empty[0]!r} has"
     fact = f"{subject} no values: every cell is empty or marked as missing."
     if needs_some and len(empty) == len(columns):
         raise ValueError(f'{fact} Fill in the values, or name their column with value_col="NAME".')
@@ -91,9 +92,12 @@ class Rows(NamedTuple):
     def taken(self, order: Ticks) -> "Rows":
         """Some of the rows."""
         x = self.regressors and self.regressors._replace(values=self.regressors.values[order])
-        return Rows(
-            self.names, self.series[order], self.ticks[order], self.values[order], self.dated, x
-        )
+        series, ticks, values = self.series[order], self.ticks[order], self.values[order]
+        return Rows(self.names, series, ticks, values, self.dated, x)
+
+    def is_repeated(self) -> np.ndarray:
+        """For each row but the last, whether the next has the same series and time."""
+        return (np.diff(self.series) == 0) & (np.diff(self.ticks) == 0)
 
     def in_order(self) -> "Rows":
         """The rows by series, then time."""
@@ -122,38 +126,27 @@ class Rows(NamedTuple):
             future = future.taken(np.tile(np.arange(len(future.ticks)), len(self.names)))
         else:
             places = {key_of(name): place for place, name in enumerate(self.names)}
-            series = np.array([places.get(key_of(name), -1) for name in future.names])[
-                future.series
-            ]
+            found = np.array([places.get(key_of(name), -1) for name in future.names])
+            series = found[future.series]
         last, seen = np.full(len(self.names), np.iinfo(np.int64).min), ~np.isnan(self.values)
         last[self.series[seen]] = self.ticks[seen]
-        future = future._replace(series=series).taken(
-            np.flatnonzero((series >= 0) & (future.ticks > last[series]))
-        )
+        later = np.flatnonzero((series >= 0) & (future.ticks > last[series]))
         assert future.regressors is not None
-        x = self.regressors._replace(
-            values=np.vstack([self.regressors.values, future.regressors.values])
-        )
-        series, ticks = np.r_[self.series, future.series], np.r_[self.ticks, future.ticks]
-        both = Rows(
-            self.names,
-            series,
-            ticks,
-            np.r_[self.values, np.full(len(future.ticks), np.nan)],
-            self.dated,
-            x,
+        x = np.vstack([self.regressors.values, future.regressors.values[later]])
+        both = self._replace(
+            series=np.r_[self.series, series[later]],
+            ticks=np.r_[self.ticks, future.ticks[later]],
+            values=np.r_[self.values, np.full(len(later), np.nan)],
+            regressors=self.regressors._replace(values=x),
         ).in_order()
         # Where the table has a row too, the future's comes second, and counts.
-        is_replaced = (
-            (np.diff(both.series) == 0)
-            & (np.diff(both.ticks) == 0)
-            & (both.ticks > last[both.series])[1:]
-        )
+        is_replaced = both.is_repeated() & (both.ticks > last[both.series])[1:]
         return both.taken(np.flatnonzero(~np.append(is_replaced, False)))
 
 
 def check_duplicates(rows: Rows) -> None:
-    repeated = np.flatnonzero((np.diff(rows.series) == 0) & (np.diff(rows.ticks) == 0))
+    """Refuse rows, in order, of which two have the same series and time."""
+    repeated = np.flatnonzero(rows.is_repeated())
     if len(repeated):
         name, time = rows.names[rows.series[repeated[0]]], rows.ticks[repeated[0]]
         raise DuplicateRowsError(
