@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from kfjax._algebra.entries import picked
-from kfjax._algebra.transitions import ANY, ONE, ZERO, Pattern
+from kfjax._algebra.transitions import ANY, Pattern
 from kfjax._kernels.shortcuts.reduced_form import Shock
 from kfjax._model.hooks import Data, Guesses
 from kfjax._model.model import StateSpaceModel
@@ -18,7 +18,7 @@ from kfjax._model.terms import Free, Stored
 from kfjax._verbs.arguments import positive_count
 from kfjax.components import _arma_search as arma_search
 from kfjax.components import _moments as moments
-from kfjax.components._component import Component, as_pattern, model_of
+from kfjax.components._component import Component, as_pattern, codes_of, model_of
 from kfjax.components._parameters import (
     ParameterLike,
     array_field,
@@ -60,7 +60,7 @@ def _listed(lags: Lags, spacing: int = 1) -> tuple[int, ...]:
     return tuple(spacing * i for i in (range(1, lags + 1) if isinstance(lags, int) else lags))
 
 
-def _is_whole(lags: tuple[int, ...], spacing: int) -> bool:
+def _has_every_lag(lags: tuple[int, ...], spacing: int) -> bool:
     return lags == _listed(len(lags), spacing)
 
 
@@ -71,7 +71,7 @@ def _inside_unit_circle(coefficients: Array) -> Array:
 def _coefficients(value: ParameterLike, name: str, order: Lags, constraint: str) -> Any:
     if lags := _listed(order):
         # Partial correlations describe only a polynomial with no lag left out.
-        kept = constraint if _is_whole(lags, lags[0]) else None
+        kept = constraint if _has_every_lag(lags, lags[0]) else None
         if isinstance(value, Free) and value.constraint == constraint:  # it may be another order's
             value = dataclasses.replace(value, constraint=None)
         return parameter(value, f"ARIMA's {name}", 0.0, (len(lags),), kept)
@@ -128,7 +128,7 @@ class ARIMA(Component):
     order: tuple[Lags, int, Lags] = static_field()
     seasonal_order: tuple[Lags, int, Lags, int] = static_field()
     name: str = static_field()
-    _linear_fields: ClassVar[tuple[str, ...]] = ("mean",)
+    _linear_fields = ("mean",)
 
     def __init__(
         self,
@@ -203,18 +203,19 @@ class ARIMA(Component):
         if present not in (["ar"], ["seasonal_ar"]):
             return {}
         lags = self._lags[present[0]]
-        return {"variance": present[0]} if _is_whole(lags, lags[0]) else {}
+        return {"variance": present[0]} if _has_every_lag(lags, lags[0]) else {}
 
-    def _shocks(self, field: str, steps: Array, seen: Array) -> Array:
-        return steps + max(self._all_lags("ar")[-1], self._all_lags("ma")[-1] + 1)
+    def _shock_count(self, field: str, steps: Array, seen: Array) -> Array:
+        return steps + self._arma_states
+
+    @property
+    def _arma_states(self) -> int:
+        return max(self._all_lags("ar")[-1], self._all_lags("ma")[-1] + 1)
 
     def _skeleton(self) -> tuple[np.ndarray, np.ndarray, int]:
         """The transition but for its AR column, the observation row, and the number of lags."""
         differencing = np.array(self._differenced.differences)
-        lags, arma = (
-            len(differencing) - 1,
-            max(self._all_lags("ar")[-1], self._all_lags("ma")[-1] + 1),
-        )
+        lags, arma = len(differencing) - 1, self._arma_states
         row = np.concatenate([-differencing[1:], np.eye(arma)[0]])
         transition = np.zeros((lags + arma,) * 2)
         transition[lags:, lags:] = np.eye(arma, k=1)
@@ -245,7 +246,7 @@ class ARIMA(Component):
     @property
     def transition_pattern(self) -> Pattern:
         skeleton, _, lags = self._skeleton()
-        codes = np.select([skeleton == 0, skeleton == 1], [ZERO, ONE], ANY)
+        codes = codes_of(skeleton)
         for lag in self._all_lags("ar")[1:]:
             codes[lags + lag - 1, lags] = ANY
         return as_pattern(codes)
@@ -261,7 +262,7 @@ class ARIMA(Component):
         z = z if self.mean is None and self._difference_lags else z - moments.mean(z)[None]
         for prefix in ("", "seasonal_"):
             ar, ma = self._lags[f"{prefix}ar"], self._lags[f"{prefix}ma"]
-            if ma and len(ar + ma) > 1 and _is_whole(ar, ma[0]) and _is_whole(ma, ma[0]):
+            if ma and len(ar + ma) > 1 and _has_every_lag(ar, ma[0]) and _has_every_lag(ma, ma[0]):
                 count = min(len(ar + ma), _MOST_STARTS) if ar else 1
                 starts = arma_search.peaks(z[:, 0], len(ar), len(ma), ma[0], count)
                 found[f"{prefix}ar"], found[f"{prefix}ma"] = starts
@@ -273,15 +274,12 @@ class ARIMA(Component):
         rest = y - moments.mean(y)[None]
         for field in ("ar", "seasonal_ar"):
             if lags := self._lags[field]:
-                past = jnp.concatenate([_lagged(rest, lag) for lag in lags], 1)
-                if _is_whole(lags, lags[0]):
-                    ar = moments.yule_walker(rest, len(lags), lags[0])[0][:, 0, 0]
+                past = jnp.concatenate([moments.lagged(rest, lag) for lag in lags], 1)
+                if _has_every_lag(lags, lags[0]):
+                    ar, scale = moments.yule_walker(rest, len(lags), lags[0])[0][:, 0, 0], lags[-1]
                 else:
-                    ar = _inside_unit_circle(moments.least_squares(past, rest[:, 0]))
-                guesses[field] = (
-                    ar,
-                    jnp.full_like(ar, lags[-1] if _is_whole(lags, lags[0]) else 1),
-                )
+                    ar, scale = _inside_unit_circle(moments.least_squares(past, rest[:, 0])), 1
+                guesses[field] = (ar, jnp.full_like(ar, scale))
                 rest = rest - moments.product(past, ar)[:, None]
         size = moments.variance(rest)[0]
         for field in ("ma", "seasonal_ma"):
@@ -290,8 +288,3 @@ class ARIMA(Component):
                 ma = _inside_unit_circle(moments.autocovariances(rest, list(lags))[:, 0, 0] / size)
                 guesses[field] = (ma, jnp.ones_like(ma))
         return guesses | {"variance": (size, size)}
-
-
-def _lagged(y: Array, lag: int) -> Array:
-    """y_{t-lag}, zero where it is unknown."""
-    return jnp.pad(jnp.where(jnp.isnan(y), 0, y), ((lag, 0), (0, 0)))[: len(y)]

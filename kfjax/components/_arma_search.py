@@ -35,7 +35,7 @@ def _spectrum(z: Float[Array, " steps"], spacing: int, angles: np.ndarray) -> Ar
     place = (jnp.cumsum(seen) - 0.5) / jnp.maximum(seen.sum(), 1)
     taper = jnp.sin(np.pi / 2 * jnp.minimum(jnp.minimum(place, 1 - place) / _TAPERED, 1)) ** 2
     z = jnp.where(jnp.isnan(z), 0, z * taper) / magnitude(z[:, None])[0]
-    covs = jnp.fft.irfft(jnp.abs(jnp.fft.rfft(z, 2 * len(z))) ** 2)[: len(z) : spacing]
+    covs = moments.lagged_products(z)[: len(z) : spacing]
     lags = np.arange(min(len(covs), _LAGS))
     # Bartlett's window keeps a shortened sequence positive.
     window = jnp.where(seen.sum() > spacing * _LAGS, jnp.asarray(1 - lags / _LAGS, z.dtype), 1)

@@ -2,6 +2,7 @@
 
 import abc
 import collections
+import dataclasses
 import re
 from collections.abc import Callable, Iterable
 from typing import ClassVar
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from kfjax._algebra.transitions import ANY, ZERO, Pattern
+from kfjax._algebra.transitions import ANY, ONE, ZERO, Pattern
 from kfjax._kernels.non_gaussian.families import Family
 from kfjax._model.builders import batch_shapes, build_batch, built
 from kfjax._model.hooks import Data, Guesses, Hooks, Traits
@@ -26,6 +27,11 @@ from kfjax.components._stacking import Piece, in_precision_of, stack
 def as_pattern(codes: np.ndarray) -> Pattern:
     """An array of ZERO, ONE and ANY as a hashable pattern."""
     return tuple(map(tuple, codes.astype(int).tolist()))
+
+
+def codes_of(matrix: np.ndarray) -> np.ndarray:
+    """ZERO, ONE or ANY for each entry of a known matrix."""
+    return np.select([matrix == 0, matrix == 1], [ZERO, ONE], ANY)
 
 
 class Component(eqx.Module, Hooks):
@@ -102,17 +108,24 @@ class Component(eqx.Module, Hooks):
         """The same model of counts with other exposures or trials, such as past and future ones."""
         if (noise := self._non_gaussian) is None:
             raise ValueError("with_exposure is for a model of counts, such as Level() + Poisson().")
-        parts = self.parts_by_name.values()
-        return Sum(noise._with_size(exposure) if x is noise else x for x in parts)
+        if noise._exposure_field is None:
+            raise ValueError(
+                "with_exposure is for a model with Poisson, NegativeBinomial or Binomial."
+            )
+        changed = dataclasses.replace(noise, **{noise._exposure_field: exposure})
+        return Sum(changed if x is noise else x for x in self.parts_by_name.values())
 
     # What a ready-made part says of itself. Dictionaries are by field name.
 
     _is_noise: ClassVar[bool] = False
     _is_gaussian: ClassVar[bool] = True
     _has_regressors: ClassVar[bool] = False
+    _exposure_field: ClassVar[str | None] = None  # for counts, what `with_exposure` sets
     _linear_fields: ClassVar[tuple[str, ...]] = ()  # those that move only means
     _damped_fields: ClassVar[dict[str, str]] = {}  # a variance, and the damping of what it drives
-    _explains_first: ClassVar[int] = 0  # parts take their pattern out of the data in this order
+    # For starting values, parts take their patterns out of the data in this order. One below zero
+    # starts from the data at its own turn, and the others from what is left at the end.
+    _removal_order: ClassVar[int] = 0
 
     @property
     def _state_count(self) -> int:
@@ -129,7 +142,7 @@ class Component(eqx.Module, Hooks):
         """A few more starts on a first axis, for a likelihood with several peaks."""
         return {}
 
-    def _shocks(self, field: str, steps: Array, seen: Array) -> Array:
+    def _shock_count(self, field: str, steps: Array, seen: Array) -> Array:
         """A field's `_shock_counts`, given the number of transitions and the observed entries."""
         return self._state_count * (steps + 1) + seen.sum()
 
@@ -149,10 +162,6 @@ class Component(eqx.Module, Hooks):
     def _law(self) -> Family:
         """Noise that is not Gaussian, with arrays of shape (..., steps or 1, outputs or 1)."""
         raise NotImplementedError
-
-    def _with_size(self, size: ArrayLike) -> "Component":
-        """A part for counts, with another exposure or number of trials."""
-        raise ValueError("with_exposure is for a model with Poisson, NegativeBinomial or Binomial.")
 
     # The `Hooks` of the whole model, gathered from its parts.
 
@@ -230,12 +239,10 @@ class Component(eqx.Module, Hooks):
         return y if noise is None or noise is self else noise._typical(y)
 
     def _guess(self, y: Data) -> Guesses:
-        shares = self._shares_of(y)
-        return self._of_parts(lambda label, part: part.starting_values(shares[label]))
+        return self._from_parts(y, lambda part, own: part.starting_values(own))
 
     def _further_starts(self, y: Data) -> dict[str, Array]:
-        shares = self._shares_of(y)
-        return self._of_parts(lambda label, part: part._other_starts(shares[label]))
+        return self._from_parts(y, lambda part, own: part._other_starts(own))
 
     def _shock_counts(self, y: Data) -> dict[str, Array]:
         seen = ~jnp.isnan(y)
@@ -244,7 +251,7 @@ class Component(eqx.Module, Hooks):
         for path, _ in jax.tree.leaves_with_path(self):
             name = self._parameter_name(jax.tree_util.keystr(path).lstrip("."))
             label, field = name.split(".", 1)
-            counts[name] = self.parts_by_name[label]._shocks(field, steps, seen)
+            counts[name] = self.parts_by_name[label]._shock_count(field, steps, seen)
         return counts
 
     @property
@@ -252,21 +259,20 @@ class Component(eqx.Module, Hooks):
         """The part that gives the outputs' law, if that is not normal."""
         return next((x for x in self.parts_by_name.values() if not x._is_gaussian), None)
 
-    def _shares_of(self, y: Data) -> dict[str, Data]:
-        """The data from which each part draws its starting values."""
+    def _from_parts(self, y: Data, by_field: Callable[["Component", Data], dict]) -> dict:
+        """By parameter name, the starts that each part draws from its share of the data."""
         parts = self.parts_by_name
         if (noise := self._non_gaussian) is not None:
             y = noise._law().rough(self._typical(y)).astype(y.dtype)
         # Seasonal patterns and regressors would otherwise be taken for noise.
-        rest = {}
-        for label, part in sorted(parts.items(), key=lambda item: item[1]._explains_first):
-            rest[label], y = y, part._unexplained(y)
-        return {k: rest[k] if part._explains_first < 0 else y for k, part in parts.items()}
-
-    def _of_parts(self, by_field: Callable[[str, "Component"], dict]) -> dict:
-        """What each part says of its fields, by parameter name."""
-        parts = self.parts_by_name.items()
-        return {f"{k}.{field}": x for k, part in parts for field, x in by_field(k, part).items()}
+        before = {}
+        for label, part in sorted(parts.items(), key=lambda item: item[1]._removal_order):
+            before[label], y = y, part._unexplained(y)
+        return {
+            f"{label}.{field}": x
+            for label, part in parts.items()
+            for field, x in by_field(part, before[label] if part._removal_order < 0 else y).items()
+        }
 
 
 def _is_ready_made(part: Component) -> bool:

@@ -1,7 +1,5 @@
 """Noise that is not normal: counts, and heavy tails."""
 
-import dataclasses
-
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -41,16 +39,13 @@ class NonGaussian(Component):
     draws: int = static_field()
     name: str = static_field()
     _is_noise, _is_gaussian = True, False
+    _state_count = 0
 
     def build(self) -> StateSpaceModel:
         raise TypeError(
             f"A model with {type(self).__name__} is not linear and Gaussian, so it builds no "
             "kf.StateSpaceModel. Pass the sum of components itself to the verb."
         )
-
-    @property
-    def _state_count(self) -> int:
-        return 0
 
     def _set(self, draws: int, name: str) -> None:
         self.draws, self.name = positive_count(draws, "draws", least=0), name
@@ -73,6 +68,7 @@ class Poisson(NonGaussian):
     """
 
     exposure: Stored = array_field(2)
+    _exposure_field = "exposure"
 
     def __init__(self, exposure: ArrayLike = 1.0, *, draws: int = 0, name: str = "poisson"):
         self.exposure = _by_step(exposure, "exposure")
@@ -80,9 +76,6 @@ class Poisson(NonGaussian):
 
     def _law(self) -> Family:
         return families.Poisson(self.exposure, draws=self.draws)
-
-    def _with_size(self, size: ArrayLike) -> NonGaussian:
-        return dataclasses.replace(self, exposure=size)
 
 
 class NegativeBinomial(NonGaussian):
@@ -98,6 +91,7 @@ class NegativeBinomial(NonGaussian):
 
     dispersion: Stored = array_field(0)
     exposure: Stored = array_field(2)
+    _exposure_field = "exposure"
 
     def __init__(
         self,
@@ -113,9 +107,6 @@ class NegativeBinomial(NonGaussian):
 
     def _law(self) -> Family:
         return families.NegativeBinomial(self.exposure, _each(self.dispersion), draws=self.draws)
-
-    def _with_size(self, size: ArrayLike) -> NonGaussian:
-        return dataclasses.replace(self, exposure=size)
 
     def starting_values(self, y: Data) -> Guesses:
         size = moments.step_variance(y).mean() / 5
@@ -134,6 +125,7 @@ class Binomial(NonGaussian):
     """
 
     trials: Stored = array_field(2)
+    _exposure_field = "trials"
 
     def __init__(self, trials: ArrayLike = 1, *, draws: int = 0, name: str = "binomial"):
         self.trials = _by_step(trials, "trials")
@@ -141,9 +133,6 @@ class Binomial(NonGaussian):
 
     def _law(self) -> Family:
         return families.Binomial(self.trials, draws=self.draws)
-
-    def _with_size(self, size: ArrayLike) -> NonGaussian:
-        return dataclasses.replace(self, trials=size)
 
 
 class StudentT(NonGaussian):

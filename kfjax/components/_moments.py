@@ -39,6 +39,16 @@ def difference(y: Array, lag: int = 1) -> Array:
     return y - jnp.concatenate([jnp.full_like(y[:lag], jnp.nan), y[:-lag]])
 
 
+def lagged(y: Array, lag: int) -> Array:
+    """y_{t-lag}, zero where it is unknown."""
+    return jnp.pad(jnp.where(jnp.isnan(y), 0, y), ((lag, 0), (0, 0)))[: len(y)]
+
+
+def lagged_products(z: Float[Array, " steps"]) -> Array:
+    """Entry `lag` is the sum of z_t z_{t-lag}, up to the length of z. The FFT gives them all."""
+    return jnp.fft.irfft(jnp.abs(jnp.fft.rfft(z, 2 * len(z))) ** 2)
+
+
 def autocovariances(y: Float[Array, "steps m"], lags: list[int]) -> Float[Array, "lags m m"]:
     """Cov(y_t, y_{t-lag}). Gaps count as the mean, which keeps the sequence positive."""
     counts = jnp.maximum((~jnp.isnan(y)).sum(0), 1).astype(y.dtype)
@@ -51,11 +61,11 @@ def yule_walker(
 ) -> tuple[Float[Array, "order m m"], Float[Array, "m m"]]:
     """A stationary autoregression on lags `spacing`, 2 `spacing`, ..., and its noise."""
     size, covs = y.shape[1], autocovariances(y, [spacing * i for i in range(order + 1)])
-    lagged = jnp.block(
+    among_lags = jnp.block(
         [[covs[j - i] if j >= i else covs[i - j].T for j in range(order)] for i in range(order)]
     )
     cross = jnp.concatenate(list(covs[1:]), 1)
-    stacked = solve(lagged, cross.T).T
+    stacked = solve(among_lags, cross.T).T
     noise = covs[0] - product(stacked, cross.T)
     return stacked.reshape(size, order, size).swapaxes(0, 1), (noise + noise.T) / 2
 

@@ -48,6 +48,7 @@ class Noise(Component):
     cov: Stored = array_field(2)
     name: str = static_field()
     _is_noise = True
+    _state_count = 0
 
     def __init__(
         self,
@@ -80,14 +81,10 @@ class Noise(Component):
         return without_states(1, observation_cov=self.variance)
 
     @property
-    def _state_count(self) -> int:
-        return 0
-
-    @property
     def _differenced(self) -> Differenced | None:
         return None if self.variance is None else Differenced((1.0,), (Shock((1.0,)),))
 
-    def _shocks(self, field: str, steps: Array, seen: Array) -> Array:
+    def _shock_count(self, field: str, steps: Array, seen: Array) -> Array:
         return {"variance": seen.sum(), "variances": seen.sum(0), "cov": seen.any(1).sum()}[field]
 
     def starting_values(self, y: Data) -> Guesses:

@@ -3,14 +3,14 @@
 import dataclasses
 import math
 import numbers
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from kfjax._algebra.transitions import ANY, ONE, Pattern
+from kfjax._algebra.transitions import Pattern
 from kfjax._kernels.shortcuts.reduced_form import Shock
 from kfjax._model.builders import replaced_model
 from kfjax._model.hooks import Data, Guesses
@@ -19,7 +19,7 @@ from kfjax._model.starts import Diffuse, Stationary
 from kfjax._model.terms import Diagonal, Free, Stored
 from kfjax._verbs.arguments import concrete, positive_count
 from kfjax.components import _moments as moments
-from kfjax.components._component import Component, as_pattern, model_of
+from kfjax.components._component import Component, as_pattern, codes_of, model_of
 from kfjax.components._parameters import (
     ParameterLike,
     array_field,
@@ -69,7 +69,7 @@ class Seasonal(Component):
     period: float = static_field()
     harmonics: int | None = static_field()
     name: str = static_field()
-    _explains_first: ClassVar[int] = -1
+    _removal_order = -1
 
     def __init__(
         self,
@@ -130,8 +130,7 @@ class Seasonal(Component):
 
     @property
     def transition_pattern(self) -> Pattern:
-        matrix = self._transition()
-        return as_pattern(np.where(matrix == 1, ONE, ANY * (matrix != 0)))
+        return as_pattern(codes_of(self._transition()))
 
     @property
     def _differenced(self) -> Differenced | None:
@@ -139,7 +138,7 @@ class Seasonal(Component):
         is_dummy = self.harmonics is None
         return Differenced((1.0,) * int(self.period), (Shock((1.0,)),)) if is_dummy else None
 
-    def _shocks(self, field: str, steps: Array, seen: Array) -> Array:
+    def _shock_count(self, field: str, steps: Array, seen: Array) -> Array:
         return steps * (1 if self.harmonics is None else self._state_count)
 
     def _unexplained(self, y: Data) -> Data:
@@ -190,6 +189,7 @@ class Cycle(Component):
     diffuse: bool = static_field()
     name: str = static_field()
     _replaced: dataclasses.InitVar[object] = replaced_model()
+    _state_count = 2
 
     def __init__(
         self,
@@ -242,14 +242,10 @@ class Cycle(Component):
         )
 
     @property
-    def _state_count(self) -> int:
-        return 2
-
-    @property
     def _damped_fields(self) -> dict[str, str]:  # type: ignore[override]
         return {} if self._starts_diffuse else {"variance": "damping"}
 
-    def _shocks(self, field: str, steps: Array, seen: Array) -> Array:
+    def _shock_count(self, field: str, steps: Array, seen: Array) -> Array:
         return 2 * (steps + (not self._starts_diffuse))
 
     def starting_values(self, y: Data) -> Guesses:
@@ -262,8 +258,7 @@ class Cycle(Component):
         lags = np.arange(1, max(min(len(y) // 2, 2 * math.ceil(high)), 2))
         window = jnp.maximum(1 - lags.astype(y.dtype) / jnp.minimum(rows // 2, 2 * longest), 0)
         changes = moments.centred(moments.difference(y[:, 0]))
-        power = jnp.abs(jnp.fft.rfft(changes, 2 * len(y))) ** 2
-        covs = jnp.fft.irfft(power)[lags] * window
+        covs = moments.lagged_products(changes)[lags] * window
         waves = jnp.cos(2 * math.pi * lags.astype(y.dtype)[None] / periods[:, None])
         size = moments.step_variance(y)[0] / 4
         peak = periods[jnp.argmax(moments.product(waves, covs))]

@@ -1,7 +1,5 @@
 """Regression on known series."""
 
-from typing import ClassVar
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -83,9 +81,9 @@ class Regression(Component):
     variance: Stored = array_field(lambda part: len(part._shape))
     name: str = static_field()
     outputs: int = eqx.field(default=1, static=True)
-    _explains_first: ClassVar[int] = -2
+    _removal_order = -2
     _has_regressors = True
-    _linear_fields: ClassVar[tuple[str, ...]] = ("coefficients",)
+    _linear_fields = ("coefficients",)
 
     def __init__(
         self,
@@ -151,7 +149,7 @@ class Regression(Component):
     def _shock_arrays(self) -> list[dict[str, Array]]:
         return []
 
-    def _shocks(self, field: str, steps: Array, seen: Array) -> Array:
+    def _shock_count(self, field: str, steps: Array, seen: Array) -> Array:
         return steps
 
     def _seen_rows(self, y: Data) -> Array:

@@ -38,7 +38,8 @@ class _Kinematic(Component):
     dimensions: int = static_field()
     name: str | None = static_field()
     _derivatives: ClassVar[tuple[str, ...]]
-    _linear_fields: ClassVar[tuple[str, ...]] = ("initial_mean",)
+    _linear_fields = ("initial_mean",)
+    _removal_order = 1
 
     def __init__(
         self,
@@ -119,7 +120,7 @@ class _Kinematic(Component):
             name: slice(i * size, (i + 1) * size) for i, name in enumerate(self._derivatives, 1)
         }
 
-    def _shocks(self, field: str, steps: Array, seen: Array) -> Array:
+    def _shock_count(self, field: str, steps: Array, seen: Array) -> Array:
         return steps * self._state_count if field == "intensity" else jnp.ones_like(steps)
 
     @property
@@ -134,8 +135,6 @@ class _Kinematic(Component):
                 stretch = (self.intervals / self._usual_interval).astype(y.dtype)
                 y = y / jnp.where(stretch > 0, stretch, jnp.nan)[:, None]
         return y
-
-    _explains_first: ClassVar[int] = 1
 
     def starting_values(self, y: Data) -> Guesses:
         dt = self._usual_interval
@@ -162,7 +161,7 @@ class ConstantVelocity(_Kinematic):
         >>> tracker = ConstantVelocity(2, dt=0.1) + Noise(0.25)
     """
 
-    _derivatives: ClassVar[tuple[str, ...]] = ("velocity",)
+    _derivatives = ("velocity",)
 
 
 class ConstantAcceleration(_Kinematic):
@@ -176,4 +175,4 @@ class ConstantAcceleration(_Kinematic):
         >>> tracker = ConstantAcceleration(3, dt=0.1) + Noise()
     """
 
-    _derivatives: ClassVar[tuple[str, ...]] = ("velocity", "acceleration")
+    _derivatives = ("velocity", "acceleration")

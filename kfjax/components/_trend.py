@@ -57,7 +57,7 @@ class Level(Component):
     def _differenced(self) -> Differenced:
         return Differenced(_CHANGE, (Shock((1.0,)),))
 
-    def _shocks(self, field: str, steps: Array, seen: Array) -> Array:
+    def _shock_count(self, field: str, steps: Array, seen: Array) -> Array:
         return steps
 
     def starting_values(self, y: Data) -> Guesses:
@@ -135,7 +135,7 @@ class Trend(Component):
             slope["ar"] = jnp.stack([jnp.ones_like(self.damping), -self.damping])
         return [{"variance": self.level_variance}, slope]
 
-    def _shocks(self, field: str, steps: Array, seen: Array) -> Array:
+    def _shock_count(self, field: str, steps: Array, seen: Array) -> Array:
         return steps + (field == "slope_variance" and self.damping is not None)
 
     def named_states(self) -> dict[str, slice]:

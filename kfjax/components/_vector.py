@@ -1,7 +1,5 @@
 """Models of several outputs: vector autoregression and dynamic factors."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -66,7 +64,7 @@ class VAR(Component):
     outputs: int = static_field()
     order: int = static_field()
     name: str = static_field()
-    _linear_fields: ClassVar[tuple[str, ...]] = ("mean",)
+    _linear_fields = ("mean",)
 
     def __init__(
         self,
@@ -100,7 +98,7 @@ class VAR(Component):
         codes = _companion_codes(np.full((self.outputs,) * 2, ANY), self.order)
         return as_pattern(codes) if self.order > 1 else None
 
-    def _shocks(self, field: str, steps: Array, seen: Array) -> Array:
+    def _shock_count(self, field: str, steps: Array, seen: Array) -> Array:
         return steps + self.order
 
     def starting_values(self, y: Data) -> Guesses:
@@ -170,7 +168,7 @@ class DynamicFactor(Component):
     order: int = static_field()
     noise_order: int = static_field()
     name: str = static_field()
-    _linear_fields: ClassVar[tuple[str, ...]] = ("mean",)
+    _linear_fields = ("mean",)
 
     def __init__(
         self,
@@ -238,7 +236,7 @@ class DynamicFactor(Component):
             codes = np.pad(codes, (0, len(own))) + np.pad(own, (len(codes), 0))
         return None if (codes == ANY).all() else as_pattern(codes)
 
-    def _shocks(self, field: str, steps: Array, seen: Array) -> Array:
+    def _shock_count(self, field: str, steps: Array, seen: Array) -> Array:
         return steps + self.noise_order if self.noise_order else seen.sum(0)
 
     def named_states(self) -> dict[str, slice]:
