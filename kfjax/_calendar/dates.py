@@ -231,11 +231,8 @@ def from_texts(
     if spans[1:] and all(x and (int(x[1]) + 1) % 100 == int(x[2]) for x in spans):
         return Times(np.array([int(text[:4]) for text in tidy]), False)  # fiscal years
     short = [_PERIODS[-1].fullmatch(text) for text in tidy]
-    if (
-        short[1:]
-        and all(x and int(x["year"]) <= 31 for x in short)
-        and len({x[:3] for x in tidy}) == 1
-    ):
+    may_be_days = short[1:] and all(x and int(x["year"]) <= 31 for x in short)
+    if may_be_days and len({x[:3] for x in tidy}) == 1:
         raise ValueError(
             f"{place(0)}: in {texts[0]!r} the number could be a day or a year. Write years with "
             "four digits."

@@ -69,15 +69,11 @@ def _run(given: argparse.Namespace) -> int:
     else:
         enable_cache()
     options = {name: value for name, value in vars(given).items() if name in _PASSED_ON}
-    options["progress"], job = (
-        False if given.quiet else None,
-        (given.file, given.horizon, given.out),
-    )
+    options["progress"] = False if given.quiet else None
+    job = (given.file, given.horizon, given.out)
     if given.command == "forecast":
-        summary, written = (
-            forecast_file(_saved_models(given.models), *job, **options),
-            "forecasts.csv",
-        )
+        summary = forecast_file(_saved_models(given.models), *job, **options)
+        written = "forecasts.csv"
     elif given.command == "backtest":
         summary = backtest_file(given.model, *job, refit=not given.no_refit, **options)
         written = "backtest.csv and scores.csv"
@@ -87,10 +83,8 @@ def _run(given: argparse.Namespace) -> int:
         or given.holidays
         or free_leaves(parse_model(given.model))
     ):
-        summary, written = (
-            fit_file(given.model, *job, **options),
-            "forecasts.csv, parameters.csv and models.kfjax",
-        )
+        summary = fit_file(given.model, *job, **options)
+        written = "forecasts.csv, parameters.csv and models.kfjax"
     else:
         raise ValueError(f"{given.model!r} has nothing to learn. Leave out a value, as in level.")
     if summary.failed or not given.quiet:

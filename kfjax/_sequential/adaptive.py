@@ -138,9 +138,5 @@ def adaptive_filter(
     kernel: Kernel = RecursiveLikelihood(noises)
     if window is not None:
         kernel = WindowedVariances(noises, positive_count(window, "window", least=2))
-    return execute(
-        _AdaptiveFilter(kernel),
-        call,
-        extras={"forgetting": Batched(factor, factor.shape)},
-        passes=4,
-    )
+    extras = {"forgetting": Batched(factor, factor.shape)}
+    return execute(_AdaptiveFilter(kernel), call, extras=extras, passes=4)

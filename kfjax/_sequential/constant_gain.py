@@ -87,9 +87,8 @@ def constant_gain_filter(
         >>> kf.constant_gain_filter(model, [4.0, 4.0], gain=0.5).filtered_mean[:, 0].tolist()
         [2.0, 3.0]
     """
-    shape = read_terms(Model.of(model).linear_terms("kf.constant_gain_filter"))[
-        "observation"
-    ].shape[::-1]
+    terms = read_terms(Model.of(model).linear_terms("kf.constant_gain_filter"))
+    shape = terms["observation"].shape[::-1]
     status: jax.Array = jnp.zeros((), jnp.int32)
     if gain is None:
         steady = steady_state(model)

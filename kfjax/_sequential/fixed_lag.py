@@ -104,10 +104,8 @@ class _FixedLag(Kernel):
                 waiting = jnp.moveaxis(waiting.reshape(*waiting.shape[:-1], slots, lanes), -2, 0)
                 return jnp.concatenate([done[self.lag :], waiting[:-1][::-1], newest[None]])
 
-            waiting, newest = (
-                law_of(stepper.form, last).moments(lagged),
-                slot(last, 0).moments(current),
-            )
+            waiting = law_of(stepper.form, last).moments(lagged)
+            newest = slot(last, 0).moments(current)
             smoothed = jax.tree.map(in_order, smoothed, waiting, newest)
         return smoothed, outcome_of(stepper, jax.tree.map(lambda x: x[..., :lanes], last), totals)
 

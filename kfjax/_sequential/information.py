@@ -96,9 +96,8 @@ class _Precisions(Kernel):
 
         def laws(step: Step) -> tuple[list[Moments], list[Matrix]]:
             states = step.predicted, step.filtered
-            return list(map(stepper.moments, states)), [
-                _precision(stepper.form, x, count) for x in states
-            ]
+            moments = list(map(stepper.moments, states))
+            return moments, [_precision(stepper.form, x, count) for x in states]
 
         done = forward_pass(stepper, laws)
         return done.results, done.outcome

@@ -74,10 +74,8 @@ def covariance_path(
         >>> kf.covariance_path(model, 3).filtered_cov[:, 0, 0].round(3).tolist()
         [1.0, 0.5, 0.333]
     """
-    description, steps = (
-        without_means(Model.of(model), "covariance_path"),
-        positive_count(steps, "steps"),
-    )
+    description = without_means(Model.of(model), "covariance_path")
+    steps = positive_count(steps, "steps")
     shape = steps, read_terms(description.terms)["observation"].shape[0]
     taken = np.ones(shape, bool) if observed is None else as_numbers(observed, "observed")
     if taken.shape == (steps,):

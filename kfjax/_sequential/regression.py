@@ -158,9 +158,8 @@ def recursive_least_squares(
     """
     x, y = _as_rows(x, y)
     length, count = x.shape[-2:]
-    if prior is not None and not isinstance(
-        prior.law if isinstance(prior, Before) else prior, Gaussian
-    ):
+    law = prior.law if isinstance(prior, Before) else prior
+    if not isinstance(law, Gaussian | None):
         raise TypeError(f"prior must be kf.Gaussian(mean, cov), or None for none; got {prior!r}.")
     if window is not None:
         window = positive_count(window, "window", least=count if prior is None else 1)
@@ -178,9 +177,7 @@ def recursive_least_squares(
         observation_cov=1.0,
         initial=Gaussian(0.0, 0.0) if prior is None else prior,
     )
-    verb, kept = (
-        _Regress(RecursiveLeastSquares(prior is not None, window)),
-        length * (count + 1) ** 2,
-    )
+    verb = _Regress(RecursiveLeastSquares(prior is not None, window))
+    kept = length * (count + 1) ** 2
     with renamed(initial="prior", states="coefficients", transition="x"):
         return run("recursive_least_squares", verb, model, y, extras=extras, kept=lambda _: kept)

@@ -237,6 +237,6 @@ class RecursiveLeastSquares(DirectKernel):
 
     def __call__(self, system: System, plan: Plan) -> Answer:
         fit = _Regression(system, plan, self.has_prior)
-        is_rolling = self.window is not None and self.window < system.length
-        found = _rolling(fit, self.window or 0) if is_rolling else _expanding(fit)
+        window = self.window
+        found = _rolling(fit, window) if window and window < system.length else _expanding(fit)
         return found, Outcome(None, jnp.isnan(found.law.mean[-1, 0]), found.overflowed.any(0))

@@ -47,8 +47,10 @@ def _moments(law: Gaussian) -> tuple[np.ndarray, np.ndarray]:
 
 def _bounds(levels: tuple[float, ...]) -> dict[str, float]:
     """The probability below each end of each interval."""
-    pairs = (zip(bound_names(x), ((1 - x) / 2, (1 + x) / 2), strict=True) for x in levels)
-    return {name: probability for pair in pairs for name, probability in pair}
+    bounds: dict[str, float] = {}
+    for level in levels:
+        bounds |= zip(bound_names(level), ((1 - level) / 2, (1 + level) / 2), strict=True)
+    return bounds
 
 
 def _plain_columns(law: Gaussian, levels: tuple[float, ...]) -> _Columns:

@@ -67,9 +67,8 @@ class TableFit:
     def _powers(self) -> np.ndarray:
         """Of the transform in each series' `result`."""
         powers = np.array([variant.power for variant in self._design.variants])
-        return powers[
-            np.zeros(len(self.ids), int) if self._weights is None else self._weights.argmax(1)
-        ]
+        heaviest = 0 if self._weights is None else self._weights.argmax(1)
+        return np.full(len(self.ids), powers[heaviest])
 
     @functools.cached_property
     def _status(self) -> np.ndarray:

@@ -129,10 +129,8 @@ class _Mixture(NamedTuple):
             found[places] = np.where(is_quick, y + step, high)
             is_far = abs(step) > _TOL * np.minimum(1 / density, abs(y))
             left = np.where(is_quick, is_far, low < middle)
-            y, longest = (
-                np.where(is_quick, y + step, middle),
-                np.where(is_quick, abs(step) / 2, np.inf),
-            )
+            y = np.where(is_quick, y + step, middle)
+            longest = np.where(is_quick, abs(step) / 2, np.inf)
             y, longest, low, high, places = (x[left] for x in (y, longest, low, high, places))
         return found.reshape(own.shape[1:])
 

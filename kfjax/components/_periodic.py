@@ -118,12 +118,11 @@ class Seasonal(Component):
     def build(self) -> StateSpaceModel:
         index = np.arange(self._state_count)
         dummy = self.harmonics is None
+        noise = Diagonal(jnp.where(index == 0, self.variance, 0)) if dummy else self.variance
         return model_of(
             self,
             transition=self._transition(),
-            process_cov=Diagonal(jnp.where(index == 0, self.variance, 0))
-            if dummy
-            else self.variance,
+            process_cov=noise,
             observation=index == 0 if dummy else index % 2 == 0,
             initial=Diffuse(),
         )

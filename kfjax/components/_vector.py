@@ -257,12 +257,10 @@ class DynamicFactor(Component):
         size = root(jnp.diagonal(shocks))
         noise = spread**2 * jnp.maximum(1 - (loadings**2).sum(1), 0.1)
         scale = spread[:, None] * size[None]
+        rescaled = coefficients * (size[None] / size[:, None])[None]
         return {
             "loadings": (loadings * scale, scale),
-            "coefficients": (
-                coefficients * (size[None] / size[:, None])[None],
-                0 * coefficients + 1,
-            ),
+            "coefficients": (rescaled, 0 * coefficients + 1),
             "noise_variances": (noise, noise),
             "mean": (moments.mean(y), spread),
         }

@@ -43,11 +43,8 @@ def _id_flags(source: Source) -> str | None:
         i for i in (*roles.values, *left) if i not in ids and not holds_text(source.sample[i])
     ]
     if len(set(numbers)) > 1:
-        chosen = (
-            roles.values[0]
-            if len(roles.values) == 1
-            else likeliest_value(header, source.sample, numbers)
-        )
+        candidates = roles.values if len(roles.values) == 1 else numbers
+        chosen = likeliest_value(header, source.sample, candidates)
         flags += f' value_col="{header[chosen]}"'
     return flags if numbers and ids != roles.ids else None
 

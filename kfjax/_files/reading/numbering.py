@@ -44,10 +44,8 @@ class Numbering:
         self, column: pa.Array, lines: np.ndarray, is_alone: bool
     ) -> tuple[list[Any], Ticks]:
         encoded = column.dictionary_encode()
-        keys, rows = (
-            self._keys(encoded.dictionary, is_alone),
-            encoded.indices.fill_null(-1).to_numpy(),
-        )
+        keys = self._keys(encoded.dictionary, is_alone)
+        rows = encoded.indices.fill_null(-1).to_numpy()
         if column.null_count or "" in keys:
             empty = np.isin(rows, [-1, *(i for i, key in enumerate(keys) if key == "")])
             raise ValueError(

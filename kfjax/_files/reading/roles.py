@@ -62,10 +62,12 @@ def identifying(section: list[tuple[str, ...]], candidates: Places) -> Places | 
     for count in range(_MOST_ID_COLUMNS + 1):
         for chosen in itertools.combinations(places, count):
             keys = [tuple(row[i] for i in chosen) for row in section]
-            is_unique = len({(row[0], key) for row, key in zip(section, keys, strict=True)}) == len(
-                keys
-            )
-            if is_unique and all(map(all, keys)) and len(set(keys)) <= 1.5 * widest:
+            distinct = {(row[0], key) for row, key in zip(section, keys, strict=True)}
+            if (
+                len(distinct) == len(keys)
+                and all(map(all, keys))
+                and len(set(keys)) <= 1.5 * widest
+            ):
                 return tuple(candidates[i - 1] for i in chosen)
     return None
 
@@ -222,20 +224,13 @@ def _find_times(found: _Finder) -> None:
         found.times += found.take(*finer.values())
     found.parts = tuple(parts)
     if parts or is_day:  # what else is named as a part of the time only repeats it
-        found.take(
-            *(
-                i
-                for i in found.rest
-                if plain(found.header[i]) in time_parts.PARTS and len(found.rest) > 1
-            )
-        )
+        rest = found.rest if len(found.rest) > 1 else []
+        found.take(*(i for i in rest if plain(found.header[i]) in time_parts.PARTS))
 
 
 def _counts_rows(found: _Finder, place: int) -> bool:
-    numbers, time = (
-        whole_numbers(found.sample[place]) or [],
-        found.times[:1] or (found.rest or [place])[:1],
-    )
+    numbers = whole_numbers(found.sample[place]) or []
+    time = found.times[:1] or (found.rest or [place])[:1]
     is_count = len(numbers) > 2 and all(b == a + 1 for a, b in itertools.pairwise(numbers))
     return is_count and len(set(found.sample[time[0]])) > 1
 
@@ -268,12 +263,8 @@ def _wide(found: _Finder, numbers: list[int], texts: list[int]) -> Roles:
             'one column and remove the others, or pick the series with value_col="NAME".'
         )
     for i, name in enumerate(header):
-        if (
-            i
-            and i not in found.times
-            and not name
-            and any(cell.strip() for cell in found.sample[i])
-        ):
+        is_unnamed = i and i not in found.times and not name
+        if is_unnamed and any(cell.strip() for cell in found.sample[i]):
             raise ValueError(f"Column {i + 1} has values but no heading. Give the series a name.")
         if name in seen and not headings.is_index(name):
             raise ValueError(f"Two columns are named {name!r}. Give each series its own name.")

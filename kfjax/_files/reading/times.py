@@ -65,11 +65,8 @@ def read_times(
         return serial
     if roles.parts:
         keys = [composed(roles.parts, key) for key in keys]
-    if (
-        "week" in heading
-        and not as_steps
-        and all(re.fullmatch(r"(19|20)\d{4}", str(x)) for x in keys)
-    ):
+    may_be_weeks = "week" in heading and not as_steps
+    if may_be_weeks and all(re.fullmatch(r"(19|20)\d{4}", str(x)) for x in keys):
         keys = [f"{str(x)[:4]}-W{str(x)[4:]}" for x in keys]
     if isinstance(keys[0], str):
         advice = 'Pass date_order="dmy" for day first, mdy for month first, or ymd.'

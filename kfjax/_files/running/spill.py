@@ -197,10 +197,8 @@ class Chunks:
 
     def rows(self, chunk: int) -> Rows:
         """One chunk's rows, in order."""
-        records, (first, end) = (
-            np.fromfile(self._path(chunk), self._record),
-            self.bounds[chunk : chunk + 2],
-        )
+        records = np.fromfile(self._path(chunk), self._record)
+        first, end = self.bounds[chunk : chunk + 2]
         series, ticks = records["series"] - first, self.times.ticks[records["time"]]
         x = Regressors(self.regressors, records["regressors"]) if self.regressors else None
         rows = Rows(self.names[first:end], series, ticks, records["value"], self.times.dated, x)

@@ -44,16 +44,11 @@ def _traced(method: Any, model: TableModel) -> list[Any]:
 
 
 def _digest(model: TableModel) -> str:
-    leaves, structure = jax.tree.flatten(
-        (
-            model.result,
-            model._variants,
-            model._weights,
-            repr((model.ids, model.freq, model._design)),
-        )
-        if isinstance(model, TableFit)
-        else model
-    )
+    tree: Any = model
+    if isinstance(model, TableFit):
+        plain = repr((model.ids, model.freq, model._design))
+        tree = model.result, model._variants, model._weights, plain
+    leaves, structure = jax.tree.flatten(tree)
     digest = hashlib.sha256(_without_addresses(structure).encode())
     for leaf in leaves:
         digest.update(

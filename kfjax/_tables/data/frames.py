@@ -209,11 +209,8 @@ def _long_ids(frame: Any, id_cols: tuple[str, ...]) -> tuple[list[Any], Ticks, l
     some_row = np.empty(series.max() + 1, np.int64)
     some_row[series] = np.arange(len(series))
     parts = [[x[i] for i in own[some_row].tolist()] for x, own in zip(labels, codes, strict=True)]
-    return (
-        list(zip(*parts, strict=True)) if parts[1:] else parts[0],
-        series,
-        [x[some_row] for x in columns],
-    )
+    names = list(zip(*parts, strict=True)) if parts[1:] else parts[0]
+    return names, series, [x[some_row] for x in columns]
 
 
 def read_frame(

@@ -67,13 +67,10 @@ class Panel:
         if self.regressors is None:
             return
         owner, ahead = ragged(steps * (np.diff(self.offsets) > 0))
+        future = self.lengths[owner] + ahead
         for series, positions, fix in (
             (self.owners, self.positions, "Fill it in, or leave out the row."),
-            (
-                owner,
-                self.lengths[owner] + ahead,
-                'A forecast needs it: add the row to future="TABLE".',
-            ),
+            (owner, future, 'A forecast needs it: add the row to future="TABLE".'),
         ):
             if len(bad := np.argwhere(~np.isfinite(self.regressors_at(series, positions)))):
                 name, time = self._place(series[bad[0, 0]], positions[bad[0, 0]])
