@@ -9,8 +9,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-Ticks = Int[np.ndarray, "..."]
-DAY = 86_400_000_000
+Ints = Int[np.ndarray, "..."]  # counts, indices or codes
+Ticks = Ints  # times
+DAY = 86_400_000_000  # in ticks
 # The anchors of series that are dated on each month's first weekday, or its last.
 TRADING_DAYS = _FIRST_WEEKDAY, _LAST_WEEKDAY = 0, 32
 _Unit = Literal["step", "microsecond", "weekday", "month"]
@@ -32,22 +33,27 @@ _SUFFIXES: dict[str, tuple[_Unit, int]] = {
 _PANDAS = {"M": "mo", "MS": "mo", "ME": "mo", "QS": "q", "QE": "q", "YS": "y", "YE": "y"}
 
 
-def _tabulated(function: Callable[[Ticks], Ticks], x: Ticks) -> Ticks:
+def _tabulated(function: Callable[[Ints], Ints], x: Ints) -> Ints:
     """Calendar arithmetic is slow, and a table's rows span few days."""
     if not x.size or np.ptp(x) > x.size:
         return function(x)
     return function(np.arange(low := x.min(), x.max() + 1))[x - low]
 
 
-def _month_of(days: Ticks) -> Ticks:
+def _month_of(days: Ints) -> Ints:
     return _tabulated(lambda x: x.astype("M8[D]").astype("M8[M]").astype(np.int64), days)
 
 
-def _first_day(months: Ticks) -> Ticks:
+def _first_day(months: Ints) -> Ints:
     return _tabulated(lambda x: x.astype("M8[M]").astype("M8[D]").astype(np.int64), months)
 
 
-def _calendar(ticks: Ticks) -> tuple[Ticks, Ticks, Bool[np.ndarray, "..."]]:
+def _weekday(days: Ints) -> Ints:
+    """From zero for Monday; 1970 began on a Thursday."""
+    return (days + 3) % 7
+
+
+def _calendar(ticks: Ticks) -> tuple[Ints, Ints, Bool[np.ndarray, "..."]]:
     """The month, the day of the month, and whether that is its last."""
     days = ticks // DAY
     months = _month_of(days)
@@ -57,7 +63,7 @@ def _calendar(ticks: Ticks) -> tuple[Ticks, Ticks, Bool[np.ndarray, "..."]]:
 def _trading_days(ticks: Ticks) -> tuple[Bool[np.ndarray, "..."], Bool[np.ndarray, "..."]]:
     """Whether each time is a weekday that could be its month's first, and its last."""
     days, (months, day, _) = ticks // DAY, _calendar(ticks)
-    is_weekday = (days + 3) % 7 < 5
+    is_weekday = _weekday(days) < 5
     return is_weekday & (day <= 5), is_weekday & (_first_day(months + 1) - days <= 5)
 
 
@@ -88,15 +94,15 @@ class Frequency(NamedTuple):
             if unit == self.unit and self.size % size == 0
         )
 
-    def _units(self, ticks: Ticks) -> Ticks:
+    def _units(self, ticks: Ticks) -> Ints:
         if self.unit == "month":
             return _month_of(ticks // DAY)
         if self.unit == "weekday":
-            week, day = np.divmod(ticks // DAY + 3, 7)  # 1970 began on a Thursday
+            week, day = np.divmod(ticks // DAY + 3, 7)  # as in `_weekday`
             return 5 * week + np.minimum(day, 4)
         return ticks
 
-    def steps_between(self, origin: Ticks, ticks: Ticks) -> Ticks:
+    def steps_between(self, origin: Ticks, ticks: Ticks) -> Ints:
         """Whole steps from `origin` to `ticks`."""
         return (self._units(ticks) - self._units(origin)) // self.size
 
@@ -104,12 +110,12 @@ class Frequency(NamedTuple):
         """Whether those steps leave none of the unit over."""
         return (self._units(ticks) - self._units(origin)) % self.size == 0
 
-    def later(self, origin: Ticks, anchor: Ticks, steps: Ticks) -> Ticks:
+    def later(self, origin: Ticks, anchor: Ints, steps: Ints) -> Ticks:
         """The time `steps` after `origin`; a monthly one falls on day `anchor`, or the last."""
         units = self._units(origin) + steps * self.size
         if self.unit == "month":
             days = np.minimum(_first_day(units) + np.maximum(anchor, 1), _first_day(units + 1)) - 1
-            weekday = (days + 3) % 7
+            weekday = _weekday(days)
             days = days - np.where(anchor == _LAST_WEEKDAY, np.maximum(weekday - 4, 0), 0)
             days = days + np.where((anchor == _FIRST_WEEKDAY) & (weekday > 4), 7 - weekday, 0)
         elif self.unit == "weekday":
@@ -118,7 +124,7 @@ class Frequency(NamedTuple):
             return units
         return days * DAY + origin % DAY
 
-    def anchors(self, ticks: Ticks, starts: Ticks) -> Ticks:
+    def anchors(self, ticks: Ticks, starts: Ints) -> Ints:
         """Each series' day of the month, which is 31 for month ends; or one of `TRADING_DAYS`."""
         if self.unit != "month":
             return np.ones(len(starts), np.int64)
@@ -136,7 +142,7 @@ class Frequency(NamedTuple):
         return anchors
 
 
-def _counted(values: Ticks) -> dict[int, int]:
+def _counted(values: Ints) -> dict[int, int]:
     found, counts = np.unique(values, return_counts=True)
     return dict(zip(found.tolist(), counts.tolist(), strict=True))
 
@@ -156,14 +162,14 @@ class Spacing:
     months: collections.Counter = dataclasses.field(default_factory=collections.Counter)
     has_weekends: bool = False
 
-    def add(self, series: Ticks, ticks: Ticks) -> None:
+    def add(self, series: Ints, ticks: Ticks) -> None:
         """Count rows that are sorted by series, then time."""
         intervals = np.diff(ticks)
         counts = (np.diff(series) == 0) & (intervals > 0)
         self.ticks.update(_counted(intervals[counts]))
         if not self.dated:
             return
-        self.has_weekends = self.has_weekends or bool(((ticks // DAY + 3) % 7 > 4).any())
+        self.has_weekends = self.has_weekends or bool((_weekday(ticks // DAY) > 4).any())
         counts &= (intervals >= 24 * DAY) & (intervals % DAY == 0)
         if counts.any():
             months, day, is_last = _calendar(ticks)

@@ -23,7 +23,7 @@ _Path = str | os.PathLike[str]
 CHUNK_ROWS = 4_000_000
 
 
-def _run(
+def _checked_run(
     model: TableModel,
     paths: tuple[_Path, _Path | None, _Path],
     steps: int,
@@ -106,7 +106,7 @@ def fit_file(
         1 OK, 0 failed.
     """
     chosen, fitting = checked_model(model, is_fitting=True), (transform, holidays, None)
-    run = _run(
+    run = _checked_run(
         chosen, (path, future, out), steps, levels, chunk_rows, plots, options, fitting, form
     )
     return run.go(plots, restart, progress)
@@ -143,7 +143,9 @@ def forecast_file(
         ['"unique_id","ds","mean","std","status"', '"y",3,5,2,"OK"']
     """
     chosen = checked_model(model, is_fitting=False)
-    run = _run(chosen, (path, future, out), steps, levels, chunk_rows, plots, options, None, form)
+    run = _checked_run(
+        chosen, (path, future, out), steps, levels, chunk_rows, plots, options, None, form
+    )
     return run.go(plots, restart, progress)
 
 
@@ -179,5 +181,7 @@ def backtest_file(
     """
     chosen = checked_model(model, is_fitting=True)
     fitting = transform, holidays, Windows(windows, stride, bool(refit))
-    run = _run(chosen, (path, None, out), steps, levels, chunk_rows, 0, options, fitting, form)
+    run = _checked_run(
+        chosen, (path, None, out), steps, levels, chunk_rows, 0, options, fitting, form
+    )
     return run.go(0, restart, progress)

@@ -15,7 +15,7 @@ from kfjax._model.problem import Problem
 from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import Layout, Term, read_terms
 from kfjax._model.terms import ArrayLike, is_free
-from kfjax._sequential.adaptive_kernels import Noise, RecursiveLikelihood, WindowedVariances
+from kfjax._sequential.adaptive_kernels import AdaptedCov, RecursiveLikelihood, WindowedVariances
 from kfjax._verbs.arguments import as_forgetting, positive_count
 from kfjax._verbs.call import FormName, check, execute
 from kfjax._verbs.execution import Batched, Reply
@@ -37,7 +37,7 @@ class AdaptiveResult(FilterResult):
     observation_cov: Float[Array, "..."]
 
 
-def _noise(term: Term) -> Noise:
+def _noise(term: Term) -> AdaptedCov:
     size = term.shape[0]
     if term.per_step:
         raise varies_error(
@@ -55,13 +55,13 @@ def _noise(term: Term) -> Noise:
             f"{size} flags, at least one of them True."
         )
     if not term.is_diagonal:
-        return Noise(term.name, size, None)
+        return AdaptedCov(term.name, size, None)
     groups = np.eye(size, dtype=bool) if term.given else np.ones((1, size), bool)
     groups = groups if mask is None else groups[np.array(mask)]
-    return Noise(term.name, size, tuple(map(tuple, groups.tolist())))
+    return AdaptedCov(term.name, size, tuple(map(tuple, groups.tolist())))
 
 
-def _adapted(model: Model, terms: dict[str, Term]) -> tuple[Noise, ...]:
+def _adapted(model: Model, terms: dict[str, Term]) -> tuple[AdaptedCov, ...]:
     if "cross_cov" in terms:
         raise ValueError("kf.adaptive_filter takes the two noises as independent; drop cross_cov.")
     if model.is_written_out:

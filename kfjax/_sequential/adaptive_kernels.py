@@ -32,7 +32,7 @@ _LONGEST_STEP = 0.5
 
 
 @dataclasses.dataclass(frozen=True)
-class Noise:
+class AdaptedCov:
     """A covariance to adapt: in full, or as groups of variances that are equal."""
 
     name: str
@@ -108,7 +108,7 @@ class RecursiveLikelihood(DirectKernel):
     It is the recursive prediction-error method of Ljung and Soderstrom (1983).
     """
 
-    noises: tuple[Noise, ...]
+    noises: tuple[AdaptedCov, ...]
 
     def __call__(self, system: System, plan: Plan) -> Answer:
         dtype, lanes = system.mean.dtype, system.lanes
@@ -144,9 +144,9 @@ class RecursiveLikelihood(DirectKernel):
             seen = (gains.precision > 0).any(0).astype(dtype)
             # Growing at half speed, the weight soon forgets the steps taken from a bad start.
             weight = memory.weight + 0.5 * seen * (1 - memory.weight * loss)
-            score, news = _score_and_information(gains, gain_slopes)
+            score, latest = _score_and_information(gains, gain_slopes)
             information = (
-                memory.information + (news - memory.information) * (seen / weight)[None, None]
+                memory.information + (latest - memory.information) * (seen / weight)[None, None]
             )
             # The identity is a unit of prior information, which holds what the data cannot tell.
             change = solve(information * weight[None, None] + eye, score[:, None])[:, 0]
@@ -169,7 +169,7 @@ class RecursiveLikelihood(DirectKernel):
         return _sweep(step, memory, stepper, on_collapse)
 
 
-def _sample_cov(noise: Noise, recent: Array, previous: Matrix) -> Matrix:
+def _sample_cov(noise: AdaptedCov, recent: Array, previous: Matrix) -> Matrix:
     """The sample covariance of (window, size, lanes) values; `previous` if they are too few."""
     seen = ~jnp.isnan(recent)
     if noise.groups is None:
@@ -208,7 +208,7 @@ def _residuals(stepper: Stepper, done: Step, t: Array) -> dict[str, Vector]:
 class WindowedVariances(DirectKernel):
     """Sample covariances of the last `window` x_t - A x_{t-1} and y_t - C x_t (Federer 2001)."""
 
-    noises: tuple[Noise, ...]
+    noises: tuple[AdaptedCov, ...]
     window: int
 
     def __call__(self, system: System, plan: Plan) -> Answer:

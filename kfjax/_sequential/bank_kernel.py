@@ -30,7 +30,7 @@ from kfjax._kernels.system import Moments, Plan, System
 _DIGITS_TO_MIX = 0.5
 
 
-class Weighed(NamedTuple):
+class BankStep(NamedTuple):
     """What `Bank` gives at each step."""
 
     log_probabilities: Array
@@ -115,7 +115,7 @@ def _interact(form: Form, state: State, logs: Vector, switching: Matrix) -> tupl
 
 @dataclasses.dataclass(frozen=True)
 class Bank(DirectKernel):
-    """`Weighed` at each step. Every term has a last own axis over the K models.
+    """`BankStep` at each step. Every term has a last own axis over the K models.
 
     The extra "prior" has shape (K,), and any "switching" (K, K).
     """
@@ -155,7 +155,7 @@ class Bank(DirectKernel):
             logs, evidence = _normalised(jnp.where(jnp.isneginf(logs), logs, logs + gained))
             law = law_of(stepper.form, done.filtered)
             mixture = _combined(law, jnp.exp(logs)).moments(stepper.own)
-            result = Weighed(logs, mixture, jax.tree.map(by_model, law.moments(stepper.own)))
+            result = BankStep(logs, mixture, jax.tree.map(by_model, law.moments(stepper.own)))
             return done.filtered, _Weights(logs, totals.add(evidence), pending), result, None
 
         logs = la.broadcast_lanes(_log(prior), lanes)

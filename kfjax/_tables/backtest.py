@@ -8,7 +8,7 @@ import numpy as np
 
 from kfjax._auto.seasons import periods_of
 from kfjax._auto.text import Auto
-from kfjax._calendar.frequency import Ticks
+from kfjax._calendar.frequency import Ints
 from kfjax._model.status import Status
 from kfjax._model.terms import free_leaves
 from kfjax._tables.data.columns import Long
@@ -55,9 +55,9 @@ class Backtest(NamedTuple):
     """A panel's forecasts and scores."""
 
     forecasts: Long
-    scored: Ticks  # the series of each row of the scores
+    scored: Ints  # the series of each row of the scores
     scores: dict[str, np.ndarray]
-    status: Ticks  # of each series: its last that is not OK
+    status: Ints  # of each series: its last that is not OK
 
 
 def check_long_enough(longest: int, steps: int) -> None:

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from kfjax._analysis.decomposition import decompose
 from kfjax._auto.combination import lower_limit, widening
 from kfjax._batch.memory import require_memory
-from kfjax._calendar.frequency import Ticks
+from kfjax._calendar.frequency import Ints
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import read_terms
@@ -67,7 +67,7 @@ def _is_shown(status: Array | np.ndarray) -> np.ndarray:
 
 
 def _of_auto(
-    run: Callable[..., _Laws], fit: TableFit, at: Ticks, y: np.ndarray, levels: tuple[float, ...]
+    run: Callable[..., _Laws], fit: TableFit, at: Ints, y: np.ndarray, levels: tuple[float, ...]
 ) -> tuple[_Columns, np.ndarray]:
     """The mixture of the variants that still serve the series `at` these places in the fit."""
     assert fit._weights is not None
@@ -97,7 +97,7 @@ def _of_auto(
 def _of_piece(
     verb: _Verb,
     model: TableModel,
-    places: Ticks,
+    places: Ints,
     panel: Panel,
     piece: Piece,
     steps: int,
@@ -137,7 +137,7 @@ def _collect(
     parts: list[Piece],
     steps: int,
     levels: tuple[float, ...],
-) -> tuple[_Columns, Ticks]:
+) -> tuple[_Columns, Ints]:
     """Run a verb on each piece, and keep each series' `steps` ahead, or with none its own rows."""
     counts = np.full(len(panel.names), steps) if steps else panel.lengths
     places, status = np.zeros((2, len(counts)), int)

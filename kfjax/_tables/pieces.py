@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kfjax._batch.sizes import rounded
-from kfjax._calendar.frequency import Ticks
+from kfjax._calendar.frequency import Ints
 
 _CELLS, _FEWEST_CELLS, _SHORTEST = 2**20, 2**10, 32
 
@@ -13,7 +13,7 @@ _CELLS, _FEWEST_CELLS, _SHORTEST = 2**20, 2**10, 32
 class Piece(NamedTuple):
     """Some series, and the shape to which they are padded."""
 
-    members: Ticks
+    members: Ints
     size: int
     length: int
 
@@ -31,7 +31,7 @@ def variants_per_batch(variants: int, piece: Piece, regressors: int) -> int:
     )
 
 
-def pieces(lengths: Ticks, chunk_rows: int, width: int = 1, extra: int = 0) -> list[Piece]:
+def pieces(lengths: Ints, chunk_rows: int, width: int = 1, extra: int = 0) -> list[Piece]:
     """The longest series first. Padding is cheap: the kernels skip trailing gaps.
 
     If `chunk_rows` is not zero, a shape depends on the length alone, so that chunks share a few.

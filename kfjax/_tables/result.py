@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from kfjax._auto.text import Auto
-from kfjax._calendar.frequency import Ticks
+from kfjax._calendar.frequency import Ints
 from kfjax._learning.parameters.entries import Entries
 from kfjax._learning.result import FitResult, outcome
 from kfjax._model.protocol import AnyModel
@@ -89,7 +89,7 @@ def has_model(status: Numbers) -> np.ndarray:
     return np.isin(status, (Status.OK, Status.MAX_STEPS, Status.STALLED, Status.DEGENERATE))
 
 
-def find(fit: TableFit, names: list[Any]) -> tuple[Ticks, Ticks]:
+def find(fit: TableFit, names: list[Any]) -> tuple[Ints, Ints]:
     """Each name's place in the fit, and the status of its model."""
     status = fit._status
     if all(parameter.shared for parameter in fit.result._learned):  # this serves new series too
@@ -99,7 +99,7 @@ def find(fit: TableFit, names: list[Any]) -> tuple[Ticks, Ticks]:
     return np.maximum(places, 0), np.where(places < 0, NOT_FITTED, status[places])
 
 
-def models_at(result: FitResult, places: Ticks | int) -> Any:
+def models_at(result: FitResult, places: Ints | int) -> Any:
     """The fitted models of some series."""
     leaves, structure = jax.tree.flatten(result.model)
     chosen = [
@@ -147,7 +147,7 @@ def remembered_columns(model: TableModel) -> Columns:
     return model._columns if isinstance(model, TableFit) else (None, None, None)
 
 
-def gathered(parts: list[FitResult], order: Ticks, on_host: bool) -> FitResult:
+def gathered(parts: list[FitResult], order: Ints, on_host: bool) -> FitResult:
     """One result from those of separate batches: `order` picks among all their series."""
     first, place = parts[0], (lambda x: x) if on_host else jax.device_put
 
@@ -164,7 +164,7 @@ def gathered(parts: list[FitResult], order: Ticks, on_host: bool) -> FitResult:
     )
 
 
-def joined(parts: list[TableFit], order: Ticks) -> TableFit:
+def joined(parts: list[TableFit], order: Ints) -> TableFit:
     """One fit from those of separate series: `order` picks among them all."""
     on_host, ids = parts[0]._design.is_auto, [name for part in parts for name in part.ids]
 

@@ -4,7 +4,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from kfjax._calendar.frequency import Ticks
+from kfjax._calendar.frequency import Ints
 from kfjax._tables.data.columns import bound_names, percent
 from kfjax._tables.data.panel import Panel, ragged
 
@@ -12,7 +12,7 @@ NAIVE = "seasonal_naive"
 _Columns = dict[str, np.ndarray]
 
 
-def mean_by(series: Ticks, values: np.ndarray, count: int) -> np.ndarray:
+def mean_by(series: Ints, values: np.ndarray, count: int) -> np.ndarray:
     """The mean of each series' values that are not NaN."""
     seen = ~np.isnan(values)
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -26,7 +26,7 @@ def seasonal_naive(
     """The last value of each season, or the last of all; and the mean size of its past errors."""
     count, owners = len(past.names), past.owners
 
-    def changes(lags: Ticks) -> np.ndarray:
+    def changes(lags: Ints) -> np.ndarray:
         return past.values - past.values_at(owners, past.positions - lags[owners])
 
     lags = np.full(count, period)

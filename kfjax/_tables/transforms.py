@@ -41,21 +41,21 @@ def transformed(y: np.ndarray, power: np.ndarray | float) -> np.ndarray:
     return np.where(own == 1, y, np.where(outside, np.nan, z))
 
 
-def log_jacobian(y: Float[np.ndarray, "series steps"], power: float, spent: int) -> np.ndarray:
-    """What a likelihood gains in the data's units; a diffuse start takes `spent` values."""
-    counts = ~np.isnan(y) & (np.cumsum(~np.isnan(y), 1) > spent)
+def log_jacobian(y: Float[np.ndarray, "series steps"], power: float, diffuse: int) -> np.ndarray:
+    """What a likelihood gains in the data's units; a diffuse start takes `diffuse` values."""
+    counts = ~np.isnan(y) & (np.cumsum(~np.isnan(y), 1) > diffuse)
     with np.errstate(all="ignore"):
         return (power - 1) * np.where(counts & (power != 1), np.log(y), 0).sum(1)
 
 
-def _back(z: np.ndarray, power: np.ndarray) -> np.ndarray:
+def _untransformed(z: np.ndarray, power: np.ndarray) -> np.ndarray:
     log = z
     if ((power > 0) & (power < 1)).any():
         log = np.where(power == 0, z, np.log(np.maximum(1 + power * z, 0)) / power)
     return np.where(power == 1, z, np.exp(log))
 
 
-def _forth(y: np.ndarray, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _transform_and_slope(y: np.ndarray, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The transform of y, and its slope there."""
     log = np.log(np.maximum(y, 0))
     z = np.where(y < 0, -np.inf, np.where(power == 0, log, np.expm1(power * log) / power))
@@ -74,7 +74,7 @@ class _Mixture(NamedTuple):
         return sum(np.where(self.weight > 0, self.weight * x, 0), np.zeros(()))
 
     def each(self, deviations: np.ndarray | float) -> np.ndarray:
-        return _back(self.mean + deviations * self.std, self.power)
+        return _untransformed(self.mean + deviations * self.std, self.power)
 
     def moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The mean of the medians, the mean and the standard deviation."""
@@ -104,7 +104,7 @@ class _Mixture(NamedTuple):
 
     def distribution(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The probability up to y, and the density there."""
-        z, slope = _forth(y, self.power)
+        z, slope = _transform_and_slope(y, self.power)
         score = np.where(self.std > 0, (z - self.mean) / self.std, np.inf * (0.5 - (z < self.mean)))
         density = np.exp(-(score**2) / 2) * slope / (self.std * math.sqrt(2 * math.pi))
         return self.mixed(ndtr(score)), self.mixed(np.where(density > 0, density, 0))

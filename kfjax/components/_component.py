@@ -21,7 +21,7 @@ from kfjax._model.model import StateSpaceModel
 from kfjax._model.shapes import read_terms
 from kfjax._model.terms import ArrayLike, Stored
 from kfjax.components._reduction import Differenced, joined, plain_roots
-from kfjax.components._stacking import Piece, in_precision_of, stack
+from kfjax.components._stacking import Part, in_precision_of, stack
 
 
 def as_pattern(codes: np.ndarray) -> Pattern:
@@ -294,8 +294,8 @@ def state_ranges(model: Component) -> dict[str, range]:
 
 
 def _stacked(owner: Component, parts: dict[str, Component]) -> StateSpaceModel:
-    pieces = [Piece(label, built(part), part._state_count) for label, part in parts.items()]
-    return in_precision_of(owner, stack(pieces))
+    models = [Part(label, built(part), part._state_count) for label, part in parts.items()]
+    return in_precision_of(owner, stack(models))
 
 
 class _Signal(eqx.Module):

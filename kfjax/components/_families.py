@@ -20,7 +20,7 @@ from kfjax.components._parameters import (
 )
 
 _LEAST_DF, _MOST_DF = 2.1, 100.0
-_WILD = 20  # in median distances from the median
+_OUTLIER = 20  # in median distances from the median
 
 
 def _by_step(value: ArrayLike, name: str) -> Array:
@@ -29,7 +29,7 @@ def _by_step(value: ArrayLike, name: str) -> Array:
     return array.reshape(-1, 1) if array.ndim < 2 else array
 
 
-def _each(value: Stored) -> Array:
+def _for_every_entry(value: Stored) -> Array:
     return at_start(value)[..., None, None]
 
 
@@ -106,7 +106,9 @@ class NegativeBinomial(NonGaussian):
         self._set(draws, name)
 
     def _law(self) -> Family:
-        return families.NegativeBinomial(self.exposure, _each(self.dispersion), draws=self.draws)
+        return families.NegativeBinomial(
+            self.exposure, _for_every_entry(self.dispersion), draws=self.draws
+        )
 
     def starting_values(self, y: Data) -> Guesses:
         size = moments.step_variance(y).mean() / 5
@@ -169,12 +171,12 @@ class StudentT(NonGaussian):
         self._set(draws, name)
 
     def _law(self) -> Family:
-        return families.StudentT(_each(self.variance), _each(self.df))
+        return families.StudentT(_for_every_entry(self.variance), _for_every_entry(self.df))
 
     def _typical(self, y: Data) -> Data:
         away = jnp.abs(y - jnp.nanmedian(y, 0, keepdims=True))
         usual = jnp.nanmedian(away, 0, keepdims=True)
-        return jnp.where((away > _WILD * usual) & (usual > 0), jnp.nan, y)
+        return jnp.where((away > _OUTLIER * usual) & (usual > 0), jnp.nan, y)
 
     def starting_values(self, y: Data) -> Guesses:
         size = moments.step_variance(y).mean() / 3

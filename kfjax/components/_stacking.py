@@ -17,7 +17,7 @@ from kfjax._model.terms import Diagonal, PerStep, Stored
 from kfjax.components._parameters import filled
 
 
-class Piece(NamedTuple):
+class Part(NamedTuple):
     """One part's model. A part with no states has a placeholder state, which is left out."""
 
     label: str
@@ -35,12 +35,12 @@ def in_precision_of(owner: PyTree, model: StateSpaceModel) -> StateSpaceModel:
     return jax.tree.map(lambda x: x.astype(dtype), model)
 
 
-def output_count(pieces: Sequence[Piece]) -> int:
+def output_count(parts: Sequence[Part]) -> int:
     """The number of outputs. Noise with one variance fits any number."""
     counts = {
-        piece.label: terms["observation"].shape[0]
-        for piece in pieces
-        if not _is_isotropic_noise(piece, terms := read_terms(piece.model))
+        part.label: terms["observation"].shape[0]
+        for part in parts
+        if not _is_isotropic_noise(part, terms := read_terms(part.model))
     }
     if len(set(counts.values())) > 1:
         raise ValueError(
@@ -50,19 +50,19 @@ def output_count(pieces: Sequence[Piece]) -> int:
     return max(counts.values(), default=1)
 
 
-def _is_isotropic_noise(piece: Piece, terms: dict[str, Term]) -> bool:
+def _is_isotropic_noise(part: Part, terms: dict[str, Term]) -> bool:
     offsets = "observation_offset" in terms
-    return not piece.states and not terms["observation_cov"].given and not offsets
+    return not part.states and not terms["observation_cov"].given and not offsets
 
 
-def _starts(piece: Piece, terms: dict[str, Term]) -> list[Gaussian | Diffuse | Stationary]:
-    if isinstance(piece.model.initial, Before):
+def _starts(part: Part, terms: dict[str, Term]) -> list[Gaussian | Diffuse | Stationary]:
+    if isinstance(part.model.initial, Before):
         raise ValueError(
-            f"{piece.label} starts with kf.Before, which a part of a sum cannot. Give the law "
+            f"{part.label} starts with kf.Before, which a part of a sum cannot. Give the law "
             "of its first observed state."
         )
     starts: list[Gaussian | Diffuse | Stationary] = []
-    for block in start_blocks(piece.model.initial, piece.states):
+    for block in start_blocks(part.model.initial, part.states):
         if isinstance(block.law, Gaussian):
             mean, cov = (terms[f"{block.name}.{part}"] for part in ("mean", "cov"))
             starts.append(Gaussian(mean.in_full(mean.value), cov.in_full(cov.value)))
@@ -95,17 +95,17 @@ def _summed(name: str, placed: list[tuple[Term, range]], states: int, outputs: i
     return Diagonal(value) if diagonal else value
 
 
-def stack(pieces: Sequence[Piece]) -> StateSpaceModel:
-    """The model whose state is that of each piece in turn, and whose outputs are their sum."""
-    outputs, states = output_count(pieces), sum(piece.states for piece in pieces)
+def stack(parts: Sequence[Part]) -> StateSpaceModel:
+    """The model whose state is that of each part in turn, and whose outputs are their sum."""
+    outputs, states = output_count(parts), sum(part.states for part in parts)
     found: dict[str, list[tuple[Term, range]]] = {}
     initial, first = [], 0
-    for piece in pieces:
-        terms, own = read_terms(piece.model), range(first, first + piece.states)
+    for part in parts:
+        terms, own = read_terms(part.model), range(first, first + part.states)
         first = own.stop
-        initial += _starts(piece, terms) if piece.states else []
+        initial += _starts(part, terms) if part.states else []
         for name, term in terms.items():
-            if name in AXES and (piece.states or "n" not in AXES[name]):
+            if name in AXES and (part.states or "n" not in AXES[name]):
                 found.setdefault(name, []).append((term, own))
     summed = {name: _summed(name, placed, states, outputs) for name, placed in found.items()}
     if not states:

@@ -22,7 +22,7 @@ from kfjax.components._parameters import (
     static_field,
     variance_parameter,
 )
-from kfjax.components._stacking import Piece, in_precision_of, stack
+from kfjax.components._stacking import Part, in_precision_of, stack
 
 _POWER_STEPS = 50
 
@@ -224,8 +224,8 @@ class DynamicFactor(Component):
             observation=np.eye(m, q * m),
             initial=Stationary(),
         )
-        pieces = [Piece("factors", common, states), Piece("noise", own, q * m)]
-        return in_precision_of(self, stack(pieces))
+        parts = [Part("factors", common, states), Part("noise", own, q * m)]
+        return in_precision_of(self, stack(parts))
 
     @property
     def transition_pattern(self) -> Pattern | None:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kfjax._calendar.frequency import Ticks
+from kfjax._calendar.frequency import Ints
 from kfjax._files.reading.source import Source
 
 MOST_DISTINCT = 20_000_000
@@ -42,7 +42,7 @@ class Numbering:
 
     def _distinct(
         self, column: pa.Array, lines: np.ndarray, is_alone: bool
-    ) -> tuple[list[Any], Ticks]:
+    ) -> tuple[list[Any], Ints]:
         encoded = column.dictionary_encode()
         keys = self._keys(encoded.dictionary, is_alone)
         rows = encoded.indices.fill_null(-1).to_numpy()
@@ -54,7 +54,7 @@ class Numbering:
             )
         return keys, rows
 
-    def number(self, columns: list[pa.Array], lines: np.ndarray) -> Ticks:
+    def number(self, columns: list[pa.Array], lines: np.ndarray) -> Ints:
         """Each row's code."""
         keys, rows = self._distinct(columns[0], lines, len(columns) == 1)
         keys = [(key,) for key in keys] if columns[1:] else keys

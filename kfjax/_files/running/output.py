@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from kfjax._calendar.dates import Times
-from kfjax._calendar.frequency import DAY, Frequency, Ticks
+from kfjax._calendar.frequency import DAY, Frequency, Ints, Ticks
 from kfjax._saving.atomic import replacing
 from kfjax._tables.data.columns import DEFAULT_COLUMNS, STATUS_NAMES, Long, bound_names
 from kfjax._tables.data.panel import Panel
@@ -40,7 +40,7 @@ def _ids(names: list[Any], headings: list[str]) -> dict[str, pa.Array]:
     }
 
 
-def _statuses(codes: Ticks) -> pa.Array:
+def _statuses(codes: Ints) -> pa.Array:
     return pa.array(STATUS_NAMES).take(codes % len(STATUS_NAMES))
 
 
@@ -67,7 +67,7 @@ class Writer:
         return pa.array(ticks.astype("M8[us]") if is_dated else ticks).cast(self.time_type)
 
     def by_series(
-        self, file: BinaryIO, names: list[Any], series: Ticks, columns: dict[str, Any], header: bool
+        self, file: BinaryIO, names: list[Any], series: Ints, columns: dict[str, Any], header: bool
     ) -> None:
         """A row for each of the `series`, with its ids."""
         ids = {name: x.take(series) for name, x in _ids(names, self.id_headings).items()}

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kfjax._calendar.frequency import Ticks
+from kfjax._calendar.frequency import Ints
 from kfjax._files.reading.options import ReadOptions
 from kfjax._files.running import output
 from kfjax._files.running.panels import Panels
@@ -137,7 +137,7 @@ class Run:
                         shutil.copyfileobj(part, file)
         return model, parts
 
-    def _draw(self, model: TableModel, panels: Panels, chosen: Ticks) -> None:
+    def _draw(self, model: TableModel, panels: Panels, chosen: Ints) -> None:
         bounds = panels.chunks.bounds
         owners = np.searchsorted(bounds, chosen, side="right") - 1
         for index in np.unique(owners).tolist():

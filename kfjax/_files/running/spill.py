@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kfjax._calendar.frequency import DAY, Ticks
+from kfjax._calendar.frequency import DAY, Ints
 from kfjax._files.reading import parquet, workbook
 from kfjax._files.reading.delimited import Delimited
 from kfjax._files.reading.headings import as_time, holds_text, plain
@@ -173,7 +173,7 @@ class Chunks:
     def _path(self, chunk: int) -> pathlib.Path:
         return self._folder / f"{self._prefix}{chunk}.rows"
 
-    def _scatter(self, whole: pathlib.Path, rank: Ticks, chunk_of: Ticks) -> None:
+    def _scatter(self, whole: pathlib.Path, rank: Ints, chunk_of: Ints) -> None:
         for chunk in range(len(self)):
             self._path(chunk).unlink(missing_ok=True)
         chunk_of = chunk_of.astype(np.min_scalar_type(len(self)))  # small keys sort fastest

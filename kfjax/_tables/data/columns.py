@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kfjax._calendar.frequency import Ticks
+from kfjax._calendar.frequency import Ints, Ticks
 from kfjax._model.status import Status
 
 # The status of an id that a fit does not hold. It indexes the last of the names.
@@ -18,10 +18,10 @@ DEFAULT_COLUMNS = ("unique_id", "ds", "y")
 class Long(NamedTuple):
     """A table of results. Each field has an entry for every row."""
 
-    series: Ticks
+    series: Ints
     ticks: Ticks
     columns: dict[str, np.ndarray]
-    status: Ticks
+    status: Ints
     values: np.ndarray | None = None  # the data, beside smoothed values or in a backtest
     cutoffs: Ticks | None = None  # in a backtest, the last time that the forecast saw
 

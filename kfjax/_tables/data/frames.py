@@ -10,7 +10,7 @@ import numpy as np
 
 from kfjax._calendar import dates
 from kfjax._calendar.dates import Times
-from kfjax._calendar.frequency import Ticks
+from kfjax._calendar.frequency import Ints, Ticks
 from kfjax._tables.data.columns import DEFAULT_COLUMNS, STATUS_NAMES, Columns, Long
 from kfjax._tables.data.regressors import Column, Regressors, as_names
 from kfjax._tables.data.rows import Rows, check_filled, note_similar_ids
@@ -34,7 +34,7 @@ def _frame(columns: list[tuple[str, Any]], library: Any) -> Any:
     return made[0].to_frame().with_columns(made[1:]).to_native()
 
 
-def _status_column(codes: Ticks, library: Any) -> Any:
+def _status_column(codes: Ints, library: Any) -> Any:
     return nw.new_series("status", STATUS_NAMES, backend=library)[codes % len(STATUS_NAMES)]
 
 
@@ -88,7 +88,7 @@ class Table:
         )
         return times.cast(kind) if fits and times.dtype != kind else times
 
-    def by_series(self, series: Ticks, columns: list[tuple[str, Any]]) -> Any:
+    def by_series(self, series: Ints, columns: list[tuple[str, Any]]) -> Any:
         """A frame of this one's library, with the ids of these series before the columns."""
         ids = [(name, x[series]) for name, x in zip(self.columns[0], self.ids, strict=True)]
         return _frame([*ids, *columns], self.library)
@@ -137,7 +137,7 @@ def _is_pandas(table: Any) -> bool:
     return nw.dependencies.is_pandas_dataframe(table) or nw.dependencies.is_pandas_series(table)
 
 
-def _distinct(column: Any) -> tuple[list[Any], Ticks]:
+def _distinct(column: Any) -> tuple[list[Any], Ints]:
     """The sorted values of a column, and each row's index among them."""
     if not column.dtype.is_integer() and column.dtype != nw.String:
         column = column.cast(nw.String)
@@ -199,7 +199,7 @@ def _regressor(column: Any) -> tuple[Column, np.ndarray]:
     return (column.name, tuple(map(str, labels))), values
 
 
-def _long_ids(frame: Any, id_cols: tuple[str, ...]) -> tuple[list[Any], Ticks, list[Any]]:
+def _long_ids(frame: Any, id_cols: tuple[str, ...]) -> tuple[list[Any], Ints, list[Any]]:
     """Each series' id, each row's series, and the id columns with a row for each series."""
     columns = [_column(frame, name, "id_col") for name in id_cols]
     labels, codes = zip(*map(_distinct, columns), strict=True)

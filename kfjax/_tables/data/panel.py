@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from kfjax._calendar.dates import shown
-from kfjax._calendar.frequency import TRADING_DAYS, Frequency, Spacing, Ticks
+from kfjax._calendar.frequency import TRADING_DAYS, Frequency, Ints, Spacing, Ticks
 from kfjax._tables.data.regressors import Regressors
 from kfjax._tables.data.rows import Rows, check_duplicates
 
@@ -24,32 +24,32 @@ class Panel:
     names: list[Any]
     frequency: Frequency
     origins: Ticks
-    anchors: Ticks
-    lengths: Ticks
+    anchors: Ints
+    lengths: Ints
     # The observed values of series i are entries offsets[i] to offsets[i + 1].
-    offsets: Ticks
-    positions: Ticks
+    offsets: Ints
+    positions: Ints
     values: Float[np.ndarray, " observed"]
     # The regressors of every row, and the `_key` of each, in order.
     regressors: Regressors | None = None
-    keys: Ticks | None = None
+    keys: Ints | None = None
 
     @property
-    def owners(self) -> Ticks:
+    def owners(self) -> Ints:
         """The series of each observed value."""
         return np.repeat(np.arange(len(self.names)), np.diff(self.offsets))
 
-    def values_at(self, series: Ticks, positions: Ticks) -> np.ndarray:
+    def values_at(self, series: Ints, positions: Ints) -> np.ndarray:
         """NaN where none was observed."""
         return _looked_up(_key(self.owners, self.positions), self.values, _key(series, positions))
 
-    def regressors_at(self, series: Ticks, positions: Ticks) -> np.ndarray:
+    def regressors_at(self, series: Ints, positions: Ints) -> np.ndarray:
         """On a last axis; NaN where they are missing."""
         if self.regressors is None or self.keys is None:
             return np.zeros((*positions.shape, 0))
         return _looked_up(self.keys, self.regressors.values, _key(series, positions))
 
-    def upto(self, lengths: Ticks) -> "Panel":
+    def upto(self, lengths: Ints) -> "Panel":
         """The panel as it was when each series had at most that many steps."""
         kept = self.positions < lengths[self.owners]
         offsets, positions = np.r_[0, np.cumsum(kept)][self.offsets], self.positions[kept]
@@ -92,11 +92,11 @@ class Panel:
                 'cannot take. Fit these rows with transform="auto", which leaves it as it is.'
             )
 
-    def times(self, series: Ticks, positions: Ticks) -> Ticks:
+    def times(self, series: Ints, positions: Ints) -> Ticks:
         """The time of each step."""
         return self.frequency.later(self.origins[series], self.anchors[series], positions)
 
-    def padded(self, members: Ticks, size: int, length: int) -> Float[np.ndarray, "size length 1"]:
+    def padded(self, members: Ints, size: int, length: int) -> Float[np.ndarray, "size length 1"]:
         """These series as a batch, with NaN for gaps, after their ends and in spare places."""
         owner, within = ragged(np.diff(self.offsets)[members])
         entries = self.offsets[members][owner] + within
@@ -115,18 +115,18 @@ class Panel:
             )
 
 
-def _key(series: Ticks, positions: Ticks) -> Ticks:
+def _key(series: Ints, positions: Ints) -> Ints:
     """A number that sorts as the pair does."""
     return (series.astype(np.int64) << 32) + np.clip(positions + 1, 0, 2**32 - 1)
 
 
-def _looked_up(keys: Ticks, values: np.ndarray, wanted: Ticks) -> np.ndarray:
+def _looked_up(keys: Ints, values: np.ndarray, wanted: Ints) -> np.ndarray:
     places = np.searchsorted(keys, wanted)
     padded = np.concatenate([values, np.full((1, *values.shape[1:]), np.nan)])
     return padded[np.where(np.append(keys, -1)[places] == wanted, places, -1)]
 
 
-def ragged(counts: Ticks) -> tuple[Ticks, Ticks]:
+def ragged(counts: Ints) -> tuple[Ints, Ints]:
     """For runs of these lengths laid end to end, each entry's run and its place in that run."""
     owner = np.repeat(np.arange(len(counts)), counts)
     return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]

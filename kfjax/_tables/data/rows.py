@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from kfjax._calendar.dates import shown
-from kfjax._calendar.frequency import Ticks
+from kfjax._calendar.frequency import Ints, Ticks
 from kfjax._tables.data.regressors import Column, Regressors, recoded
 
 _PADDING = re.compile(r"(?<![\d.,])0+(?=\d)")
@@ -83,13 +83,13 @@ class Rows(NamedTuple):
     """A long table. Every name has at least one row."""
 
     names: list[Any]
-    series: Ticks  # an index into `names`
+    series: Ints  # an index into `names`
     ticks: Ticks
     values: Float[np.ndarray, " rows"]
     dated: bool
     regressors: Regressors | None = None
 
-    def taken(self, order: Ticks) -> "Rows":
+    def taken(self, order: Ints) -> "Rows":
         """Some of the rows."""
         x = self.regressors and self.regressors._replace(values=self.regressors.values[order])
         series, ticks, values = self.series[order], self.ticks[order], self.values[order]
