@@ -32,7 +32,7 @@ def _calendar(place: str, years: range) -> Any:
 
 
 def _days(place: str, ticks: Ticks, frequency: Frequency) -> dict[str, list[int]]:
-    """By name. A day off in lieu counts as the holiday, and steps of months have one count."""
+    """Each holiday's days, days off in lieu too. For steps of months, all go under one name."""
     calendar, found = _calendar(place, _years(ticks)), {}  # type: ignore[var-annotated]
     for day in sorted(calendar):
         names = {re.sub(r" \(.*\)$", "", name) for name in calendar.get_list(day)}
@@ -42,7 +42,7 @@ def _days(place: str, ticks: Ticks, frequency: Frequency) -> dict[str, list[int]
 
 
 def holiday_names(place: str, ticks: Ticks, frequency: Frequency) -> tuple[str, ...]:
-    """Those around these times."""
+    """The names of the holidays in the years around these times."""
     if frequency.unit == "step":
         raise ValueError("Holidays need dates, but the table's times are numbered steps.")
     return tuple(sorted(_days(place, ticks, frequency)))

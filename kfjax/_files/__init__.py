@@ -1,1 +1,4 @@
-"""Tables in files: reading them as people save them, and runs that go chunk by chunk."""
+"""Tables in files, which may be larger than memory. Start at `verbs.py`.
+
+`reading/` reads files as people save them, and `running/` takes one through `_tables` in chunks.
+"""

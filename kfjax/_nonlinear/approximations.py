@@ -1,4 +1,4 @@
-"""Ways to stand a linear function in for f, about a normal law with mean m:
+"""Ways to linearise a function f of the state x, about a normal law with mean m:
 
     f(x) ~ value + slope (x - m) + N(0, residual)
 
@@ -26,7 +26,7 @@ Function = Callable[[Vector], Vector]
 
 
 class Line(NamedTuple):
-    """A function's linear stand-in."""
+    """A linearised function."""
 
     value: Vector
     slope: Matrix
@@ -69,8 +69,8 @@ class Extended:
 class Unscented:
     """Linearise each function by regression on 2n + 1 sigma points: the unscented filter.
 
-    The points lie alpha sqrt(n + kappa) standard deviations from the mean, and the functions need
-    no derivatives. `Unscented(beta=0)` is the cubature filter.
+    With n states, the points lie alpha sqrt(n + kappa) standard deviations from the mean. The
+    functions need no derivatives. `Unscented(beta=0)` is the cubature filter.
 
     Args:
         alpha, beta, kappa: Those of the scaled unscented transform. If kappa alpha^2 + beta n is
@@ -101,7 +101,9 @@ class Unscented:
             raise ValueError(f"alpha must be positive, and all settings finite; got {self}.")
 
     def _line(self, f: Function, law: Moments, angles: tuple[int, ...]) -> Line:
-        """With P = S S' and the points m +- reach S, the odd part of f gives slope S."""
+        """The sigma points are the mean +- `reach` times each column of a square root S of the
+        covariance. The odd part of f there gives slope S, and the even part the residual.
+        """
         (mean, cov), n = law, len(law.mean)
         assert cov is not None
         if n + self.kappa <= 0:

@@ -1,6 +1,7 @@
 """A nonlinear model's functions, as the linear terms of each step.
 
-An approximation only linearises. The engine's own steps do the rest.
+This is the `Approximation` of `_kernels/system.py`, so the ordinary steps do the rest. The columns
+of `flat` are the directions in which a law is still diffuse.
 """
 
 import dataclasses
@@ -100,7 +101,7 @@ class Linearisation:
         line = self.method._line(f, law, angles)
         if flat is None:
             return line, _fault(equation, [line.slope, line.value], None)
-        # No finite cloud of points stands for a diffuse state, in which f must be linear.
+        # Sigma points cannot cover a diffuse state. There f must be linear, so its tangent serves.
         near, far = tangent(f, law.mean).slope, tangent(f, _far(law, flat).mean).slope
         line = line._replace(slope=jnp.where((flat != 0).any(1)[None], near, line.slope))
         return line, _fault(equation, [near, line.value], [far])
@@ -118,7 +119,7 @@ class Linearisation:
         return value if name != "process_cov" and now.diagonal else la.diagonal_matrix(value), fault
 
     def _turns(self, now: System, predicted: Vector, law: Moments, flat: Matrix | None) -> Vector:
-        """What takes the prediction to the data's turn or, in a gap, into [-pi, pi]."""
+        """The multiples of 2 pi that bring each predicted angle near y or, in a gap, near zero."""
         assert law.cov is not None
         rows, noise, gaps = now.observation, now.observation_cov, jnp.isnan(now.y)
         cov = law.cov if flat is None else law.cov + _VAGUE * la.gram(flat)

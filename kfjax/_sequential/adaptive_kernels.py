@@ -1,4 +1,4 @@
-"""Two rules that re-estimate Q and R while filtering."""
+"""Two rules that re-estimate the noise covariances Q and R of a `System` while filtering."""
 
 import dataclasses
 from collections.abc import Callable
@@ -27,7 +27,7 @@ _Memory = TypeVar("_Memory")
 _Covs = dict[str, Matrix]
 # The starting values count as this many steps of data.
 _FIRST_WEIGHT = 5.0
-# No step multiplies a variance by more than exp of this, whatever the outlier.
+# One step changes the log of a variance by at most this, however large an outlier is.
 _LONGEST_STEP = 0.5
 
 
@@ -81,7 +81,10 @@ def _sweep(
 
 
 def _score_and_information(gains: Gains, slopes: Gains) -> tuple[Vector, Matrix]:
-    """One step's score, and its Fisher information dF dF' / (2 F^2) + dv dv' / F."""
+    """One step's score, and its Fisher information dF dF' / (2 F^2) + dv dv' / F.
+
+    dv and dF are the derivatives of the innovation v and its variance F along each allowed change.
+    """
     variance, weighted = inverse_where(gains.precision > 0, gains.precision), gains.weighted[:, 0]
     of_variance = slopes.precision * variance[None]  # -dF / F
     of_error = slopes.weighted[:, :, 0] - weighted[None] * of_variance  # dv / F
@@ -102,9 +105,9 @@ class _Scoring(NamedTuple):
 class RecursiveLikelihood(DirectKernel):
     """One Fisher-scoring step on each new log-density, with the extra "forgetting".
 
-    A covariance L L' moves to L exp(X) L', so it stays positive semi-definite and units do
-    not matter. The score includes the effect of the noise on the filter's whole past, which
-    is what tells Q from R: matching the innovations' variance alone cannot.
+    A symmetric step X moves the covariance L L' to L exp(X) L', so it stays positive semi-definite
+    and units do not matter. The score includes the effect of the noise on the filter's whole past,
+    which is what tells Q from R: matching the innovations' variance alone cannot.
     It is the recursive prediction-error method of Ljung and Soderstrom (1983).
     """
 
@@ -142,13 +145,13 @@ class RecursiveLikelihood(DirectKernel):
                 memory.slopes, bases
             )
             seen = (gains.precision > 0).any(0).astype(dtype)
-            # Growing at half speed, the weight soon forgets the steps taken from a bad start.
+            # The weight grows at half speed, so that steps from a bad start are soon forgotten.
             weight = memory.weight + 0.5 * seen * (1 - memory.weight * loss)
             score, latest = _score_and_information(gains, gain_slopes)
             information = (
                 memory.information + (latest - memory.information) * (seen / weight)[None, None]
             )
-            # The identity is a unit of prior information, which holds what the data cannot tell.
+            # The identity is prior information: it keeps still what the data do not identify.
             change = solve(information * weight[None, None] + eye, score[:, None])[:, 0]
             excess = jnp.maximum(la.dot(change, change) / _LONGEST_STEP**2, 1)
             change = change * lax.rsqrt(excess)[None]
@@ -191,7 +194,7 @@ def _sample_cov(noise: AdaptedCov, recent: Array, previous: Matrix) -> Matrix:
 
 
 def _residuals(stepper: Stepper, done: Step, t: Array) -> dict[str, Vector]:
-    """The filtered mean's residual in each equation; NaN where it says nothing of the noise."""
+    """x_t - A x_{t-1} and y_t - C x_t at the filtered mean x; NaN where they show no noise."""
     now, observed = done.now, done.now.observed()
     previous, predicted, filtered = (law_of(stepper.form, state) for state in done[1:4])
     of_state = filtered.mean - now.next_mean(previous.mean)
@@ -206,7 +209,7 @@ def _residuals(stepper: Stepper, done: Step, t: Array) -> dict[str, Vector]:
 
 @dataclasses.dataclass(frozen=True)
 class WindowedVariances(DirectKernel):
-    """Sample covariances of the last `window` x_t - A x_{t-1} and y_t - C x_t (Federer 2001)."""
+    """Sample covariances of the last `window` of the `_residuals` (Federer 2001)."""
 
     noises: tuple[AdaptedCov, ...]
     window: int

@@ -1,8 +1,8 @@
-"""A bank of filters, run side by side in the lanes: model j of series i is lane j B + i.
+"""A bank of K filters, run side by side: with N series, model j of series i is lane j N + i.
 
 Each model's weight is multiplied by its density of each step's outputs (Magill 1965). With a
-switching matrix p, filter j first restarts from the moments of the mixture of all the filters,
-with weights in proportion to weight_i p_ij (Blom and Bar-Shalom 1988).
+chance p_ij of switching from model i to j, filter j first restarts from the moments of the mixture
+of all the filters, with weights in proportion to weight_i p_ij (Blom and Bar-Shalom 1988).
 """
 
 import dataclasses
@@ -26,7 +26,7 @@ from kfjax._kernels.filtering.stepper import Stepper
 from kfjax._kernels.kernel import Answer, DirectKernel, Outcome
 from kfjax._kernels.system import Moments, Plan, System
 
-# Mixing needs a collapsed start, and is worth this share of the digits.
+# Mixing needs a collapsed diffuse start, and may lose this share of the digits to get one.
 _DIGITS_TO_MIX = 0.5
 
 
@@ -41,7 +41,7 @@ class BankStep(NamedTuple):
 class _Weights(NamedTuple):
     logs: Vector
     totals: Totals
-    # Each model's log-likelihood that is not yet in its weight, but for the diffuse start's term.
+    # Each model's log-likelihood that is not yet in its weight, less the diffuse start's term.
     pending: Vector
 
 
@@ -62,7 +62,7 @@ def _normalised(logs: Array) -> tuple[Array, Array]:
 def _mixtures(
     mean: Vector, cov: Matrix, factor: Matrix | None, weights: Array
 ) -> tuple[Vector, Matrix, Matrix | None]:
-    """The moments of J mixtures of the K filters, for weights of shape (K, J, B)."""
+    """The moments of J mixtures of the K filters, for weights of shape (K, J, N)."""
     count, _, lanes = weights.shape
 
     def by_model(x: Array) -> Array:
@@ -146,7 +146,7 @@ class Bank(DirectKernel):
             done = stepper.step(state, t, now)
             gained = by_model(done.log_density)
             if (information := done.filtered.information) is not None:
-                # While rounding hides what is known of the start, the weights wait.
+                # The weights stay as they are while rounding hides what is known of the start.
                 term, owed = by_model(information.estimate.log_likelihood), pending + gained
                 waits = by_model(information.estimate.is_weak).any(0)
                 gained, pending = la.select(

@@ -40,7 +40,10 @@ class ConstantGainResult(eqx.Module, HasStatus):
 
 @dataclasses.dataclass(frozen=True)
 class _ConstantGain(DirectKernel):
-    """a <- A a + B u + b, then a <- a + K (y - C a - D u - d), with K the extra "gain"."""
+    """The mean's steps alone, with K the extra "gain" and the other terms as in `System`:
+
+    a <- A a + B u + b, then a <- a + K (y - C a - D u - d)
+    """
 
     def __call__(self, system: System, plan: Plan) -> Answer:
         own = slice(len(system.mean) - system.noise_states)

@@ -26,7 +26,7 @@ class _FadingStepper(Stepper):
     def advance(self, state: State, now: System) -> tuple[State, Vector]:
         factor = now.extras["forgetting"]
         if (information := state.information) is not None:
-            # Once collapsed, the information must rest, or it would fade to an underflow.
+            # After the collapse the information is not discounted, or it would underflow.
             ready = may_collapse(self.form, state)
             faded = augmented.discounted(information, jnp.where(ready, 1, factor))
             state = collapsed(self.form, state, ready)[0]._replace(information=faded)

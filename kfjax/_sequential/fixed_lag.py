@@ -59,7 +59,7 @@ class FixedLagResult(eqx.Module, HasStatus):
 
 @dataclasses.dataclass(frozen=True)
 class _FixedLag(Kernel):
-    """After step t, slot j of the lanes holds the pair (x_t, x_{t-1-j})."""
+    """After step t, slot j of the lanes holds the pair of states (x_t, x_{t-1-j})."""
 
     lag: int
 

@@ -61,7 +61,8 @@ class InformationResult(eqx.Module, HasStatus):
 def _precision(form: Form, state: State, count: int) -> Matrix:
     """The precision of the first `count` states, by conditioning on each in turn.
 
-    Each gives an innovation l' x of variance F, and the precision is the sum of l l' / F.
+    Each gives an innovation of variance F, which is the state times some loadings l. The precision
+    is the sum of l l' / F.
     """
     scale = lax.stop_gradient(form.variances(state.cov))
     size, lanes = scale.shape

@@ -49,7 +49,7 @@ class CovariancePath(eqx.Module, HasStatus):
 
 
 def _path(problem: Problem) -> Reply[CovariancePath]:
-    # Here y says which outputs are taken. They and the means are zero, which is never impossible.
+    # Here y only flags the outputs taken. With zero data and means, no row contradicts the model.
     system = problem.system
     y = jnp.where(system.y != 0, jnp.zeros_like(system.y), jnp.nan)
     laws, _, status, fault = problem.solve(Filter(), system.replace(y=y, mean=0 * system.mean))

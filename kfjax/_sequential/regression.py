@@ -140,7 +140,7 @@ def recursive_least_squares(
     """Regress y on x again after each row, as accurately as a QR solve of the same rows.
 
     With no prior, `coef` is ordinary least squares, with covariance `noise_variance` times
-    (X' X)^-1; it is NaN while the rows in use lack full rank.
+    (X' X)^-1, where X holds the rows in use; it is NaN while those lack full rank.
 
     Args:
         x: The regressors, shape (..., T, k), or (T,) for one. No constant is added.

@@ -1,7 +1,8 @@
 """Recursive least squares in square-root information form.
 
-A set of rows [x', y] is held as the triangle of its QR factorisation. Adding rows is the
-square-root form's own triangularisation, applied to information rather than covariance.
+A set of rows [x', y], of k regressors and a value, is held as the triangle [R, z; 0, s] of its QR
+factorisation: R' R is the information matrix, and s^2 the residual sum of squares. Adding rows is
+the square-root form's own triangularisation, applied to information rather than covariance.
 Rows are never subtracted: a rolling window is the tail of one block of `window` rows joined
 to the head of the next, which costs the same whatever the window.
 
@@ -38,12 +39,12 @@ class Coefficients(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    """Some weighted rows Z."""
+    """Some weighted rows, which make the matrix Z."""
 
     factor: Matrix  # L, with L L' = Z' Z
     gram: Matrix | None  # Z' Z, only to carry derivatives: a singular L has none
     seen: Lanes  # how many rows
-    weight: Lanes
+    weight: Lanes  # the sum of their weights
 
     def aged(self, age: Lanes | None) -> "_Rows":
         """The rows with their entries multiplied by `age`."""
@@ -61,7 +62,7 @@ class _Rows(NamedTuple):
 
 @jax.custom_jvp
 def _factored(lower: Matrix, squares: Lanes, gram: Matrix) -> tuple[Matrix, Lanes]:
-    """L and s, differentiated as the solution of L diag(1, ..., 1, s) L' = gram."""
+    """Its arguments, differentiated so that lower diag(1, ..., 1, squares) lower' = gram."""
     return lower, squares
 
 
@@ -85,7 +86,7 @@ class _Solution(NamedTuple):
 
 
 class _Regression:
-    """The steps of one tile. With a prior N(m, S S') it solves for g in coef = m + S g."""
+    """The steps. With a prior of mean m and covariance S S', they solve for g in coef = m + S g."""
 
     def __init__(self, system: System, plan: Plan, has_prior: bool):
         self.system, self.plan, self.size = system, plan, len(system.mean)

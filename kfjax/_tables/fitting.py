@@ -40,7 +40,7 @@ def is_joint(model: TableModel, options: dict[str, Any]) -> bool:
 def _model_of(
     model: TableModel, design: Design, variants: list[Variant], size: int, x: np.ndarray | None
 ) -> Any:
-    """For that many series of each variant in turn."""
+    """The model of a batch that has `size` series for each variant in turn, with regressors x."""
     if isinstance(model, Auto):
         model = candidate(design.seasons, np.repeat([x.damping for x in variants], size))
     if x is None:
@@ -53,7 +53,7 @@ def _model_of(
 
 
 def _without_regressors(result: FitResult, count: int) -> FitResult:
-    """A table brings its own to each forecast."""
+    """The fit without its rows of regressors, since each forecast takes them from its table."""
     model = result.model.with_regressors(np.zeros((1, count), np.float32), REGRESSION)
     return dataclasses.replace(result, model=model, _batches=batch_shapes(model))
 
@@ -72,12 +72,12 @@ def _fit_piece(
     report: Callable[[float], None],
     options: dict[str, Any],
 ) -> TableFit:
-    """Its ids are those of the piece's places. `report` is told the share that is done."""
+    """The fit of every place in a piece, padding too. `report` is told the share that is done."""
     members, size, _ = piece
     y, x = panel.padded(*piece), design.matrix(panel, piece)
     harmonics = design.seasons.usable(np.resize(panel.lengths[members], size))
     variants, joint, results = design.variants, is_joint(model, options), []
-    # Variants are more series of one batch, if they fit: the slowest then finish together.
+    # If there is room, variants run as further series of one batch, so their slow fits overlap.
     together = 1 if joint else variants_per_batch(len(variants), piece, len(design.labels))
 
     def advanced(first: int, at: int, end: int) -> None:

@@ -153,7 +153,7 @@ def _collect(
         with design_of(model).precision(), without_debugging():
             found, each = _of_piece(verb, model, places[members], panel, piece, steps, levels)
         codes = each[: len(members)]
-        # That there is nothing to show matters more than how the fit ended.
+        # A failure here takes the place of the fit's own status.
         status[members] = np.where(usable[members] & (codes != Status.OK), codes, status[members])
         owner, row = ragged(counts[members])
         series = members[owner]

@@ -19,7 +19,7 @@ class Piece(NamedTuple):
 
 
 def width_for(regressors: int) -> int:
-    """The room that a step takes."""
+    """The memory that a step takes, as a multiple of one with no regressors."""
     return 1 + regressors // 4
 
 

@@ -65,7 +65,7 @@ class TableFit:
 
     @functools.cached_property
     def _powers(self) -> np.ndarray:
-        """Of the transform in each series' `result`."""
+        """The Box-Cox power of each series' `result`."""
         powers = np.array([variant.power for variant in self._design.variants])
         heaviest = 0 if self._weights is None else self._weights.argmax(1)
         return np.full(len(self.ids), powers[heaviest])
@@ -117,7 +117,7 @@ def _weight_columns(fit: TableFit) -> dict[str, np.ndarray]:
 
 
 def design_of(model: TableModel) -> Design:
-    """That of a fit; a bare model has no transform and no regressors."""
+    """A fit's design; a bare model has no transform and no regressors."""
     return model._design if isinstance(model, TableFit) else Design()
 
 

@@ -1,4 +1,7 @@
-"""Box-Cox transforms, and the way back from them. A power of 0 is the log, and 1 is no change."""
+"""Box-Cox transforms, and the way back from them to forecasts in the data's units.
+
+Data y become z = (y^power - 1) / power. A power of 0 gives the log, and 1 leaves y as it is.
+"""
 
 import math
 import numbers
@@ -42,7 +45,7 @@ def transformed(y: np.ndarray, power: np.ndarray | float) -> np.ndarray:
 
 
 def log_jacobian(y: Float[np.ndarray, "series steps"], power: float, diffuse: int) -> np.ndarray:
-    """What a likelihood gains in the data's units; a diffuse start takes `diffuse` values."""
+    """What puts a log-likelihood in the data's units. The first `diffuse` values do not count."""
     counts = ~np.isnan(y) & (np.cumsum(~np.isnan(y), 1) > diffuse)
     with np.errstate(all="ignore"):
         return (power - 1) * np.where(counts & (power != 1), np.log(y), 0).sum(1)
@@ -63,7 +66,7 @@ def _transform_and_slope(y: np.ndarray, power: np.ndarray) -> tuple[np.ndarray, 
 
 
 class _Mixture(NamedTuple):
-    """Of transformed normal laws, which are on the first axis."""
+    """A mixture of laws that are normal once transformed, which are on the first axis."""
 
     mean: np.ndarray
     std: np.ndarray

@@ -85,7 +85,7 @@ def _coefficients(value: ParameterLike, name: str, order: Lags, constraint: str)
 def _times(
     polynomial: Array, coefficients: Array | None, sign: int, lags: tuple[int, ...]
 ) -> Array:
-    """`polynomial` times 1 + sign (c_1 L^lags[0] + c_2 L^lags[1] + ...)."""
+    """`polynomial` times 1 + sign * the sum of coefficients[i] L^lags[i], for the lag L."""
     if coefficients is None:
         return polynomial
     result = jnp.pad(polynomial, (0, lags[-1]))
@@ -95,7 +95,7 @@ def _times(
 
 
 class ARIMA(Component):
-    """Seasonal ARIMA. With z = (1 - L)^d (1 - L^s)^D y and e ~ N(0, variance)::
+    """Seasonal ARIMA. With the lag L, z = (1 - L)^d (1 - L^s)^D y and e ~ N(0, variance)::
 
         (1 - ar(L)) (1 - seasonal_ar(L^s)) (z_t - mean) = (1 + ma(L)) (1 + seasonal_ma(L^s)) e_t
 
@@ -105,7 +105,7 @@ class ARIMA(Component):
 
     Args:
         order: (p, d, q). For p or q, a list such as [1, 4] chooses the lags.
-        seasonal_order: (P, D, Q, s). Chosen lags count seasons.
+        seasonal_order: (P, D, Q, s), for a season of s steps. Chosen lags count seasons.
         ar, ma, seasonal_ar, seasonal_ma: One coefficient for each lag.
         variance: Of e.
         constant: Learn the mean of z, which is otherwise zero.

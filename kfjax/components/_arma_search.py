@@ -1,7 +1,7 @@
 """Starts for an ARMA fit, from the peaks of Whittle's likelihood.
 
-Given the moving average, the best autoregression is Yule and Walker's for the filtered series.
-So a grid over the first two MA coefficients shows the likelihood's peaks, for one matrix product.
+Given the moving average, the best autoregression solves the Yule-Walker equations of the filtered
+series. So a grid over the first two MA coefficients shows the peaks, for one matrix product.
 """
 
 import functools
@@ -16,7 +16,7 @@ from kfjax.components import _moments as moments
 _FREQUENCIES, _LAGS = 128, 256
 _ANGLES, _RADII, _EDGE = 25, 9, 0.95
 _TAPERED = 0.1  # the share of the series at each end, against leakage from strong peaks
-# What a grid point must make up, in twice the log-likelihood, if one neighbour is higher.
+# The penalty, in twice the log-likelihood, on a grid point that has one higher neighbour.
 _BESIDE_A_PEAK = 5.0
 
 
@@ -56,7 +56,7 @@ def _levinson(covs: Float[Array, "lags points"]) -> tuple[Array, Array]:
 def peaks(
     z: Float[Array, " steps"], p: int, q: int, spacing: int, count: int
 ) -> tuple[Float[Array, "count p"], Float[Array, "count q"]]:
-    """AR and MA coefficients of lags `spacing`, 2 `spacing`, ... at the highest peaks."""
+    """p AR and q MA coefficients, of lags `spacing`, 2 `spacing`, ..., at the highest peaks."""
     grid, angles = _grid(q), np.pi * (np.arange(_FREQUENCIES) + 0.5) / _FREQUENCIES
     ma = grid.reshape(-1, q)
     gain = np.abs(1 + ma @ np.exp(1j * np.outer(np.arange(1, q + 1), angles))) ** 2

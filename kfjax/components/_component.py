@@ -1,4 +1,4 @@
-"""What a component is, and how components add up."""
+"""What a component is, and how components add up. `_trend.py` has the simplest examples."""
 
 import abc
 import collections
@@ -143,7 +143,7 @@ class Component(eqx.Module, Hooks):
         return {}
 
     def _shock_count(self, field: str, steps: Array, seen: Array) -> Array:
-        """A field's `_shock_counts`, given the number of transitions and the observed entries."""
+        """How many shocks a variance scales, given the transitions and the observed entries."""
         return self._state_count * (steps + 1) + seen.sum()
 
     @property
@@ -191,7 +191,7 @@ class Component(eqx.Module, Hooks):
 
     @property
     def _traits(self) -> Traits:
-        # A subclass that builds another model knows none of this.
+        # A user's subclass may build another model, for which what it inherits would be wrong.
         parts = {k: x for k, x in self.parts_by_name.items() if _is_ready_made(x)}
         linear = [
             f"{label}.{field}"

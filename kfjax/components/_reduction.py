@@ -9,10 +9,10 @@ from kfjax._kernels.shortcuts.reduced_form import ReducedForm, Shock
 
 
 class Differenced(NamedTuple):
-    """A part whose output, once multiplied by `differences`(L), is a sum of stationary `shocks`.
+    """A part whose output, times the lag polynomial `differences`, is a sum of stationary `shocks`.
 
-    It has as many diffuse states as that polynomial has roots, and a unit cube of them gives a
-    unit volume of first outputs.
+    It has as many diffuse states as that polynomial has roots, and the map from them to its first
+    outputs has a determinant of size one.
     """
 
     differences: tuple[float, ...]
@@ -21,7 +21,7 @@ class Differenced(NamedTuple):
 
 
 def product(*polynomials: tuple[float, ...]) -> tuple[float, ...]:
-    """Of polynomials given by their coefficients."""
+    """The product of polynomials that are given by their coefficients."""
     return tuple(functools.reduce(np.convolve, polynomials, np.ones(1)).tolist())
 
 

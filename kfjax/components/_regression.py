@@ -40,8 +40,10 @@ def _as_regressors(x: ArrayLike) -> Array:
     return x
 
 
-@jax.jit  # a start asks for it several times
+@jax.jit  # traced once, though the starting values call it several times
 def _cochrane_orcutt(x: Array, target: Array) -> Array:
+    """The coefficients of a regression with AR(1) errors, from three rounds of least squares."""
+
     def refit(lag: Array, is_first: Array) -> tuple[Array, Array]:
         # The first round keeps the rows that follow a gap.
         rows = (

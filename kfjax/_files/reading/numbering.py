@@ -22,7 +22,7 @@ def _tidy(text: str) -> str:
 
 
 class Numbering:
-    """Of one column's cells; or of several columns' together, whose keys are then tuples."""
+    """Codes for one column's cells; or for several columns together, whose keys are tuples."""
 
     def __init__(self, what: str, source: Source):
         self._what, self._source = what, source

@@ -61,7 +61,7 @@ def count_numbers(cells: list[str]) -> int:
 
 
 def _values(text: pa.Array, decimal: str) -> np.ndarray:
-    """Of tidied cells that are valid with this mark."""
+    """The numbers in tidied cells that are valid with this decimal mark."""
     text = pc.replace_substring(text, "," if decimal == "." else ".", "")
     text = pc.replace_substring(text, ",", ".")
     return pc.utf8_ltrim(text, "+").cast(pa.float64()).to_numpy(zero_copy_only=False)

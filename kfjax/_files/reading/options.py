@@ -33,7 +33,7 @@ class ReadOptions:
 
     @property
     def missing_codes(self) -> list[str]:
-        """As text, though they may have been given as numbers."""
+        """The marks of a missing value as text, though they may have been given as numbers."""
         return [str(code).strip() for code in as_names(self.missing)]
 
     def __post_init__(self) -> None:
@@ -60,4 +60,5 @@ class ReadOptions:
             ) from None
 
 
+# The options that a user gives; the last three fields are set by the run.
 READING = [field.name for field in dataclasses.fields(ReadOptions)[:-3]]

@@ -47,7 +47,7 @@ class Source(abc.ABC):
         """These columns of the rows below the header, and the rows' lines."""
 
     def find_roles(self, options: ReadOptions) -> None:
-        """Once the header and the sample are known."""
+        """Set `roles`, once the header and the sample are known."""
         self.roles = find_roles(self.header, self.sample, options, self.cross_section)
 
     def cross_section(self, times: Places, places: Places) -> list[tuple[str, ...]]:

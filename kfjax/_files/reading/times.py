@@ -56,7 +56,7 @@ def read_times(
     as_steps: bool,
     place: Callable[[int], str],
 ) -> dates.Times:
-    """In the order of their codes. `place` says where each first stands."""
+    """The distinct times, in the order of their codes. `place` says where each first stands."""
     roles, keys = source.roles, list(times.codes)
     heading = plain(source.header[roles.times[0]]) if roles.times and not roles.parts else ""
     if not roles.times and roles.headings != "times":

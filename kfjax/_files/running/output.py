@@ -57,7 +57,7 @@ def time_type(times: Times, frequency: Frequency) -> pa.DataType:
 
 @dataclasses.dataclass(frozen=True)
 class Writer:
-    """Of the tables for one file's series."""
+    """Writes the tables for one file's series."""
 
     id_headings: list[str]
     time_type: pa.DataType

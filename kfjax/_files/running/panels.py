@@ -20,7 +20,7 @@ from kfjax._tables.result import TableModel, design_of
 
 
 class Panels:
-    """It reads the files when it is made. The future's rows are all in memory."""
+    """Reads a file, and gives a `Panel` for each chunk. The future's rows are all in memory."""
 
     def __init__(
         self,

@@ -100,7 +100,7 @@ class _Spiller:
         return flat
 
     def write(self, to: pathlib.Path) -> None:
-        """It then knows each series' `counts` of rows, and each time's first line."""
+        """Write the rows, and note each series' `counts` of them and each time's first line."""
         done, roles = 0, self.source.roles
         is_filled = np.zeros(len(roles.values), bool)
         with to.open("wb") as file:

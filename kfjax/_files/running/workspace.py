@@ -60,7 +60,7 @@ def _digest(model: TableModel) -> str:
 def identity(
     paths: list[pathlib.Path], model: TableModel, settings: dict[str, Any]
 ) -> dict[str, str]:
-    """All that a chunk's results depend on, under the words for a change in it."""
+    """Digests of all that a chunk's results depend on. A key is how a message names a change."""
     data = ""
     for path in paths:
         with path.open("rb") as file:

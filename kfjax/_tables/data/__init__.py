@@ -1,1 +1,5 @@
-"""A table's data."""
+"""A table's data as NumPy arrays, with no model. Start at `panel.py`.
+
+`frames` reads a data frame into `rows`, with any `regressors`, and `panel` puts those on a grid of
+times. Results come back in the shape that `columns` gives, which `frames` makes a data frame of.
+"""

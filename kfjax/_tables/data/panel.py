@@ -23,12 +23,12 @@ class Panel:
 
     names: list[Any]
     frequency: Frequency
-    origins: Ticks
-    anchors: Ints
-    lengths: Ints
+    origins: Ticks  # the time of each series' first step
+    anchors: Ints  # see `Frequency.anchors`
+    lengths: Ints  # in steps
     # The observed values of series i are entries offsets[i] to offsets[i + 1].
     offsets: Ints
-    positions: Ints
+    positions: Ints  # the step of each, counted from its origin
     values: Float[np.ndarray, " observed"]
     # The regressors of every row, and the `_key` of each, in order.
     regressors: Regressors | None = None
