@@ -14,7 +14,7 @@ from kfjax._calendar.frequency import DAY, Ticks
 
 ORDERS = ("dmy", "mdy", "ymd")
 _EPOCH, _MICROSECOND = datetime.datetime(1970, 1, 1), datetime.timedelta(microseconds=1)
-_WHOLE = re.compile(r"[+-]?\d{1,18}(?:[.,]0*)?")
+_WHOLE = re.compile(r"([+-]?\d{1,18})(?:[.,]0*)?")
 _THREE_NUMBERS = re.compile(r"(\d{1,4})([-/. ]) ?(\d\d?)\2 ?(\d{1,4})\.?(?:(?:T|,? +)(\d.*))?")
 _CLOCK = re.compile(r"(\d\d?):([0-5]\d)(?::([0-5]\d))?")
 _YEAR = r"(?P<year>\d{4})"
@@ -193,6 +193,12 @@ def is_date(text: str) -> bool:
     return False
 
 
+def whole_numbers(texts: Sequence[str]) -> list[int] | None:
+    """The texts' values, if all are whole numbers."""
+    found = [_WHOLE.fullmatch(text.strip()) for text in texts]
+    return [int(x[1]) for x in found if x] if all(found) else None
+
+
 def is_time(text: str) -> bool:
     """Whether this could be a date or a step's number."""
     return bool(_WHOLE.fullmatch(text.strip())) or is_date(text)
@@ -226,7 +232,7 @@ def from_texts(
     tidy = [" ".join(text.split()) for text in texts]
     whole = [bool(_WHOLE.fullmatch(text)) for text in tidy]
     if all(whole):
-        return from_integers(np.array([int(re.split("[.,]", x)[0]) for x in tidy]), as_steps)
+        return from_integers(np.array(whole_numbers(tidy)), as_steps)
     spans = [re.fullmatch(r"(\d{4})[-/](\d\d)", text) for text in tidy]
     if spans[1:] and all(x and (int(x[1]) + 1) % 100 == int(x[2]) for x in spans):
         return Times(np.array([int(text[:4]) for text in tidy]), False)  # fiscal years

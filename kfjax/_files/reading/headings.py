@@ -48,9 +48,3 @@ def holds_text(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell.strip()]
     is_code = any(re.fullmatch(r"\s*0\d+\s*", cell) for cell in filled)
     return is_code or 2 * count_numbers(filled) < len(filled)
-
-
-def whole_numbers(cells: list[str]) -> list[int] | None:
-    """The cells' values, if all are whole numbers."""
-    found = [re.fullmatch(r"\s*([+-]?\d{1,18})([.,]0*)?\s*", cell) for cell in cells]
-    return [int(x[1]) for x in found if x] if all(found) else None

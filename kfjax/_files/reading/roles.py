@@ -6,9 +6,9 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
-from kfjax._calendar.dates import is_date, is_time
+from kfjax._calendar.dates import is_date, is_time, whole_numbers
 from kfjax._files.reading import headings, time_parts
-from kfjax._files.reading.headings import find, holds_text, not_found, plain, whole_numbers
+from kfjax._files.reading.headings import find, holds_text, not_found, plain
 from kfjax._files.reading.options import ReadOptions
 from kfjax._tables.data.regressors import as_names
 
