@@ -13,7 +13,7 @@ from kfjax._algebra.loops import varying_as
 from kfjax._analysis.kernels import StepDensities
 from kfjax._batch import blocks, memory, sizes
 from kfjax._learning import padding
-from kfjax._learning.derivatives.curvature import (
+from kfjax._learning.derivatives.hessian import (
     MOST_DIRECTIONS,
     Shift,
     prior_by_series,

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from kfjax._algebra.rounding import long_cancellation
-from kfjax._analysis.arrays import apply, diagonal, pairs, sandwich
 from kfjax._analysis.kernels import RunningSignal
 from kfjax._kernels.diffuse.directions import mark_infinite
 from kfjax._kernels.noise_states import noise_in_state, over_time
 from kfjax._kernels.smoothing.smoother import Smoother
 from kfjax._kernels.system import System
+from kfjax._learning.matrices import apply, diagonal, pairs, sandwich
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.lowering import Approximate
 from kfjax._model.non_gaussian import laplace

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from kfjax._algebra.rounding import long_cancellation, root
-from kfjax._analysis.arrays import apply, diagonal, ratio, sandwich
 from kfjax._analysis.kernels import DisturbanceSmoother
 from kfjax._kernels.noise_states import over_time
+from kfjax._learning.matrices import apply, diagonal, ratio, sandwich
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.lowering import Approximate
 from kfjax._model.problem import Problem

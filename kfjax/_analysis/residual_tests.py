@@ -6,7 +6,7 @@ from jax import lax
 from jax.scipy import special
 from jaxtyping import Array, Float
 
-from kfjax._analysis.arrays import ratio
+from kfjax._learning.matrices import ratio
 
 Residuals = Float[Array, "series steps outputs"]
 DEFAULT_LAGS = 10

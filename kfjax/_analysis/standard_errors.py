@@ -11,12 +11,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from kfjax._algebra.rounding import epsilon, inverse_where, root
-from kfjax._analysis.arrays import apply, diagonal, pairs, sandwich
 from kfjax._analysis.boundaries import boundary_flags
 from kfjax._analysis.curvature import Curvature, Kind, curvature, refit_call
 from kfjax._kernels.noise_states import as_matrix
 from kfjax._learning.derivatives.peak import SURELY_CURVED, flat_below
 from kfjax._learning.gradient import LogPrior
+from kfjax._learning.matrices import apply, diagonal, pairs, sandwich
 from kfjax._learning.parameters.entries import Entries, spans
 from kfjax._learning.parameters.group import Parameter
 from kfjax._learning.result import FitResult

@@ -18,8 +18,8 @@ from kfjax._learning.optimiser import loop
 from kfjax._learning.optimiser.loop import Progress, Survey
 from kfjax._learning.optimiser.rule import Evaluation, Rule
 from kfjax._learning.parameters import scales
+from kfjax._learning.parameters.flattening import Places
 from kfjax._learning.parameters.group import Blueprint, Group, Split, select
-from kfjax._learning.parameters.places import Places
 from kfjax._learning.parameters.restarts import scattered
 from kfjax._model.hooks import hooks_of
 from kfjax._model.status import Status, first_failure

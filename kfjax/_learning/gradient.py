@@ -20,9 +20,9 @@ from kfjax._learning.optimiser.line_search import Outcome, Point
 from kfjax._learning.optimiser.optax_steps import Update
 from kfjax._learning.optimiser.rule import Evaluation, Limits, Rule, Verdict
 from kfjax._learning.parameters import scales
-from kfjax._learning.parameters.chart import Chart, Coordinates, Frame, owners
+from kfjax._learning.parameters.flattening import Places
 from kfjax._learning.parameters.group import Blueprint, Group, Split
-from kfjax._learning.parameters.places import Places
+from kfjax._learning.parameters.search_space import Chart, Coordinates, Frame, owners
 from kfjax._learning.slopes import Slopes
 from kfjax._programs.namespace import namespace
 

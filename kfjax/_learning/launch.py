@@ -20,9 +20,9 @@ from kfjax._learning.optimiser import loop
 from kfjax._learning.optimiser.groupwise import Scalars, taken
 from kfjax._learning.optimiser.loop import Record
 from kfjax._learning.padding import TYPICAL_PASSES
+from kfjax._learning.parameters.flattening import Places
 from kfjax._learning.parameters.group import Blueprint, Split
 from kfjax._learning.parameters.grouping import Data, Grouping
-from kfjax._learning.parameters.places import Places
 from kfjax._learning.schedule import Schedule, Stage, fitted
 from kfjax._model.status import Status
 from kfjax._programs.namespace import namespace

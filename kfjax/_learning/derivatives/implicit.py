@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, PyTree
 from kfjax._algebra.loops import varying_as
 from kfjax._batch.devices import without_typed_sharding
 from kfjax._batch.routes import either
-from kfjax._learning.derivatives.curvature import Shift, prior_by_series, shifted, with_jacobian
+from kfjax._learning.derivatives.hessian import Shift, prior_by_series, shifted, with_jacobian
 from kfjax._learning.derivatives.peak import move_of_peak
 from kfjax._learning.gradient import LogPrior
 from kfjax._learning.parameters.entries import Entries, spans

@@ -23,9 +23,9 @@ from kfjax._learning.optimiser.groupwise import Scalars, Vectors, dot, filled, s
 from kfjax._learning.optimiser.line_search import Point, Search
 from kfjax._learning.optimiser.rule import Evaluation, Limits, Verdict
 from kfjax._learning.parameters import coordinates, scales
-from kfjax._learning.parameters.chart import Chart, Frame
+from kfjax._learning.parameters.flattening import Places
 from kfjax._learning.parameters.group import Blueprint, Group, Parameter, Split
-from kfjax._learning.parameters.places import Places
+from kfjax._learning.parameters.search_space import Chart, Frame
 from kfjax._learning.slopes import Slopes
 from kfjax._model.protocol import Model
 from kfjax._programs.namespace import namespace

@@ -16,8 +16,8 @@ from kfjax._learning.optimiser.groupwise import Scalars, Vectors, computed_where
 from kfjax._learning.optimiser.rule import Evaluation, Limits, Rule, Verdict
 from kfjax._learning.parameters import scales
 from kfjax._learning.parameters.coordinates import free_blocks
+from kfjax._learning.parameters.flattening import Places
 from kfjax._learning.parameters.group import Blueprint, Group, Parameter, Split
-from kfjax._learning.parameters.places import Places
 from kfjax._model import faults
 from kfjax._model.lowering import states_of
 from kfjax._model.model import StateSpaceModel

@@ -12,8 +12,8 @@ from jaxtyping import Array, PyTree
 from kfjax._learning.optimiser.descent import Accuracy
 from kfjax._learning.optimiser.groupwise import Scalars, Vectors, dot, filled
 from kfjax._learning.optimiser.line_search import Outcome, Point
-from kfjax._learning.parameters.chart import Chart
 from kfjax._learning.parameters.group import select
+from kfjax._learning.parameters.search_space import Chart
 from kfjax._programs.namespace import namespace
 
 # How many quiet steps in a row show that an optimiser with momentum has settled.

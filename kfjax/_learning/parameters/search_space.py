@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from kfjax._learning.parameters import coordinates
 from kfjax._learning.parameters.entries import Entries
+from kfjax._learning.parameters.flattening import Places
 from kfjax._learning.parameters.group import Group, Split
-from kfjax._learning.parameters.places import Places
 
 Coordinates = Float[Array, " k"]
 
