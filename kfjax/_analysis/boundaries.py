@@ -23,12 +23,12 @@ def _polynomial_flags(entries: Entries, value: Array, judge: _Reaches) -> tuple[
     """Push each polynomial's largest partial correlation out to one, and to minus one."""
     sign = 1 if entries.parameter.constraint == "stationary" else -1
     rows = sign * value.reshape(-1, value.shape[-1] if value.ndim else 1)
-    partial = coordinates._to_partial_correlations(rows)
+    partial = coordinates.to_partial_correlations(rows)
     largest = jax.nn.one_hot(jnp.abs(partial).argmax(-1), rows.shape[1], dtype=bool)
 
     def moved(side: int) -> tuple[Array, Array]:
         edge = jnp.where(largest, side * jnp.where(partial < 0, -1, 1), partial)
-        step = sign * (coordinates._from_partial_correlations(edge) - rows)
+        step = sign * (coordinates.from_partial_correlations(edge) - rows)
         each = jnp.where(np.eye(len(rows), dtype=bool)[:, :, None], step[None], 0)
         return judge(each.reshape(len(rows), -1))
 
@@ -67,9 +67,9 @@ def boundary_flags(
     def judge(steps: Float[Array, "moves k"]) -> tuple[Array, Array]:
         """Whether the fit has as good as made each move, and whether it costs nothing."""
         slope = (steps * gradient[None]).sum(1)
-        bend = jnp.abs((steps[:, :, None] * information[None] * steps[:, None]).sum((1, 2)))
-        is_free = jnp.abs(slope) + bend / 2 < _NEGLIGIBLE
-        return is_free | ((slope >= bend) & (slope < _CREEPING)), is_free
+        curvature = jnp.abs((steps[:, :, None] * information[None] * steps[:, None]).sum((1, 2)))
+        is_free = jnp.abs(slope) + curvature / 2 < _NEGLIGIBLE
+        return is_free | ((slope >= curvature) & (slope < _CREEPING)), is_free
 
     constraint, vector = entries.parameter.constraint, entries.flatten(value)
     reached = idle = jnp.zeros(entries.count, bool)

@@ -151,7 +151,7 @@ def _decomposer(model: object) -> _Decomposer:
 
 @eqx.filter_jit
 def _with_offsets(part: Component, law: Gaussian, inputs: Array | None) -> Gaussian:
-    """A part's share with its own D u + d, which the whole model holds only as a sum."""
+    """A part's share with its own offset and inputs' effect, which the model holds as a sum."""
     mean, terms = law.mean, read_terms(Model(part).describe().terms)
     for name in ("observation_offset", "feedthrough"):
         if (term := terms.get(name)) is not None:
@@ -231,5 +231,5 @@ def _running_signal(problem: Problem) -> Reply[dict[str, Gaussian]]:
 
 
 def running_signal(model: AnyModel, y: ArrayLike, inputs: ArrayLike | None) -> dict[str, Gaussian]:
-    """The "predicted" and "filtered" laws of C x + D u + d."""
+    """The "predicted" and "filtered" laws of the outputs without their noise."""
     return run("filter", _running_signal, model, y, inputs, kept=lambda x: 2 * _law_size(x))

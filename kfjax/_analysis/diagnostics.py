@@ -91,7 +91,7 @@ class _Diagnoser:
 
 @program()
 def _normalised_error(law: Gaussian, truth: Array) -> Array:
-    """e' P^+ e, over the directions that are not known exactly."""
+    """e' P^-1 e for the error e and its covariance P, over the directions not known exactly."""
     error = law.mean - jnp.broadcast_to(truth, law.mean.shape).astype(law.mean.dtype)
     n, finite = error.shape[-1], jnp.isfinite(law.cov).all((-2, -1))
     cov = jnp.where(finite[..., None, None], law.cov, 0)

@@ -19,9 +19,10 @@ from kfjax._kernels.system import Moments, Plan, System
 
 @dataclasses.dataclass(frozen=True)
 class Innovations(Kernel):
-    """v / sqrt(F) for each output, given all earlier ones (Durbin and Koopman 2012, section 7.5).
+    """Each output's innovation over its standard deviation, given all earlier outputs.
 
-    It is NaN for an output that is missing, redundant, or taken up by the diffuse start.
+    It is NaN for an output that is missing, redundant, or taken up by the diffuse start. See Durbin
+    and Koopman (2012, section 7.5).
     """
 
     def __call__(self, system: System, plan: Plan) -> Answer:
@@ -36,7 +37,7 @@ class Innovations(Kernel):
 
 @dataclasses.dataclass(frozen=True)
 class StepDensities(Kernel):
-    """log p(y_t | earlier rows), which add up to the log-likelihood under a diffuse start too."""
+    """Each row's log-density given the earlier rows. They add up to the exact log-likelihood."""
 
     def __call__(self, system: System, plan: Plan) -> Answer:
         def of_start(state: State) -> Array | int:
@@ -54,7 +55,7 @@ class StepDensities(Kernel):
 
 @dataclasses.dataclass(frozen=True)
 class RunningSignal(Kernel):
-    """The law of C x + D u + d before and after each step's data."""
+    """The law of the outputs without their noise, before and after each step's data."""
 
     def __call__(self, system: System, plan: Plan) -> Answer:
         stepper = Stepper(system, plan, running=True, exact=True)
@@ -78,7 +79,11 @@ class Shocks(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class DisturbanceSmoother(Kernel):
-    """The `Shocks` of each step (de Jong and Penzer 1998). E[w | y] = Q r, and E[v | y] = R u."""
+    """The `Shocks` of each step (de Jong and Penzer 1998).
+
+    Given the data, the process noise has the mean Q r and the observation noise R u, where Q and R
+    are their covariances, and r, N, u and D are as in `_kernels/smoothing/cumulants.py`.
+    """
 
     def __call__(self, system: System, plan: Plan) -> Answer:
         stepper, needs = Stepper(system, plan, exact=True), Needs(noise_cov=True)

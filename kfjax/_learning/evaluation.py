@@ -18,7 +18,7 @@ from kfjax._learning.optimiser import loop
 from kfjax._learning.optimiser.loop import Progress, Survey
 from kfjax._learning.optimiser.rule import Evaluation, Rule
 from kfjax._learning.parameters import scales
-from kfjax._learning.parameters.flattening import Places
+from kfjax._learning.parameters.flattening import Flattening
 from kfjax._learning.parameters.group import Blueprint, Group, Split, select
 from kfjax._learning.parameters.restarts import scattered
 from kfjax._model.hooks import hooks_of
@@ -58,8 +58,8 @@ class Task:
     def stepper(self, size: int) -> Callable[[Progress, Evaluation], Progress]:
         """One turn of the optimiser, for groups of that size."""
         may_defer = self.blueprint.traits.reduced is not None
-        marks = self.rule.marks(self.blueprint, size)
-        advance = functools.partial(loop.advance, self.rule, marks, may_defer)
+        kinds = self.rule.kinds(self.blueprint, size)
+        advance = functools.partial(loop.advance, self.rule, kinds, may_defer)
         if not self.defers_last:
             return advance
         return lambda progress, found: loop.defer_last(progress, advance(progress, found))
@@ -92,8 +92,8 @@ def _sizes(model: PyTree, y: Array, _: Array | None) -> tuple[Array, Array]:
 def _surveyed(
     rule: Rule, number: Array | None, group: Group, vector: Array, attempt: Array
 ) -> tuple:
-    y, places = group.y, Places.of(group)
-    start, seen = places.unflatten(vector), ~jnp.isnan(y)
+    y, flattening = group.y, Flattening.of(group)
+    start, seen = flattening.unflatten(vector), ~jnp.isnan(y)
     model_status, fault, diffuse = _model_refusals(rule, group, start)
     counts = seen.sum(1, dtype=jnp.int32)
     refusal = first_failure(
@@ -107,7 +107,7 @@ def _surveyed(
     if number is not None:  # one for all the groups, so that it is drawn once
         start = select(attempt > 0, scattered(group, start, number), start)
     survey = Survey(
-        start=places.flatten(start),
+        start=flattening.flatten(start),
         refusal=refusal,
         fault=fault,
         observations=jnp.maximum(counts.sum(), 1),
@@ -121,7 +121,7 @@ def _surveyed(
 
 @program(1, lambda task: task.light_effort)
 def survey(task: Task, data: Split, start: Array, attempt: Array | None) -> tuple:
-    """The `Survey`, and the rule's context and seed. An `attempt` after 0 scatters the start."""
+    """The `Survey`, and the rule's context and setup. An `attempt` after 0 scatters the start."""
     number = None if attempt is None else attempt.max()
     return task.each(functools.partial(_surveyed, task.rule, number), data, start, attempt)
 

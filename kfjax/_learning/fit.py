@@ -115,7 +115,7 @@ def fit(
     method.check(call.model, grouping.blueprint)
 
     given = implicit.given_to(grouping, data, getattr(last_rule, "log_prior", None))
-    (data, log_prior), tol = implicit.held_still((given, tol))
+    (data, log_prior), tol = implicit.without_derivatives((given, tol))
     if implicit.has_tracers(given.log_prior) and isinstance(last_rule, Gradient):
         # A rule is hashed, which the prior's arrays cannot be.
         still = dataclasses.replace(last_rule, log_prior=functools.partial(log_prior))

@@ -20,17 +20,17 @@ from kfjax._learning.optimiser.line_search import Outcome, Point
 from kfjax._learning.optimiser.optax_steps import Update
 from kfjax._learning.optimiser.rule import Evaluation, Limits, Rule, Verdict
 from kfjax._learning.parameters import scales
-from kfjax._learning.parameters.flattening import Places
+from kfjax._learning.parameters.flattening import Flattening
 from kfjax._learning.parameters.group import Blueprint, Group, Split
-from kfjax._learning.parameters.search_space import Chart, Coordinates, Frame, owners
+from kfjax._learning.parameters.search_space import Coordinates, Frame, SearchSpace, owners
 from kfjax._learning.slopes import Slopes
 from kfjax._programs.namespace import namespace
 
-# The start is evaluated as given, then moved off zero, then as the data suggest. The best of
-# those has all its variances multiplied by the factor that the residuals ask for.
-_GIVEN, _OFF_ZERO, _GUESSED, _RESCALED, _CLIMBING = map(np.int32, range(5))
-# Smaller factors than the first are left to the optimiser; the second is lost in rounding.
-_WORTH_RESCALING, _LEAST_FACTOR = 3.0, 1e-4
+# Candidate starts are evaluated before the descent: the start as given, then moved off zero, then
+# as the data suggest. The best has all its variances multiplied by what the residuals ask for.
+_GIVEN, _OFF_ZERO, _GUESSED, _RESCALED, _DESCENDING = map(np.int32, range(5))
+_WORTH_RESCALING = 3.0  # a factor nearer to one is left to the optimiser
+_LEAST_FACTOR = 1e-4  # a smaller one is lost in rounding
 _MOST_VARIANCES_TRIED = 8
 
 LogPrior = Callable[[PyTree], Array]  # of one series' model
@@ -41,9 +41,9 @@ class _Context(NamedTuple):
     observations: Array
 
 
-class _Seed(NamedTuple):
+class _Setup(NamedTuple):
     given: Vectors
-    is_off_zero: Scalars  # whether the start as given is that of the next opening too
+    is_off_zero: Scalars  # whether moving the start off zero leaves it as it is
     starts: Vectors  # on a first axis: the data's suggestion, and any that the model offers
     update: Update | None
 
@@ -61,7 +61,7 @@ class _Slope(NamedTuple):
     update: Update | None
 
 
-class _Opening(NamedTuple):
+class _Candidate(NamedTuple):
     point: Point
     update: Update | None
     size: Scalars
@@ -71,47 +71,49 @@ class _Opening(NamedTuple):
 
 class _State(NamedTuple):
     stage: Scalars
-    openings: tuple[Vectors, Vectors]
+    candidates: tuple[Vectors, Vectors]
     x: Vectors
     size: Scalars
     is_given: Scalars
-    kept: _Opening  # the best so far
+    kept: _Candidate  # the best so far
     optimizer: PyTree
 
 
-class _Marks(NamedTuple):
+class _Kinds(NamedTuple):
     """By coordinate."""
 
-    owners: np.ndarray
+    owners: np.ndarray  # the index of its parameter
     variances: np.ndarray  # those to try other values of
-    roots: np.ndarray
+    roots: np.ndarray  # those of a stationary polynomial
 
 
-def _values(chart: Chart, context: _Context, x: Coordinates, size: Array) -> Split:
-    frame = Frame.unpacked(context.frame, chart.places)
+def _values(space: SearchSpace, context: _Context, x: Coordinates, size: Array) -> Split:
+    frame = Frame.unpacked(context.frame, space.flattening)
     scale = frame.scale.merged()
-    for p in chart.places.parameters:
+    for p in space.flattening.parameters:
         if p.constraint in ("variance", "covariance"):
             scale[p.name] *= size
-    return chart.values(x, frame._replace(scale=frame.scale.like(scale)))
+    return space.values(x, frame._replace(scale=frame.scale.like(scale)))
 
 
-def _opened(state: _State, point: Point, slope: _Slope, limits: Limits) -> tuple[_State, Scalars]:
-    """The state after an opening, and whether that beat the ones before."""
+def _after_candidate(
+    state: _State, point: Point, slope: _Slope, limits: Limits
+) -> tuple[_State, Scalars]:
+    """The state after a candidate start, and whether that beat the ones before."""
     xp, stage, kept = namespace(point.x), state.stage, state.kept
     # If all the noise scales together, this is the mean square of the standardised errors.
     factor = xp.maximum(1 + 2 * state.size * slope.of_size / limits.degrees, _LEAST_FACTOR)
     is_guess = (stage == _GUESSED) | ((stage == _RESCALED) & kept.is_guess)
     improves = point.is_finite & (point.value < kept.point.value)
-    # The start as given has no gradient in coordinates, which leave its edges.
-    now = _Opening(point, slope.update, state.size, factor, is_guess)
+    # The start as given is never kept: it may lie on a bound, which the coordinates keep off.
+    now = _Candidate(point, slope.update, state.size, factor, is_guess)
     kept = select(improves & (stage != _GIVEN), now, kept)
     is_off = abs(xp.log(kept.factor)) > math.log(_WORTH_RESCALING)
     rescales = is_off & ((stage == _GUESSED) | ((stage == _RESCALED) & improves))
-    stage = xp.where(stage < _GUESSED, stage + 1, xp.where(rescales, _RESCALED, _CLIMBING))
+    stage = xp.where(stage < _GUESSED, stage + 1, xp.where(rescales, _RESCALED, _DESCENDING))
     return state._replace(
         stage=stage,
-        x=select(rescales, kept.point.x, select(stage == _OFF_ZERO, *state.openings)),
+        x=select(rescales, kept.point.x, select(stage == _OFF_ZERO, *state.candidates)),
         size=select(rescales, kept.size * kept.factor, kept.size),
         is_given=state.is_given & False,
         kept=kept,
@@ -162,129 +164,137 @@ class Gradient(Rule):
         is_plain = self.optimizer is None and self.log_prior is None
         return slopes.concentrated(blueprint) if is_plain else frozenset()
 
-    def _chart(self, group: Group) -> Chart:
-        return Chart(group, self.solved(group.blueprint))
+    def _space(self, group: Group) -> SearchSpace:
+        return SearchSpace(group, self.solved(group.blueprint))
 
-    def prepare(self, group: Group, start: Split, observations: Array) -> tuple[_Context, _Seed]:
-        chart, (guess, scale) = self._chart(group), scales.guess(group, start)
-        frame, update = chart.frame(start, guess, scale), None
-        given, starts = chart.locate(start, frame), chart.locate(guess, frame)[None]
+    def prepare(self, group: Group, start: Split, observations: Array) -> tuple[_Context, _Setup]:
+        space, (guess, scale) = self._space(group), scales.guess(group, start)
+        frame, update = space.frame(start, guess, scale), None
+        given, starts = space.locate(start, frame), space.locate(guess, frame)[None]
         if self.optimizer is not None:
-            update = optax_steps.no_update(self.optimizer, chart, given)
+            update = optax_steps.no_update(self.optimizer, space, given)
         elif group.size == 1 and (others := scales.further_starts(group, guess)) is not None:
-            starts = jnp.concatenate([starts, jax.vmap(chart.locate, (0, None))(others, frame)])
-        before, after = map(chart.places.flatten, (start, chart.values(given, frame)))
+            starts = jnp.concatenate([starts, jax.vmap(space.locate, (0, None))(others, frame)])
+        before, after = map(space.flattening.flatten, (start, space.values(given, frame)))
         is_same = (jnp.abs(after - before) <= cancellation(before) * jnp.abs(before)).all()
-        seed = _Seed(given, is_same & (not chart.held), starts, update)
-        return _Context(frame.packed(chart.places), observations), seed
+        setup = _Setup(given, is_same & (not space.held), starts, update)
+        return _Context(frame.packed(space.flattening), observations), setup
 
-    def _asked(self, chart: Chart, context: _Context, trial: _Trial) -> Split:
-        start = chart.places.unflatten(context.frame[0])
-        values = _values(chart, context, trial.x, trial.size)
+    def _asked(self, space: SearchSpace, context: _Context, trial: _Trial) -> Split:
+        start = space.flattening.unflatten(context.frame[0])
+        values = _values(space, context, trial.x, trial.size)
         return jax.tree.map(lambda a, b: jnp.where(trial.is_given, a, b), start, values)
 
     def request(self, group: Group, context: _Context, trial: _Trial) -> Split:
         return slopes.request(
-            self._asked(self._chart(group), context, trial), ~trial.is_given, group
+            self._asked(self._space(group), context, trial), ~trial.is_given, group
         )
 
     def evaluate(self, request: Split, group: Group) -> Split:
         return slopes.evaluate(request, group, self.solved(group.blueprint))
 
     def read(self, group: Group, context: _Context, trial: _Trial, found: Split) -> Evaluation:
-        chart, count = self._chart(group), context.observations
-        each, doubt, gradient, values = Slopes.unpacked(found, self._asked(chart, context, trial))
+        space, count = self._space(group), context.observations
+        each, error, gradient, values = Slopes.unpacked(found, self._asked(space, context, trial))
         objective, update = group.total(each), None
         if self.log_prior is not None:
             value, slope = jax.value_and_grad(self._log_prior)(values, group)
             objective, gradient = objective + value, jax.tree.map(jnp.add, gradient, slope)
-        pull = jax.vjp(lambda *x: _values(chart, context, *x), trial.x, trial.size)[1]
+        pull = jax.vjp(lambda *x: _values(space, context, *x), trial.x, trial.size)[1]
         of_x, of_size = pull(gradient)
         if self.optimizer is not None and trial.optax is not None:
 
             def loss(x: Coordinates) -> Array:
-                return -self._objective(_values(chart, context, x, trial.size), group) / count
+                return -self._objective(_values(space, context, x, trial.size), group) / count
 
             point = Point(trial.x, -objective / count, -of_x / count)
-            update = optax_steps.updated(self.optimizer, chart, point, *trial.optax, loss)
-        rest = _Slope(-of_x / count, of_size, update)
-        return Evaluation(chart.places.flatten(values), objective, each, group.total(doubt), rest)
+            update = optax_steps.updated(self.optimizer, space, point, *trial.optax, loss)
+        details = _Slope(-of_x / count, of_size, update)
+        return Evaluation(
+            space.flattening.flatten(values), objective, each, group.total(error), details
+        )
 
-    def marks(self, blueprint: Blueprint, size: int) -> _Marks:
-        places = owners(Places(blueprint.parameters, size), self.solved(blueprint))
+    def kinds(self, blueprint: Blueprint, size: int) -> _Kinds:
+        owner = owners(Flattening(blueprint.parameters, size), self.solved(blueprint))
         variances, roots = (
-            np.array([*(p.constraint == kind for p in blueprint.parameters), False])[places]
+            np.array([*(p.constraint == kind for p in blueprint.parameters), False])[owner]
             for kind in ("variance", "stationary")
         )
-        return _Marks(
-            places, variances & (variances.sum() <= _MOST_VARIANCES_TRIED and size == 1), roots
+        return _Kinds(
+            owner, variances & (variances.sum() <= _MOST_VARIANCES_TRIED and size == 1), roots
         )
 
-    def init(self, seed: _Seed, start: Vectors, may_move: Scalars, limits: Limits) -> _State:
-        xp, given, one, no = namespace(start), seed.given, filled(start, 1), may_move & False
+    def init(self, setup: _Setup, start: Vectors, may_move: Scalars, limits: Limits) -> _State:
+        xp, given, one, no = namespace(start), setup.given, filled(start, 1), may_move & False
         optimizer: PyTree
-        if seed.update is None:
-            optimizer = descent.begin(seed.starts, may_move & (limits.tol > 0))
+        if setup.update is None:
+            optimizer = descent.begin(setup.starts, may_move & (limits.tol > 0))
         else:
-            optimizer = optax_steps.begin(seed.update)
+            optimizer = optax_steps.begin(setup.update)
         return _State(
-            stage=xp.where(seed.is_off_zero, _OFF_ZERO, _GIVEN),
-            openings=(given, select(may_move, seed.starts[0], given)),
+            stage=xp.where(setup.is_off_zero, _OFF_ZERO, _GIVEN),
+            candidates=(given, select(may_move, setup.starts[0], given)),
             x=given,
             size=one,
             is_given=~no,
-            kept=_Opening(Point(given, one * np.inf, given), seed.update, one, one, no),
+            kept=_Candidate(Point(given, one * np.inf, given), setup.update, one, one, no),
             optimizer=optimizer,
         )
 
     def trial(self, state: _State) -> _Trial:
         if self.optimizer is None:
             return _Trial(state.x, state.size, state.is_given, None)
-        own = state.optimizer.update.leaves, state.stage != _CLIMBING
+        own = state.optimizer.update.leaves, state.stage != _DESCENDING
         return _Trial(state.x, state.size, state.is_given, own)
 
     def advance(
-        self, state: _State, found: Evaluation, limits: Limits, marks: _Marks
+        self, state: _State, found: Evaluation, limits: Limits, kinds: _Kinds
     ) -> tuple[_State, Verdict]:
-        xp, unit, opens = namespace(state.x), 1 / limits.observations, state.stage != _CLIMBING
-        noise = limits.noise(found.objective) + found.doubt
+        xp, unit, is_candidate = (
+            namespace(state.x),
+            1 / limits.observations,
+            state.stage != _DESCENDING,
+        )
+        noise = limits.noise(found.objective) + found.rounding_error
         noise = computed_where(
             ~xp.isfinite(noise), lambda: limits.noise(limits.observations), noise
         )
         accuracy = Accuracy(unit, limits.tol, noise * unit)
-        now = Point(state.x, -found.objective * unit, found.rest.gradient)
+        now = Point(state.x, -found.objective * unit, found.details.gradient)
         state, improves = computed_where(
-            opens, lambda: _opened(state, now, found.rest, limits), (state, opens)
+            is_candidate,
+            lambda: _after_candidate(state, now, found.details, limits),
+            (state, is_candidate),
         )
-        point, update = select(opens, state.kept[:2], (now, found.rest.update))
+        point, update = select(is_candidate, state.kept[:2], (now, found.details.update))
 
-        def climbed() -> tuple[PyTree, Outcome]:
+        def descended() -> tuple[PyTree, Outcome]:
             if update is not None:
                 return optax_steps.advance(state.optimizer, point, update, accuracy)
             # The first of the other starts is the guess, in case the given one beat it.
             following = select(
-                opens, state.kept.is_guess.astype(np.int32), state.optimizer.following
+                is_candidate, state.kept.is_guess.astype(np.int32), state.optimizer.following
             )
             optimizer = state.optimizer._replace(following=following)
-            return descent.advance(optimizer, point, accuracy, marks.variances, marks.roots)
+            return descent.advance(optimizer, point, accuracy, kinds.variances, kinds.roots)
 
         def steepest() -> Scalars:
             slopes = xp.where(xp.isnan(point.gradient), np.inf, abs(point.gradient))
-            return xp.asarray(marks.owners)[slopes.argmax(0)]
+            return xp.asarray(kinds.owners)[slopes.argmax(0)]
 
-        climbs = state.stage == _CLIMBING
+        descends = state.stage == _DESCENDING
         optimizer, outcome = computed_where(
-            climbs, climbed, (state.optimizer, Outcome.nothing(unit))
+            descends, descended, (state.optimizer, Outcome.nothing(unit))
         )
-        doubted = outcome.stalled | (outcome.converged & (found.doubt > 0))
+        needs_culprit = outcome.stalled | (outcome.converged & (found.rounding_error > 0))
         return state._replace(
-            x=select(climbs, optimizer.trial, state.x), optimizer=optimizer
+            x=select(descends, optimizer.trial, state.x), optimizer=optimizer
         ), Verdict(
-            accepted=select(opens, improves, outcome.accepted),
-            converged=~opens & outcome.converged,
+            accepted=select(is_candidate, improves, outcome.accepted),
+            converged=~is_candidate & outcome.converged,
             stalled=outcome.stalled,
-            culprit=computed_where(doubted, steepest, filled(unit, -1, np.int32)),
-            is_opening=opens,
+            culprit=computed_where(needs_culprit, steepest, filled(unit, -1, np.int32)),
+            is_candidate=is_candidate,
         )
 
     def _log_prior(self, values: Split, group: Group) -> Array:

@@ -20,7 +20,7 @@ from kfjax._learning.optimiser import loop
 from kfjax._learning.optimiser.groupwise import Scalars, taken
 from kfjax._learning.optimiser.loop import Record
 from kfjax._learning.padding import TYPICAL_PASSES
-from kfjax._learning.parameters.flattening import Places
+from kfjax._learning.parameters.flattening import Flattening
 from kfjax._learning.parameters.group import Blueprint, Split
 from kfjax._learning.parameters.grouping import Data, Grouping
 from kfjax._learning.schedule import Schedule, Stage, fitted
@@ -48,8 +48,8 @@ class Options(NamedTuple):
     defers_last: bool
 
 
-def _places(grouping: Grouping, size: int) -> Places:
-    return Places(grouping.blueprint.parameters, size if grouping.joint else 1)
+def _flattening(grouping: Grouping, size: int) -> Flattening:
+    return Flattening(grouping.blueprint.parameters, size if grouping.joint else 1)
 
 
 def _suits_reduced_form(grouping: Grouping, y: Array | np.ndarray) -> Scalars:
@@ -69,7 +69,7 @@ def _concluded(grouping: Grouping, pool: bool, record: Record, size: int) -> Fie
     def by_series(x: Scalars) -> Scalars:
         return x.ravel()[: grouping.size].reshape(batch)
 
-    own, common = _places(grouping, size).unflatten(record.best)
+    own, common = _flattening(grouping, size).unflatten(record.best)
     params = {name: x.reshape(batch + x.shape[1:]) for name, x in own.items()} | common
     value, status = by_series(record.log_likelihood), by_series(record.status)
     converged, history = status == Status.OK, record.history
@@ -123,9 +123,11 @@ def _repays_reduced_form(blueprint: Blueprint) -> bool:
 @program(2, lambda *_: Effort.FULL)
 def _whole_fit(grouping: Grouping, options: Options, data: Data, tol: PyTree) -> Fields:
     group, start = grouping.lay_out(data)
-    suits, places = _suits_reduced_form(grouping, group.y), _places(grouping, group.size)
+    suits, flattening = _suits_reduced_form(grouping, group.y), _flattening(grouping, group.size)
     schedule = _schedule(grouping, options, _repays_reduced_form(grouping.blueprint), None)
-    record = fitted(Traced(group.data), schedule, tol, places.flatten(start, suits.shape), suits)
+    record = fitted(
+        Traced(group.data), schedule, tol, flattening.flatten(start, suits.shape), suits
+    )
     return _concluded(grouping, options.pool, record, group.size)
 
 
@@ -155,9 +157,9 @@ def _bytes_needed(schedule: Schedule, data: Split, start: np.ndarray, size: int 
         for stage in schedule.stages:
             task = dataclasses.replace(route, rule=stage.rule)
             given, first = (data, start) if task.joint else (some, start[:, :size])
-            survey, context, seed = jitted(evaluation.survey).eval_shape(task, given, first, None)
+            survey, context, setup = jitted(evaluation.survey).eval_shape(task, given, first, None)
             blank = functools.partial(loop.blank, task.rule, history=schedule.history)
-            progress = jax.eval_shape(blank, survey, seed)
+            progress = jax.eval_shape(blank, survey, setup)
             if task.joint and size is not None:
                 trial = jax.eval_shape(task.rule.trial, progress.rule)
                 asked = jitted(evaluation.request).eval_shape(task, data, context, trial)
@@ -202,7 +204,7 @@ def direct(
     saving = TYPICAL_PASSES * layout.work * grouping.size * suits.mean()
     is_reduced = bool(suits.all() or saving >= _WORTH_A_ROUTE)
     schedule = _schedule(grouping, options, is_reduced, call)
-    start, size = _places(grouping, group.size).flatten(values, suits.shape), group.size
+    start, size = _flattening(grouping, group.size).flatten(values, suits.shape), group.size
 
     on_gpu, piece = memory.device_capacity() is not None, None
     if on_gpu:

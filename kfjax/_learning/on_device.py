@@ -38,17 +38,17 @@ def run_rounds(
 
     def one_round(carry: tuple[Array, Progress]) -> tuple[Array, Progress]:
         order: PyTree = slice(None)
-        own, places = data, order
+        own, restored = data, order
         if judged(groups) > _ONE_TILE and not task.defers_last:
             # Unfinished series first, and by length, since a tile runs as long as its longest.
             order = jnp.argsort(jnp.where(carry[1].is_running, -carry[1].length, 1))
-            places = jnp.argsort(order)
+            restored = jnp.argsort(order)
             own = data._replace(own=jax.tree.map(lambda x: x[order], data.own))
 
         def step(progress: Progress, _: None) -> tuple[Progress, None]:
             left = own if task.joint else _without_finished(own, taken(progress.is_running, order))
             asked = taken((context, task.rule.trial(progress.rule)), order)
-            return advance(progress, taken(evaluation.evaluate(task, left, *asked), places)), None
+            return advance(progress, taken(evaluation.evaluate(task, left, *asked), restored)), None
 
         length = 1 if task.defers_last else _ROUND
         return carry[0] + 1, loops.scan(step, carry[1], None, data, length=length)[0]

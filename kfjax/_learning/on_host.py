@@ -114,8 +114,10 @@ class Hosted:
             if function is evaluation.survey:
                 return self.each(function, task, start, attempt)
             one, survey = np.zeros(1, int), rehearsal(evaluation.survey, compiles=False)
-            found, context, seed = self._evaluator(survey, task, one)(*taken((start, attempt), one))
-            trial = task.rule.trial(loop.blank(task.rule, found, seed, 0).rule)
+            found, context, setup = self._evaluator(survey, task, one)(
+                *taken((start, attempt), one)
+            )
+            trial = task.rule.trial(loop.blank(task.rule, found, setup, 0).rule)
             return self._evaluator(rehearsal(function, compiles=True), task, one, context)(trial)
 
         programs: list[Callable] = [evaluation.survey]

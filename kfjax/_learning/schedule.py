@@ -77,9 +77,9 @@ def _staged(
 ) -> Record:
     """The record once the `chosen` groups have been through one stage."""
     task = dataclasses.replace(task, rule=stage.rule)
-    survey, context, seed = series.surveyed(task, earlier.best, attempt)
+    survey, context, setup = series.surveyed(task, earlier.best, attempt)
     tol = tol if stage.tol is None else stage.tol
-    progress = loop.begin(task.rule, survey, seed, earlier, chosen, may_move, tol, stage.max_steps)
+    progress = loop.begin(task.rule, survey, setup, earlier, chosen, may_move, tol, stage.max_steps)
     series = series.counting((survey.refusal == 0).ravel())
     progress = series.run(task, context, progress)
     if task.defers_last:
@@ -93,7 +93,7 @@ def _staged(
 def _attempted(
     series: Series, schedule: Schedule, tol: PyTree, record: Record, suits: Scalars, attempt: PyTree
 ) -> Record:
-    """The fit from one start. `suits` marks the groups for the reduced form."""
+    """The fit from one start. `suits` flags the groups for the reduced form."""
     xp = namespace(record.best)
     attempts = None if attempt is None else filled(record.best, attempt, np.int32)
     is_first = filled(record.best, True, bool) if attempts is None else attempts == 0
@@ -131,7 +131,7 @@ def _best_of(
 def fitted(
     series: Series, schedule: Schedule, tol: PyTree, start: Vectors, suits: Scalars
 ) -> Record:
-    """Each group's best fit. `suits` marks the groups for the reduced form."""
+    """Each group's best fit. `suits` flags the groups for the reduced form."""
     size = series.data.own["usable"].shape[0] // start.shape[-1]
     blank = loop.unfitted(start, size, schedule.history)
     attempted = functools.partial(_attempted, series, schedule, tol, blank, suits)

@@ -27,7 +27,7 @@ class Slopes(NamedTuple):
     """What an evaluation gives."""
 
     log_likelihood: Array  # per series
-    doubt: Array  # per series: rounding error beyond the usual
+    rounding_error: Array  # of that, beyond the usual
     gradient: Split
     values: Split  # with any closed forms in place
 
@@ -44,7 +44,7 @@ class Slopes(NamedTuple):
         """The inverse, for the values that were `asked` about."""
         gradient, values = (Split(found.own[k], found.common[k]) for k in ("gradient", "values"))
         values = Split(asked.own | values.own, asked.common | values.common)
-        return cls(found.own["log_likelihood"], found.own["doubt"], gradient, values)
+        return cls(found.own["log_likelihood"], found.own["rounding_error"], gradient, values)
 
 
 def concentrated(blueprint: Blueprint) -> frozenset[str]:
@@ -62,22 +62,23 @@ def concentrated(blueprint: Blueprint) -> frozenset[str]:
 
 
 def _least_squares(group: Group, values: Split, names: frozenset[str]) -> tuple[Split, Array]:
-    """The values with the best of these linear parameters, and each series' doubt."""
+    """The values with the best of these linear parameters, and each series' rounding error."""
     chosen = [p for p in group.blueprint.parameters if p.name in names]
     layout = [Entries(p) for p in sorted(chosen, key=lambda p: p.shared)]
     own, dtype = sum(x.count for x in layout if not x.parameter.shared), group.y.dtype
 
-    def moved(shift: Array, base: dict[str, Array]) -> Split:
-        changed = dict(base)
+    def moved(shift: Array) -> Split:
+        changed = values.merged()
         for entries, span in zip(layout, spans(layout), strict=True):
             rows = shift[0, span] if entries.parameter.shared else shift[:, span]
             changed[entries.parameter.name] += entries.unflatten(rows, 0)
         return values.like(changed)
 
     def means(shift: Array) -> dict[str, Array]:
-        arrays = group.problem(moved(shift[None], values.merged())).system.arrays()
+        arrays = group.problem(moved(shift[None])).system.arrays()
         return {name: arrays[name] for name in MEAN_TERMS if name in arrays}
 
+    # The regressors are the effects of each coefficient on the model's means.
     problem, unit = group.problem(values), jnp.eye(sum(x.count for x in layout), dtype=dtype)
     effects = jax.vmap(lambda way: jax.jvp(means, (0 * way,), (way,))[1])(unit)
     system = problem.system
@@ -89,22 +90,23 @@ def _least_squares(group: Group, values: Split, names: frozenset[str]) -> tuple[
     coefficients, residuals, sizes = found
     shift = coefficients[:, :, -1]
     if residuals is not None:
+        # The shared coefficients are fitted to what each series' own ones leave unexplained.
         stacked = group.only_usable(residuals).mT.reshape(-1, residuals.shape[1])
         rows = jnp.linalg.qr(stacked, mode="r").T[..., None]
         scales = jnp.sqrt(group.total(sizes[:, own:] ** 2))
         common = regress(rows, scales[:, None])[0][None, :, 0, 0]
         shift = shift - (coefficients[:, :, :-1] * common[None]).sum(2)
         shift = jnp.concatenate([shift, jnp.broadcast_to(common, (shift.shape[0], common.size))], 1)
-    best = moved(shift, values.merged())
+    best = moved(shift)
     entries = [x.flatten(best.merged()[x.parameter.name]).reshape(-1, x.count) for x in layout]
     terms = [x * sizes[:, span] for x, span in zip(entries, spans(layout), strict=True)]
     return best, epsilon(unit) * jnp.sqrt((jnp.concatenate(terms, 1) ** 2).sum(1))
 
 
 def _general(group: Group, values: Split, names: frozenset[str], solves: Array) -> Slopes:
-    doubt = jnp.zeros(group.size, group.y.dtype)
+    error = jnp.zeros(group.size, group.y.dtype)
     if names:
-        best, doubt = _least_squares(group, values, names)
+        best, error = _least_squares(group, values, names)
         own = routes.either(solves, best.own, values.own)
         values = Split(own, select(solves[0], best.common, values.common))
 
@@ -113,7 +115,7 @@ def _general(group: Group, values: Split, names: frozenset[str], solves: Array) 
         return group.total(each), each
 
     gradient, each = jax.grad(objective, has_aux=True)(values)
-    return Slopes(each, doubt, gradient, values)
+    return Slopes(each, error, gradient, values)
 
 
 def _reduced(group: Group, values: Split, names: frozenset[str], solves: Array) -> Slopes:
@@ -128,8 +130,8 @@ def _reduced(group: Group, values: Split, names: frozenset[str], solves: Array) 
         leaves.own[k][0].size if k in leaves.own else leaves.common[k].size for k in traits.columns
     ]
     ends = dict(zip(traits.columns, np.cumsum(counts).tolist(), strict=True))
-    places = {k: np.arange(ends[k] - n, ends[k]) for k, n in zip(ends, counts, strict=True)}
-    solved = [j for k in ends if k in names for j in places[k][learned[k].free.ravel()].tolist()]
+    columns = {k: np.arange(ends[k] - n, ends[k]) for k, n in zip(ends, counts, strict=True)}
+    solved = [j for k in ends if k in names for j in columns[k][learned[k].free.ravel()].tolist()]
 
     def arrays(values: Split) -> tuple[dict[str, Array], Array | None]:
         found = group.per_series(lambda model, *_: model._reduced_arrays(), values)
@@ -145,7 +147,7 @@ def _reduced(group: Group, values: Split, names: frozenset[str], solves: Array) 
     if regressors is not None:  # as on the general route, even where y is missing
         each = jnp.where(jnp.isfinite(regressors).all((1, 2)), each, jnp.nan)
     for name in names:
-        new = given[name] * found.scale if name in scales else found.coefficients[:, places[name]]
+        new = given[name] * found.scale if name in scales else found.coefficients[:, columns[name]]
         given[name] = new.reshape(given[name].shape)
     (gradient,) = pull(jax.tree.map(group.only_usable, found.gradients))
     return Slopes(each, found.rounding_error, gradient, values.like(given))

@@ -1,8 +1,9 @@
 """The derivative of a fit, by the implicit function theorem.
 
-At a peak the objective's gradient g(estimates, data) is zero, and stays so as the data move:
+At a peak the objective's gradient g(estimates, data) is zero, and stays so as the data move. With
+the information H, which is minus the objective's Hessian in the estimates,
 
-    d estimates = information^-1 (dg / d data) d data
+    d estimates = H^-1 (dg / d data) d data
 
 So the optimiser's steps are never differentiated, whichever method took them.
 """
@@ -52,18 +53,20 @@ def given_to(grouping: Grouping, data: Data, log_prior: LogPrior | None) -> Give
     """The data and the prior, with any traced arrays in its closure brought out."""
     if log_prior is None:
         return Given(data, None)
-    opened = eqx.filter_closure_convert(lambda model: log_prior(model), grouping.blank_model(data))
-    return Given(data, opened if has_tracers(opened) else log_prior)
+    converted = eqx.filter_closure_convert(
+        lambda model: log_prior(model), grouping.blank_model(data)
+    )
+    return Given(data, converted if has_tracers(converted) else log_prior)
 
 
-def held_still(tree: PyTree) -> PyTree:
+def without_derivatives(tree: PyTree) -> PyTree:
     """The tree with no derivatives."""
     return jax.tree.map(lambda x: lax.stop_gradient(x) if has_tracers(x) else x, tree)
 
 
 @eqx.filter_custom_jvp
 def with_derivatives(given: Given, found: Found, status: Array, *, grouping: Grouping) -> Found:
-    """What a fit of `held_still(given)` found, as a function of `given`."""
+    """What a fit of `without_derivatives(given)` found, as a function of `given`."""
     return found
 
 

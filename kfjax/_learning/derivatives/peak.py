@@ -57,7 +57,7 @@ def _inverse(information: Array, gradient: Array, active: Array, reference: Arra
     return inverse * scale[:, None] * scale[None]
 
 
-def _chart(
+def _coordinate_map(
     layout: list[Entries], estimates: dict[str, Array], gradient: Array
 ) -> tuple[Array, Array]:
     """One series' d entries / d coordinates, and the curvature that the constraints add."""
@@ -102,14 +102,14 @@ def move_of_peak(
         own = jnp.diagonal(x, 0, 1, 2)
         return jnp.where(shared, own.sum(0)[None], own)
 
-    chart, bend = jax.vmap(functools.partial(_chart, layout))(estimates, gradient)
+    jacobian, bend = jax.vmap(functools.partial(_coordinate_map, layout))(estimates, gradient)
     bend = jnp.where(counted[:, None, None], bend, 0)
-    chart = jnp.where(jnp.isfinite(chart), chart, 0)
-    information = _product("sia,sij,sjb->sab", chart, information, chart)
+    jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+    information = _product("sia,sij,sjb->sab", jacobian, information, jacobian)
     active = strengths(bend) <= pinned.astype(bend.dtype) * jnp.abs(strengths(information))
     information += bend
     reference = strengths(information)
-    gradient, push = (_product("sia,si->sa", chart, x) for x in (gradient, push))
+    gradient, push = (_product("sia,si->sa", jacobian, x) for x in (gradient, push))
 
     own = jax.vmap(_inverse)(information, gradient, active & ~shared, reference)
     step = _product("sij,sj->si", own, push)
@@ -125,4 +125,4 @@ def move_of_peak(
         )
         together = _product("ab,b->a", common, _product("sia,si->a", follow, push))
         step += _product("sia,a->si", follow, together)
-    return _product("sia,sa->si", chart, step)
+    return _product("sia,sa->si", jacobian, step)

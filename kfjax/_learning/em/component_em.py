@@ -17,15 +17,15 @@ from jaxtyping import Array
 from kfjax._algebra.rounding import epsilon, inverse_where
 from kfjax._learning import slopes
 from kfjax._learning.em.m_step import einsum
-from kfjax._learning.em.rule import EM, Marks
+from kfjax._learning.em.rule import EM, EntryKinds
 from kfjax._learning.optimiser import line_search
 from kfjax._learning.optimiser.groupwise import Scalars, Vectors, dot, filled, select
 from kfjax._learning.optimiser.line_search import Point, Search
 from kfjax._learning.optimiser.rule import Evaluation, Limits, Verdict
 from kfjax._learning.parameters import coordinates, scales
-from kfjax._learning.parameters.flattening import Places
+from kfjax._learning.parameters.flattening import Flattening
 from kfjax._learning.parameters.group import Blueprint, Group, Parameter, Split
-from kfjax._learning.parameters.search_space import Chart, Frame
+from kfjax._learning.parameters.search_space import Frame, SearchSpace
 from kfjax._learning.slopes import Slopes
 from kfjax._model.protocol import Model
 from kfjax._programs.namespace import namespace
@@ -67,8 +67,8 @@ class _State(NamedTuple):
     change: Vectors
 
 
-class _Marks(NamedTuple):
-    entries: Marks
+class _Kinds(NamedTuple):
+    entries: EntryKinds
     is_variance: np.ndarray  # by entry, as a column; a covariance's are not
     has_rest: bool
 
@@ -93,17 +93,17 @@ def _m_step(parameter: Parameter, value: Array, gradient: Array, count: Array) -
     return jnp.where(free, 2 * step * inverse_where(count > 0, count), 0)
 
 
-def _relative(iterate: _Iterate, marks: _Marks) -> Vectors:
+def _relative(iterate: _Iterate, kinds: _Kinds) -> Vectors:
     """The M-steps of the variances, each over its variance."""
-    counts = marks.is_variance & (iterate.values > 0)
+    counts = kinds.is_variance & (iterate.values > 0)
     return namespace(counts).where(counts, iterate.step / iterate.values, 0)
 
 
-def _stepped(iterate: _Iterate, length: Scalars, marks: _Marks) -> Vectors:
+def _stepped(iterate: _Iterate, length: Scalars, kinds: _Kinds) -> Vectors:
     xp, values = namespace(length), iterate.values
-    growth = xp.log1p(xp.maximum(_relative(iterate, marks), -1))  # a long step stays positive
+    growth = xp.log1p(xp.maximum(_relative(iterate, kinds), -1))  # a long step stays positive
     grown = values * xp.exp(xp.maximum(length[None] * growth, xp.minimum(growth, -3)))
-    return xp.where(marks.is_variance, grown, values + xp.minimum(length, 1)[None] * iterate.step)
+    return xp.where(kinds.is_variance, grown, values + xp.minimum(length, 1)[None] * iterate.step)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,8 +124,8 @@ class ComponentEM(EM):
         return self.solved(blueprint) | {p.name for p in _variances(blueprint)}
 
     def prepare(self, group: Group, start: Split, observations: Array) -> tuple[_Context, tuple]:
-        chart, (guess, scale) = (
-            Chart(group, self._held(group.blueprint)),
+        space, (guess, scale) = (
+            SearchSpace(group, self._held(group.blueprint)),
             scales.guess(group, start),
         )
         frame, counts = Frame(start, scale), {}
@@ -134,52 +134,57 @@ class ComponentEM(EM):
             count = found[p.name].astype(observations.dtype)
             count = jnp.expand_dims(count, range(1, 2 + len(p.shape) - count.ndim))
             counts[p.name] = group.total(count) if p.shared else count
-        seed = chart.locate(start, frame), (chart.places.flatten(guess), chart.locate(guess, frame))
-        return _Context(frame.packed(chart.places), counts, observations), seed
+        setup = (
+            space.locate(start, frame),
+            (space.flattening.flatten(guess), space.locate(guess, frame)),
+        )
+        return _Context(frame.packed(space.flattening), counts, observations), setup
 
-    def _frame(self, chart: Chart, context: _Context, values: Split) -> Frame:
+    def _frame(self, space: SearchSpace, context: _Context, values: Split) -> Frame:
         """The rest keep the origin that they began with, and the held parameters these values."""
-        origin, scale = Frame.unpacked(context.frame, chart.places)
+        origin, scale = Frame.unpacked(context.frame, space.flattening)
         return Frame(
-            values.like(origin.merged() | {k: values.merged()[k] for k in chart.held}), scale
+            values.like(origin.merged() | {k: values.merged()[k] for k in space.held}), scale
         )
 
-    def _asked(self, chart: Chart, context: _Context, trial: _Trial) -> Split:
-        values = chart.places.unflatten(trial.values)
-        moved = chart.values(trial.x, self._frame(chart, context, values))
+    def _asked(self, space: SearchSpace, context: _Context, trial: _Trial) -> Split:
+        values = space.flattening.unflatten(trial.values)
+        moved = space.values(trial.x, self._frame(space, context, values))
         return jax.tree.map(lambda a, b: jnp.where(trial.stage == _REST, a, b), moved, values)
 
     def request(self, group: Group, context: _Context, trial: _Trial) -> Split:
-        values = self._asked(Chart(group, self._held(group.blueprint)), context, trial)
+        values = self._asked(SearchSpace(group, self._held(group.blueprint)), context, trial)
         return slopes.request(values, trial.stage != _GIVEN, group)
 
     def evaluate(self, request: Split, group: Group) -> Split:
         return slopes.evaluate(request, group, self.solved(group.blueprint))
 
     def read(self, group: Group, context: _Context, trial: _Trial, found: Split) -> Evaluation:
-        chart = Chart(group, self._held(group.blueprint))
-        each, doubt, gradient, values = Slopes.unpacked(found, self._asked(chart, context, trial))
-        frame, named = self._frame(chart, context, values), gradient.merged()
-        (slope,) = jax.vjp(lambda x: chart.values(x, frame), trial.x)[1](gradient)
+        space = SearchSpace(group, self._held(group.blueprint))
+        each, error, gradient, values = Slopes.unpacked(found, self._asked(space, context, trial))
+        frame, named = self._frame(space, context, values), gradient.merged()
+        (slope,) = jax.vjp(lambda x: space.values(x, frame), trial.x)[1](gradient)
         steps, gain = jax.tree.map(jnp.zeros_like, values.merged()), jnp.zeros((), each.dtype)
         for p in _variances(group.blueprint):
             steps[p.name] = _m_step(
                 p, values.merged()[p.name], named[p.name], context.counts[p.name]
             )
             gain += (steps[p.name] * named[p.name]).sum()
-        rest = -slope / context.observations, chart.places.flatten(values.like(steps)), gain
-        vector = chart.places.flatten(values)
-        return Evaluation(vector, group.total(each), each, group.total(doubt), rest)
+        details = -slope / context.observations, space.flattening.flatten(values.like(steps)), gain
+        vector = space.flattening.flatten(values)
+        return Evaluation(vector, group.total(each), each, group.total(error), details)
 
-    def marks(self, blueprint: Blueprint, size: int) -> _Marks:
-        places = Places(blueprint.parameters, size)
-        is_variance = places.marked(lambda p: p.constraint == "variance")[:, None]
-        return _Marks(
-            Marks.of(places), is_variance, len(self._held(blueprint)) < len(places.parameters)
+    def kinds(self, blueprint: Blueprint, size: int) -> _Kinds:
+        flattening = Flattening(blueprint.parameters, size)
+        is_variance = flattening.per_entry(lambda p: p.constraint == "variance")[:, None]
+        return _Kinds(
+            EntryKinds.of(flattening),
+            is_variance,
+            len(self._held(blueprint)) < len(flattening.parameters),
         )
 
-    def init(self, seed: tuple, start: Vectors, may_move: Scalars, limits: Limits) -> _State:
-        xp, (x, guess), inf = namespace(start), seed, filled(start, np.inf)
+    def init(self, setup: tuple, start: Vectors, may_move: Scalars, limits: Limits) -> _State:
+        xp, (x, guess), inf = namespace(start), setup, filled(start, np.inf)
         no = xp.zeros_like(x)
         first = _Iterate(start, -inf, Point(x, filled(x, 0), no), xp.zeros_like(start), inf)
         return _State(
@@ -195,12 +200,12 @@ class ComponentEM(EM):
         )
 
     def advance(
-        self, state: _State, found: Evaluation, limits: Limits, marks: _Marks
+        self, state: _State, found: Evaluation, limits: Limits, kinds: _Kinds
     ) -> tuple[_State, Verdict]:
-        xp, stage, (slope, step, gain) = namespace(found.values), state.trial.stage, found.rest
+        xp, stage, (slope, step, gain) = namespace(found.values), state.trial.stage, found.details
         point = Point(state.trial.x, -found.objective / limits.observations, slope)
         now, old = _Iterate(found.values, found.objective, point, step, gain), state.iterate
-        noise = limits.noise(now.objective) + found.doubt
+        noise = limits.noise(now.objective) + found.rounding_error
         accepted = now.point.is_finite & (now.objective >= old.objective - noise)
         iterate, no = select(accepted, now, old), accepted & False
 
@@ -213,14 +218,14 @@ class ComponentEM(EM):
         search = select(is_variances, fresh, select(is_rest & ~accepted, shorter, state.search))
         is_worth = search.length * search.expected * limits.observations > noise
         falls = is_variances & ~accepted
-        to_rest = is_worth & ((is_rest & ~accepted) | (is_variances & accepted)) & marks.has_rest
+        to_rest = is_worth & ((is_rest & ~accepted) | (is_variances & accepted)) & kinds.has_rest
         following = xp.where(to_rest, _REST, _VARIANCES)
         following = xp.where((stage == _GIVEN) & state.may_move, _GUESSED, following)
 
         length = filled(noise, 1)
         was_plain = (state.length == 1) & (stage >= _VARIANCES) & ~falls
         if self.accelerate:  # SQUAREM's step length, in the logarithms of the variances
-            before, after = (_relative(x, marks) for x in (state.previous, iterate))
+            before, after = (_relative(x, kinds) for x in (state.previous, iterate))
             bend = dot(after - before, after - before)
             leap = xp.sqrt(xp.where(bend > 0, dot(before, before) / bend, 0))
             length = xp.where(was_plain, xp.minimum(xp.maximum(leap, 1), _LONGEST_LEAP), length)
@@ -233,7 +238,7 @@ class ComponentEM(EM):
         rests = (search.expected <= limits.tol) | ~is_worth
         converged = was_plain & is_variances & (iterate.gain <= small) & rests
 
-        stepped = _stepped(iterate, length, marks), iterate.point.x
+        stepped = _stepped(iterate, length, kinds), iterate.point.x
         trial = select(following == _REST, (iterate.values, search.trial), stepped)
         steps_variances, learned = following == _VARIANCES, (is_rest & accepted)[None]
         moved = state._replace(
@@ -246,5 +251,5 @@ class ComponentEM(EM):
             change=xp.where(learned, now.point.gradient - old.point.gradient, 0),
         )
         stalled = (length < _SHORTEST) | ((stage != _GIVEN) & ~xp.isfinite(iterate.objective))
-        culprit = marks.entries.most_changed(stalled | converged, iterate.values, now.values)
+        culprit = kinds.entries.most_changed(stalled | converged, iterate.values, now.values)
         return moved, Verdict(accepted, converged, stalled, culprit, no)

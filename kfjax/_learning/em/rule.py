@@ -16,7 +16,7 @@ from kfjax._learning.optimiser.groupwise import Scalars, Vectors, computed_where
 from kfjax._learning.optimiser.rule import Evaluation, Limits, Rule, Verdict
 from kfjax._learning.parameters import scales
 from kfjax._learning.parameters.coordinates import free_blocks
-from kfjax._learning.parameters.flattening import Places
+from kfjax._learning.parameters.flattening import Flattening
 from kfjax._learning.parameters.group import Blueprint, Group, Parameter, Split
 from kfjax._model import faults
 from kfjax._model.lowering import states_of
@@ -49,21 +49,22 @@ class _State(NamedTuple):
     cycle: _Cycle | None
 
 
-class Marks(NamedTuple):
+class EntryKinds(NamedTuple):
     """By entry of the parameters."""
 
     owners: np.ndarray
     is_watched: np.ndarray  # for change: all but a covariance's off its diagonal
 
     @classmethod
-    def of(cls, places: Places) -> "Marks":
-        """For parameters in these places."""
+    def of(cls, flattening: Flattening) -> "EntryKinds":
+        """For parameters that are flattened so."""
 
         def is_watched(p: Parameter) -> np.ndarray | bool:
             return np.eye(p.shape[-1], dtype=bool) if p.constraint == "covariance" else True
 
         return cls(
-            places.marked(places.parameters.index).astype(np.int32), places.marked(is_watched)
+            flattening.per_entry(flattening.parameters.index).astype(np.int32),
+            flattening.per_entry(is_watched),
         )
 
     def most_changed(self, stops: Scalars, old: Vectors, new: Vectors) -> Scalars:
@@ -156,40 +157,40 @@ class EM(Rule):
             if p.constraint == "covariance":
                 x = jnp.sqrt(x)[..., :, None] * jnp.sqrt(x)[..., None, :]
             per_scale[p.name] = 1 / x if p.shared else group.only_usable(1 / x)
-        return None, Places.of(group).flatten(start.like(per_scale))
+        return None, Flattening.of(group).flatten(start.like(per_scale))
 
     def request(self, group: Group, context: PyTree, trial: PyTree) -> Split:
-        return Places.of(group).unflatten(trial)
+        return Flattening.of(group).unflatten(trial)
 
     def evaluate(self, request: Split, group: Group) -> Split:
         return Split(e_step.e_step(request, group), {})
 
     def read(self, group: Group, context: PyTree, trial: PyTree, found: Split) -> Evaluation:
-        each, values = found.own["log_likelihood"], Places.of(group).unflatten(trial)
+        each, values = found.own["log_likelihood"], Flattening.of(group).unflatten(trial)
         gain = zero = jnp.zeros((), each.dtype)
         new: dict[str, Array] = {}
         for regression in e_step.regressions(group.terms(values), set(values.merged())):
             changed, more = m_step(regression, found.own[regression.noise], values, group)
             new, gain = new | changed, gain + more
-        stepped = Places.of(group).flatten(values.like(new))
+        stepped = Flattening.of(group).flatten(values.like(new))
         return Evaluation(trial, group.total(each), each, zero, (stepped, gain))
 
-    def marks(self, blueprint: Blueprint, size: int) -> PyTree:
-        return Marks.of(Places(blueprint.parameters, size))
+    def kinds(self, blueprint: Blueprint, size: int) -> PyTree:
+        return EntryKinds.of(Flattening(blueprint.parameters, size))
 
-    def init(self, seed: PyTree, start: Vectors, may_move: Scalars, limits: Limits) -> PyTree:
+    def init(self, setup: PyTree, start: Vectors, may_move: Scalars, limits: Limits) -> PyTree:
         cycle = None
         if self.accelerate:
-            cycle = _Cycle(filled(start, _FIRST, np.int32), start, start, filled(start, 4), seed)
+            cycle = _Cycle(filled(start, _FIRST, np.int32), start, start, filled(start, 4), setup)
         return _State(start, filled(start, -np.inf), filled(start, np.inf), cycle)
 
     def trial(self, state: PyTree) -> PyTree:
         return state.trial
 
     def advance(
-        self, state: PyTree, found: Evaluation, limits: Limits, marks: PyTree
+        self, state: PyTree, found: Evaluation, limits: Limits, kinds: PyTree
     ) -> tuple[PyTree, Verdict]:
-        xp, objective, (stepped, gain) = namespace(found.values), found.objective, found.rest
+        xp, objective, (stepped, gain) = namespace(found.values), found.objective, found.details
         # The gain comes from the gradient, as a difference of likelihoods drowns in rounding.
         # Gains shrink geometrically, so about gain / (1 - rate) is still to come.
         rate = gain / xp.where(state.gain > 0, state.gain, np.inf)
@@ -197,7 +198,7 @@ class EM(Rule):
         finite = xp.isfinite(objective)
         fell = objective < state.objective - _ROUNDING_MARGIN * limits.noise(objective)
         converged, stalled = finite & ~fell & (abs(gain) <= small), ~finite | fell
-        culprit = marks.most_changed(stalled, state.trial, stepped)
+        culprit = kinds.most_changed(stalled, state.trial, stepped)
         verdict = Verdict(finite, converged, stalled, culprit, finite & False)
         following = _State(stepped, objective, gain, None)
         if state.cycle is None:

@@ -83,11 +83,11 @@ def scanned(step: Callable, carry: Vectors, items: tuple, reverse: bool = False)
 
 def with_entries(rows: Vectors, index: Scalars, entries: Scalars) -> Vectors:
     """Each group's entry at its own index replaced. NumPy's array is changed in place."""
-    places = index, namespace(index).arange(index.shape[0])
+    where = index, namespace(index).arange(index.shape[0])
     if isinstance(rows, np.ndarray):
-        rows[places] = entries
+        rows[where] = entries
         return rows
-    return rows.at[places].set(entries)
+    return rows.at[where].set(entries)
 
 
 def taken(tree: PyTree, groups: slice | Scalars) -> PyTree:

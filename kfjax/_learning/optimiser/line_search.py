@@ -20,8 +20,8 @@ from kfjax._learning.optimiser.groupwise import (
 )
 from kfjax._programs.namespace import namespace
 
-_SUFFICIENT_DECREASE = 1e-4
-_CURVATURE = 0.9
+# The constants of the two Wolfe conditions.
+_SUFFICIENT_DECREASE, _CURVATURE = 1e-4, 0.9
 _MOST_TRIALS = 20
 _LONGEST_FIRST_TRIAL = 3.0
 
@@ -43,10 +43,10 @@ class Search(NamedTuple):
     """The last iterate, and the search along a line from it."""
 
     iterate: Point
-    slope: Scalars
+    slope: Scalars  # of the loss at the iterate, along the direction
     direction: Vectors
     length: Scalars
-    too_short: Scalars
+    too_short: Scalars  # these two bracket the length; each is zero until it is known
     too_long: Scalars
     trials: Scalars
     fresh: Scalars  # whether the direction is only the gradient's
@@ -85,14 +85,14 @@ def empty(x: Vectors) -> Search:
 
 
 def from_point(
-    point: Point, known: PyTree, move: Vectors, change: Vectors, fresh: Scalars
+    point: Point, estimate: PyTree, move: Vectors, change: Vectors, fresh: Scalars
 ) -> Search:
     """The search from a point that a `move` led to, with this `change` in the gradient."""
     (x, _, gradient), xp = point, namespace(point.x)
-    known, move, change = computed_where(
-        fresh, lambda: (metric.empty(x), *[xp.zeros_like(x)] * 2), (known, move, change)
+    estimate, move, change = computed_where(
+        fresh, lambda: (metric.empty(x), *[xp.zeros_like(x)] * 2), (estimate, move, change)
     )
-    step, known = metric.newton_step(known, move, change, gradient)
+    step, estimate = metric.newton_step(estimate, move, change, gradient)
     # Rounding can spoil the metric; the gradient always points downhill.
     descent = dot(step, gradient)
     usable = ~fresh & xp.isfinite(descent) & (descent > 0)
@@ -102,7 +102,7 @@ def from_point(
     reach = xp.maximum(_LONGEST_FIRST_TRIAL, longest(x))
     length, zero = reach / xp.maximum(longest(direction), reach), filled(x, 0)
     slope, trials = dot(direction, gradient), filled(x, 0, np.int32)
-    return Search(point, slope, direction, length, zero, zero, trials, fresh, known)
+    return Search(point, slope, direction, length, zero, zero, trials, fresh, estimate)
 
 
 def _narrowed(

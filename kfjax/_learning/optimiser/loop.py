@@ -24,9 +24,10 @@ from kfjax._programs.namespace import namespace
 
 RUNNING = -1
 UNSCORED = -2  # out of steps, with a last iterate that has yet to be evaluated
-DEFERRED = -3  # from the reduced form to the general route
-# Rounding errors of the log-likelihood: for the general route to take over, and to give up at.
-_DOUBTFUL, _MEANINGLESS = 1e-6, 0.5
+DEFERRED = -3  # waiting for a route: at first, and when the reduced form could not serve it
+# At the first rounding error in the log-likelihood the general route takes over from the reduced
+# form, and at the second a fit has stalled.
+_IMPRECISE, _MEANINGLESS = 1e-6, 0.5
 # A gain in log-likelihood that shows that a rule had not found a peak.
 _MATERIAL = 1e-3
 
@@ -37,11 +38,11 @@ class Survey(NamedTuple):
     start: Vectors
     refusal: Vectors  # per series: the status of one that cannot be fitted at all
     fault: Vectors  # per series
-    observations: Scalars
+    observations: Scalars  # this and the next two are as in `Limits`
     degrees: Scalars
     level: Scalars
     ceiling: Scalars  # the likelihood of data that are predicted to within rounding error
-    length: Scalars
+    length: Scalars  # the last step that has an observation
 
 
 class Record(NamedTuple):
@@ -50,11 +51,11 @@ class Record(NamedTuple):
     best: Vectors
     objective: Scalars  # of the best iterate
     log_likelihood: Vectors  # of the best iterate, per series
-    doubt: Scalars  # of the best iterate
+    rounding_error: Scalars  # of the best iterate
     steps: Scalars
     status: Scalars
     history: Vectors | None
-    culprit: Scalars
+    culprit: Scalars  # the index of the parameter to blame for a stall, or -1
     refusal: Vectors
     fault: Vectors
 
@@ -63,7 +64,7 @@ class Progress(NamedTuple):
     """The loop's state."""
 
     record: Record
-    rule: PyTree
+    rule: PyTree  # the rule's own state
     started: Scalars
     has_moved: Scalars
     limits: Limits
@@ -91,7 +92,7 @@ def unfitted(start: Vectors, size: int, history: int) -> Record:
         best=start,
         objective=filled(start, -np.inf),
         log_likelihood=each,
-        doubt=filled(start, 0),
+        rounding_error=filled(start, 0),
         steps=zero,
         status=zero + DEFERRED,
         history=repeated(np.zeros(history), start) if history else None,
@@ -104,7 +105,7 @@ def unfitted(start: Vectors, size: int, history: int) -> Record:
 def begin(
     rule: Rule,
     survey: Survey,
-    seed: PyTree,
+    setup: PyTree,
     earlier: Record,
     chosen: Scalars,
     may_move: Scalars,
@@ -124,7 +125,7 @@ def begin(
     limits, no = Limits(survey.observations, survey.degrees, tol, survey.level), chosen & False
     return Progress(
         record=select(chosen, record, earlier),
-        rule=rule.init(seed, survey.start, may_move, limits),
+        rule=rule.init(setup, survey.start, may_move, limits),
         started=no,
         has_moved=no,
         limits=limits,
@@ -134,19 +135,19 @@ def begin(
     )
 
 
-def blank(rule: Rule, survey: Survey, seed: PyTree, history: int) -> Progress:
+def blank(rule: Rule, survey: Survey, setup: PyTree, history: int) -> Progress:
     """A state of the right shapes, for compiling."""
     record, every = unfitted(survey.start, len(survey.refusal), history), survey.length >= 0
-    return begin(rule, survey, seed, record, every, every, 0.0, 0)
+    return begin(rule, survey, setup, record, every, every, 0.0, 0)
 
 
 def advance(
-    rule: Rule, marks: PyTree, may_defer: bool, progress: Progress, found: Evaluation
+    rule: Rule, kinds: PyTree, may_defer: bool, progress: Progress, found: Evaluation
 ) -> Progress:
     """Take in an evaluation. A group that has stopped keeps its record."""
-    state, verdict = rule.advance(progress.rule, found, progress.limits, marks)
-    # An opening that beats none before it is no step.
-    is_worse = verdict.is_opening & (found.objective <= progress.record.objective)
+    state, verdict = rule.advance(progress.rule, found, progress.limits, kinds)
+    # A candidate start is no step unless it beats all before it.
+    is_worse = verdict.is_candidate & (found.objective <= progress.record.objective)
     verdict = verdict._replace(accepted=verdict.accepted & ~is_worse)
     record = _recorded(progress, progress.is_running, found, verdict, may_defer)
     has_moved = progress.has_moved | (record.steps > progress.record.steps)
@@ -174,10 +175,10 @@ def _recorded(
     finite = xp.isfinite(found.objective)
     # With tol = 0 a step that finds nothing better still counts.
     idle = counts & ~may_stop & finite & (verdict.converged | verdict.stalled)
-    is_counted = verdict.is_opening & progress.has_moved
+    is_counted = verdict.is_candidate & progress.has_moved
     steps = record.steps + (~first & ~is_counted & (accepted | idle)).astype(np.int32)
     is_best = first | (accepted & ~(found.objective < record.objective))
-    best = _, objective, _, doubt = select(is_best, found[:4], record[:4])
+    best = _, objective, _, rounding_error = select(is_best, found[:4], record[:4])
 
     endings = (
         (finite & (found.objective > progress.ceiling), Status.DEGENERATE),
@@ -191,9 +192,9 @@ def _recorded(
     def ending() -> tuple[Scalars, Scalars]:
         status = _first_code(record.status, *endings)
         if not may_defer:
-            is_lost = (status == Status.OK) & (doubt > _MEANINGLESS)
+            is_lost = (status == Status.OK) & (rounding_error > _MEANINGLESS)
             return _first_code(status, (is_lost, Status.STALLED)), verdict.culprit
-        is_sure = doubt <= _DOUBTFUL + progress.limits.noise(objective)
+        is_sure = rounding_error <= _IMPRECISE + progress.limits.noise(objective)
         is_lost = (has_estimates(status) & ~is_sure) | (status == Status.STALLED) | has_no_start
         return _first_code(status, (is_lost, DEFERRED)), verdict.culprit
 

@@ -1,5 +1,8 @@
 """The estimate of the inverse Hessian: BFGS for a few parameters, and L-BFGS for many.
 
+It is called the metric, as in "variable metric method". A step's `move` is the s of Nocedal and
+Wright, and the `change` that it makes in the gradient is their y.
+
 Source: Nocedal and Wright (2006), Numerical optimization, sections 6.1 and 7.2.
 """
 
@@ -40,30 +43,31 @@ def empty(x: Vectors) -> PyTree:
 def _limited_step(
     memory: _Memory, move: Vectors, change: Vectors, gradient: Vectors
 ) -> tuple[Vectors, _Memory]:
+    """The two-loop recursion of L-BFGS."""
     xp, curvature, squared = namespace(gradient), dot(move, change), dot(change, change)
     newest = move, change, inverse_where(curvature != 0, curvature)
     memory = _Memory(
         *(xp.concatenate([x[1:], y[None]]) for x, y in zip(memory, newest, strict=True))
     )
 
-    def back(way: Vectors, item: tuple) -> tuple[Vectors, Scalars]:
+    def first_loop(q: Vectors, item: tuple) -> tuple[Vectors, Scalars]:
         move, change, weight = item
-        share = weight * dot(move, way)
-        return way - share[None] * change, share
+        alpha = weight * dot(move, q)
+        return q - alpha[None] * change, alpha
 
-    def forth(way: Vectors, item: tuple) -> tuple[Vectors, Scalars]:
-        move, change, weight, share = item
-        return way + (share - weight * dot(change, way))[None] * move, share
+    def second_loop(q: Vectors, item: tuple) -> tuple[Vectors, Scalars]:
+        move, change, weight, alpha = item
+        return q + (alpha - weight * dot(change, q))[None] * move, alpha
 
-    way, shares = scanned(back, gradient, tuple(memory), reverse=True)
-    way = way * xp.where(squared > 0, curvature / squared, 1)[None]
-    return scanned(forth, way, (*memory, shares))[0], memory
+    q, alphas = scanned(first_loop, gradient, tuple(memory), reverse=True)
+    q = q * xp.where(squared > 0, curvature / squared, 1)[None]
+    return scanned(second_loop, q, (*memory, alphas))[0], memory
 
 
 def newton_step(
     metric: PyTree, move: Vectors, change: Vectors, gradient: Vectors
 ) -> tuple[Vectors, PyTree]:
-    """H^-1 gradient, and the metric, once it has learned that H move = change."""
+    """The metric times the gradient, and the metric, once it maps the `change` to the `move`."""
     if isinstance(metric, _Memory):
         return _limited_step(metric, move, change, gradient)
     xp, curvature, predicted = namespace(gradient), dot(move, change), dot(metric, change[:, None])

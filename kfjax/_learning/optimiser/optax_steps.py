@@ -13,7 +13,7 @@ from kfjax._learning.optimiser.descent import Accuracy
 from kfjax._learning.optimiser.groupwise import Scalars, Vectors, dot, filled
 from kfjax._learning.optimiser.line_search import Outcome, Point
 from kfjax._learning.parameters.group import select
-from kfjax._learning.parameters.search_space import Chart
+from kfjax._learning.parameters.search_space import SearchSpace
 from kfjax._programs.namespace import namespace
 
 # How many quiet steps in a row show that an optimiser with momentum has settled.
@@ -59,22 +59,22 @@ def _restored(leaves: list[Array], like: optax.OptState) -> optax.OptState:
     return jax.tree.unflatten(structure, typed)
 
 
-def no_update(optimizer: optax.GradientTransformation, chart: Chart, x: Array) -> Update:
+def no_update(optimizer: optax.GradientTransformation, space: SearchSpace, x: Array) -> Update:
     """For one group at `x`, before any step."""
-    return Update(x, _numbers(optimizer.init(chart.unflatten(x))))
+    return Update(x, _numbers(optimizer.init(space.unflatten(x))))
 
 
 def updated(
     optimizer: optax.GradientTransformation,
-    chart: Chart,
+    space: SearchSpace,
     point: Point,
     leaves: list[Array],
     is_first: Array,
     loss: Callable[[Array], Array],
 ) -> Update:
     """One group's step from a point. The optimiser sees each parameter by name, in its shape."""
-    x: PyTree = chart.unflatten(point.x)
-    gradient = jax.linear_transpose(chart.flatten, x)(point.gradient)[0]
+    x: PyTree = space.unflatten(point.x)
+    gradient = jax.linear_transpose(space.flatten, x)(point.gradient)[0]
     fresh = optimizer.init(x)  # some optimisers keep the point at which they start
     updates, state = optax.with_extra_args_support(optimizer).update(
         gradient,
@@ -82,10 +82,10 @@ def updated(
         x,
         value=point.value,
         grad=gradient,
-        value_fn=lambda named: loss(chart.flatten(named)),
+        value_fn=lambda named: loss(space.flatten(named)),
     )
     following = [a.astype(b.dtype) for a, b in zip(_numbers(state), leaves, strict=True)]
-    return Update(chart.flatten(optax.apply_updates(x, updates)), following)  # type: ignore[arg-type]
+    return Update(space.flatten(optax.apply_updates(x, updates)), following)  # type: ignore[arg-type]
 
 
 def begin(update: Update) -> Steps:

@@ -1,7 +1,7 @@
 """Tests whether a point where a descent has settled is a minimum, one evaluation per call.
 
-Differences of the gradient measure the curvature along conjugate directions: all k of them, or
-for many parameters a Krylov basis. They give a Newton step, and any direction that curves the
+Differences of the gradient measure the curvature along conjugate directions: a full set, or for
+many parameters a Krylov basis. They give a Newton step, and any direction that curves the
 wrong way. Only a real gain along that step counts against the point, so a false alarm is harmless.
 """
 
@@ -32,10 +32,10 @@ class Probe(NamedTuple):
     measured: Scalars
     direction: Vectors
     directions: Vectors  # those measured, on a first axis
-    duals: Vectors  # H p / p' H p for each direction p, or zero if it is flat
+    duals: Vectors  # H p / p' H p for the Hessian H and each direction p; zero if it is flat
     step: Vectors
-    slope: Scalars  # what the step gains to first order
-    bend: Scalars  # and to second
+    first_order: Scalars  # the step's gain, by the slope
+    second_order: Scalars  # what the curvature adds to that gain
 
     @property
     def is_measuring(self) -> Scalars:
@@ -62,22 +62,24 @@ def begin(like: Vectors, noise: Scalars) -> Probe:
 
 def _measured(probe: Probe, centre: Point, point: Point, noise: Scalars) -> Probe:
     xp, p, spacing = namespace(noise), probe.direction, probe.spacing
+    # This is H p. A curvature below `flat` is lost in the rounding error.
     image = xp.where(point.is_finite[None], (point.gradient - centre.gradient) / spacing[None], 0)
     curvature, flat, size = dot(p, image), noise / spacing, longest(image)
     is_curved = abs(curvature) > flat
     # A direction that is flat itself, but changes the gradient in others, lies across a saddle.
     turn = 0.3 * inverse_where(~is_curved & (size > xp.sqrt(spacing)), size)
-    way, bend = p - turn[None] * image, curvature - 2 * turn * dot(image, image)
-    slope = dot(way, centre.gradient)
-    length = xp.where(bend < -flat, 1, xp.minimum(abs(slope) / xp.maximum(bend, flat), 1))
+    direction, curving = p - turn[None] * image, curvature - 2 * turn * dot(image, image)
+    slope = dot(direction, centre.gradient)
+    length = xp.where(curving < -flat, 1, xp.minimum(abs(slope) / xp.maximum(curving, flat), 1))
 
     (most, k, _), count = probe.directions.shape, probe.measured + 1
-    places = np.arange(most, dtype=np.int32)[:, None]
-    slot = (places == probe.measured[None])[:, None]
+    indices = np.arange(most, dtype=np.int32)[:, None]
+    slot = (indices == probe.measured[None])[:, None]
     directions = xp.where(slot, p[None], probe.directions)
     dual = image * inverse_where(is_curved, curvature)[None]
     duals = xp.where(slot, dual[None], probe.duals)
-    raw = (places == count[None]).astype(p.dtype) if k == most else image
+    # The next direction is a unit vector, or else H p, made conjugate to those before it.
+    raw = (indices == count[None]).astype(p.dtype) if k == most else image
     following = raw - dot(directions, (duals * raw[None]).sum(1, keepdims=True))
     reach = longest(following)
     return Probe(
@@ -86,15 +88,17 @@ def _measured(probe: Probe, centre: Point, point: Point, noise: Scalars) -> Prob
         following * inverse_where(reach > 0, reach)[None],
         directions,
         duals,
-        probe.step + xp.where(slope > 0, -length, length)[None] * way,
-        probe.slope + length * abs(slope),
-        probe.bend - 0.5 * length**2 * bend,
+        probe.step + xp.where(slope > 0, -length, length)[None] * direction,
+        probe.first_order + length * abs(slope),
+        probe.second_order - 0.5 * length**2 * curving,
     )
 
 
 def advance(probe: Probe, centre: Point, point: Point, noise: Scalars) -> Probe:
     """Take in a trial that did not beat the `centre`."""
-    shorter = probe._replace(step=probe.step / 4, slope=probe.slope / 4, bend=probe.bend / 16)
+    shorter = probe._replace(
+        step=probe.step / 4, first_order=probe.first_order / 4, second_order=probe.second_order / 16
+    )
     return computed_where(
         probe.is_measuring, lambda: _measured(probe, centre, point, noise), shorter
     )
@@ -102,4 +106,4 @@ def advance(probe: Probe, centre: Point, point: Point, noise: Scalars) -> Probe:
 
 def is_passed(probe: Probe, margin: Scalars) -> Scalars:
     """Whether no trial can beat the centre by the `margin`."""
-    return ~probe.is_measuring & ~(probe.slope + probe.bend > margin)
+    return ~probe.is_measuring & ~(probe.first_order + probe.second_order > margin)

@@ -1,10 +1,11 @@
 """What a step rule is: a compiled evaluation, and an optimiser on flat arrays.
 
-    context, seed = prepare(start)                                  JAX, once
-    state = init(seed)                                              NumPy or JAX
+    context, setup = prepare(start)                                 JAX, once
+    state = init(setup)                                             NumPy or JAX
     found = read(evaluate(request(context, trial(state))))          JAX
     state, verdict = advance(state, found)                          NumPy or JAX
 
+A trial is the point that the optimiser wants evaluated next, and an iterate one that it accepted.
 `prepare`, `request` and `read` take one group, and `evaluate` any number of series. The optimiser
 takes many groups, on a last axis, and knows no model.
 """
@@ -25,11 +26,11 @@ from kfjax._model.protocol import Model
 class Evaluation(NamedTuple):
     """What a trial came to."""
 
-    values: Vectors  # the parameters, in their `Places`, with any closed forms
+    values: Vectors  # the parameters, in their `Flattening`, with any closed forms
     objective: Scalars  # their log-likelihood, plus any log-prior
     log_likelihood: Vectors  # of each series
-    doubt: Scalars  # the objective's rounding error, beyond the usual
-    rest: PyTree = None  # for the rule's own use
+    rounding_error: Scalars  # the objective's rounding error, beyond the usual
+    details: PyTree = None  # for the rule's own use
 
 
 class Verdict(NamedTuple):
@@ -39,7 +40,7 @@ class Verdict(NamedTuple):
     converged: Scalars
     stalled: Scalars
     culprit: Scalars  # if it has stopped, which parameter was furthest from rest
-    is_opening: Scalars  # all moves to better starts count as one step
+    is_candidate: Scalars  # whether it was a candidate start; moves among those count as one step
 
 
 class Limits(NamedTuple):
@@ -77,7 +78,7 @@ class Rule(abc.ABC):
 
     @abc.abstractmethod
     def prepare(self, group: Group, start: Split, observations: Array) -> tuple[PyTree, PyTree]:
-        """What every evaluation reads, and what `init` does."""
+        """The context, which every evaluation reads, and the setup, which `init` reads."""
 
     @abc.abstractmethod
     def request(self, group: Group, context: PyTree, trial: PyTree) -> Split:
@@ -92,11 +93,11 @@ class Rule(abc.ABC):
         """What that gave, in the optimiser's terms."""
 
     @abc.abstractmethod
-    def marks(self, blueprint: Blueprint, size: int) -> PyTree:
-        """All that the optimiser knows of the parameters of a group of that size."""
+    def kinds(self, blueprint: Blueprint, size: int) -> PyTree:
+        """Which entries of its vectors are of which kind, for a group of that size."""
 
     @abc.abstractmethod
-    def init(self, seed: PyTree, start: Vectors, may_move: Scalars, limits: Limits) -> PyTree:
+    def init(self, setup: PyTree, start: Vectors, may_move: Scalars, limits: Limits) -> PyTree:
         """The optimiser's state. Its first trial is the start; `may_move` allows a better one."""
 
     @abc.abstractmethod
@@ -105,6 +106,6 @@ class Rule(abc.ABC):
 
     @abc.abstractmethod
     def advance(
-        self, state: PyTree, found: Evaluation, limits: Limits, marks: PyTree
+        self, state: PyTree, found: Evaluation, limits: Limits, kinds: PyTree
     ) -> tuple[PyTree, Verdict]:
         """Take in an evaluation."""

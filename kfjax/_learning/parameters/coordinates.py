@@ -53,7 +53,7 @@ def _cholesky(cov: Array) -> Array:
     return jnp.tril(jnp.moveaxis(factor, -1, 0)).reshape(cov.shape)
 
 
-def _from_partial_correlations(partial: Array) -> Array:
+def from_partial_correlations(partial: Array) -> Array:
     """The Durbin-Levinson recursion, which maps (-1, 1)^p onto stationary polynomials."""
     coefficients = partial[..., :0]
     for k in range(partial.shape[-1]):
@@ -62,7 +62,7 @@ def _from_partial_correlations(partial: Array) -> Array:
     return coefficients
 
 
-def _to_partial_correlations(coefficients: Array) -> Array:
+def to_partial_correlations(coefficients: Array) -> Array:
     partial: list[Array] = []
     edge = 1 - epsilon(coefficients) ** 0.5
     while coefficients.shape[-1]:
@@ -91,7 +91,7 @@ def _interval(bounds: tuple[float, float], scale: Array) -> tuple[float, float, 
 
 def innovation_share(coefficients: Array) -> Array:
     """The variance of an autoregression's shocks over its own."""
-    partial = _to_partial_correlations(coefficients) if coefficients.shape[-1] > 1 else coefficients
+    partial = to_partial_correlations(coefficients) if coefficients.shape[-1] > 1 else coefficients
     return jnp.maximum(((1 - partial) * (1 + partial)).prod(-1), epsilon(partial))
 
 
@@ -125,7 +125,7 @@ def to_value(parameter: Parameter, x: Array, start: Array, scale: Array) -> Arra
             _largest_partial(scale) * jnp.tanh(x) if constraint == "stationary" else jnp.sin(x)
         )
         shape = x.shape if parameter.shape else (*x.shape, 1)
-        value = _from_partial_correlations(partial.reshape(shape)).reshape(x.shape)
+        value = from_partial_correlations(partial.reshape(shape)).reshape(x.shape)
         value = value if constraint == "stationary" else -value
     elif isinstance(constraint, tuple):
         low, width, unit = _interval(constraint, scale)
@@ -148,8 +148,8 @@ def to_coordinates(parameter: Parameter, value: Array, start: Array, scale: Arra
     if _is_polynomial(parameter):
         shape = value.shape if parameter.shape else (*value.shape, 1)
         if constraint == "invertible":
-            return jnp.arcsin(_to_partial_correlations(-value.reshape(shape))).reshape(value.shape)
-        partial = _to_partial_correlations(value.reshape(shape)).reshape(value.shape)
+            return jnp.arcsin(to_partial_correlations(-value.reshape(shape))).reshape(value.shape)
+        partial = to_partial_correlations(value.reshape(shape)).reshape(value.shape)
         edge = 1 - 4 * epsilon(value)
         return jnp.arctanh(jnp.clip(partial / _largest_partial(scale), -edge, edge))
     if isinstance(constraint, tuple):

@@ -16,14 +16,14 @@ def _scale_shape(parameter: Parameter) -> tuple[int, ...]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Places:
-    """For a group of `size` series. Unlike a `Chart`, it has the fixed entries too."""
+class Flattening:
+    """For a group of `size` series. Unlike a `SearchSpace`, it has the fixed entries too."""
 
     parameters: tuple[Parameter, ...]
     size: int
 
     @classmethod
-    def of(cls, group: Group) -> "Places":
+    def of(cls, group: Group) -> "Flattening":
         """For all the group's parameters."""
         return cls(group.blueprint.parameters, group.size)
 
@@ -49,7 +49,7 @@ class Places:
                 values.own[p.name] = own.reshape(self.size * math.prod(vector.shape[1:]), *shape)
         return values
 
-    def marked(self, mark: Callable[[Parameter], np.ndarray | int]) -> np.ndarray:
+    def per_entry(self, mark: Callable[[Parameter], np.ndarray | int]) -> np.ndarray:
         """A constant for each entry, from one that broadcasts to each parameter's shape."""
         return np.concatenate(
             [np.broadcast_to(mark(p), (self.copies(p), *p.shape)).ravel() for p in self.parameters]

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from kfjax._learning.parameters import coordinates
 from kfjax._learning.parameters.entries import Entries
-from kfjax._learning.parameters.flattening import Places
+from kfjax._learning.parameters.flattening import Flattening
 from kfjax._learning.parameters.group import Group, Split
 
 Coordinates = Float[Array, " k"]
@@ -22,25 +22,30 @@ class Frame(NamedTuple):
     start: Split
     scale: Split
 
-    def packed(self, places: Places) -> tuple[Array, Array]:
+    def packed(self, flattening: Flattening) -> tuple[Array, Array]:
         """As two vectors."""
-        return places.flatten(self.start), places.flatten(self.scale)
+        return flattening.flatten(self.start), flattening.flatten(self.scale)
 
     @classmethod
-    def unpacked(cls, vectors: tuple[Array, Array], places: Places) -> "Frame":
+    def unpacked(cls, vectors: tuple[Array, Array], flattening: Flattening) -> "Frame":
         """The inverse."""
-        return cls(places.unflatten(vectors[0]), places.unflatten(vectors[1], are_scales=True))
+        return cls(
+            flattening.unflatten(vectors[0]), flattening.unflatten(vectors[1], are_scales=True)
+        )
 
 
-def owners(places: Places, held: frozenset[str]) -> np.ndarray:
-    """Each coordinate's place among the parameters. An empty vector has a spare one, of -1."""
-    counts = [places.copies(p) * Entries(p).count * (p.name not in held) for p in places.parameters]
+def owners(flattening: Flattening, held: frozenset[str]) -> np.ndarray:
+    """The index of each coordinate's parameter. An empty vector has a spare coordinate, with -1."""
+    counts = [
+        flattening.copies(p) * Entries(p).count * (p.name not in held)
+        for p in flattening.parameters
+    ]
     found = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
     return found if len(found) else np.array([-1], np.int32)
 
 
 @dataclasses.dataclass(frozen=True)
-class Chart:
+class SearchSpace:
     """The learned entries of a group, but for the `held` parameters, which stay at their start."""
 
     group: Group
@@ -52,12 +57,12 @@ class Chart:
         return [Entries(p) for p in self.group.blueprint.parameters if p.name not in self.held]
 
     @property
-    def places(self) -> Places:
+    def flattening(self) -> Flattening:
         """Of all the group's parameters."""
-        return Places.of(self.group)
+        return Flattening.of(self.group)
 
     def _copies(self, entries: Entries) -> int:
-        return self.places.copies(entries.parameter)
+        return self.flattening.copies(entries.parameter)
 
     def _stretch(self, entries: Entries) -> Array | int:
         """One series' own parameters carry 1 / size of the objective's curvature."""
