@@ -13,19 +13,11 @@ from kfjax._algebra.loops import varying_as
 from kfjax._analysis.kernels import StepDensities
 from kfjax._batch import blocks, memory, sizes
 from kfjax._learning import padding
-from kfjax._learning.derivatives.hessian import (
-    MOST_DIRECTIONS,
-    Shift,
-    prior_by_series,
-    shifted,
-    with_jacobian,
-)
-from kfjax._learning.gradient import LogPrior
+from kfjax._learning.derivatives.hessian import MOST_DIRECTIONS, Shift, shifted, with_jacobian
 from kfjax._learning.parameters.entries import Entries
-from kfjax._learning.parameters.group import Blueprint, Group, Parameter, Split
+from kfjax._learning.parameters.group import Blueprint, Group, LogPrior, Parameter, Split
 from kfjax._learning.parameters.grouping import read_model
 from kfjax._learning.result import FitResult, marked
-from kfjax._model.lowering import flatten_batch
 from kfjax._model.terms import ArrayLike
 from kfjax._programs.namespace import namespace
 from kfjax._programs.program import Effort, effort_for, jitted, program
@@ -96,7 +88,7 @@ def _of_series(
     def objective(shift: Shift) -> tuple[Array, Array]:
         values = shifted(layout, estimates, shift)
         each = group.log_likelihood(values)
-        return (each + prior_weight * prior_by_series(group, values, log_prior)).sum(), each
+        return (each + prior_weight * group.log_prior(values, log_prior)).sum(), each
 
     zero = jnp.zeros((group.size, sum(entries.count for entries in layout)), dtype)
     zero = varying_as(zero, estimates)  # or `shard_map` would sum its gradient over devices
@@ -119,12 +111,11 @@ def curvature(
     else:
         data = data._replace(y=jnp.asarray(data.y))
     series, blueprint, xp = grouping.lay_out(data)[0].data, grouping.blueprint, namespace(data.y)
-    layout, estimates = blueprint.layout, {}
-    for p in blueprint.parameters:
-        x = flatten_batch(
-            xp.asarray(fit.params[p.name], layout.dtype), len(p.shape), grouping.batch
-        )
-        estimates[p.name] = xp.broadcast_to(x, (grouping.size, *p.shape))
+    layout = blueprint.layout
+    estimates = {
+        p.name: grouping.by_series(xp.asarray(fit.params[p.name], layout.dtype), len(p.shape))
+        for p in blueprint.parameters
+    }
     passes = _PASSES * sum(Entries(p).count for p in blueprint.parameters)
     effort = effort_for(passes * rough_work(call.layout))
     fixed = effort, blueprint, log_prior, kind, weight

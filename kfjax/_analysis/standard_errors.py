@@ -15,10 +15,9 @@ from kfjax._analysis.boundaries import boundary_flags
 from kfjax._analysis.curvature import Curvature, Kind, curvature, refit_call
 from kfjax._kernels.noise_states import as_matrix
 from kfjax._learning.derivatives.peak import SURELY_CURVED, flat_below
-from kfjax._learning.gradient import LogPrior
 from kfjax._learning.matrices import apply, diagonal, pairs, sandwich
-from kfjax._learning.parameters.entries import Entries, spans
-from kfjax._learning.parameters.group import Parameter
+from kfjax._learning.parameters.entries import Entries, are_shared, spans
+from kfjax._learning.parameters.group import LogPrior, Parameter
 from kfjax._learning.result import FitResult
 from kfjax._model.status import HasStatus, Status, has_estimates
 from kfjax._model.terms import ArrayLike
@@ -70,7 +69,7 @@ def _flags(
 ) -> tuple[Array, Array]:
     """`boundary_flags` of all entries, by series; shared ones are judged on the totals."""
     found, size = [], gradient.shape[0]
-    for entries, span in zip(layout, spans(layout), strict=True):
+    for entries, span in spans(layout):
         own = (gradient[:, span], information[:, span, span])
         if entries.parameter.shared:
             own = (own[0].sum(0)[None], own[1].sum(0)[None])
@@ -127,7 +126,7 @@ def _errors(
     found: Curvature,
 ) -> StandardErrors:
     layout = [Entries(parameter) for parameter in learned]
-    shared = np.concatenate([np.full(e.count, e.parameter.shared) for e in layout])
+    shared = are_shared(layout)
     usable = has_estimates(status).reshape(-1, 1)
     finite = jnp.isfinite(found.information).all(2) & jnp.isfinite(found.gradient)
     if found.outer_products is not None:
@@ -150,7 +149,7 @@ def _errors(
 
     def by_name(vector: Array, fixed: float) -> dict[str, Array]:
         named = {}
-        for entries, span in zip(layout, spans(layout), strict=True):
+        for entries, span in spans(layout):
             own = vector[:1, span] if entries.parameter.shared else vector[:, span]
             name = entries.parameter.name
             named[name] = entries.unflatten(own, fixed).reshape(params[name].shape)

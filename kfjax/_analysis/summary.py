@@ -11,8 +11,8 @@ from kfjax._analysis.criteria import InformationCriteria, information_criteria
 from kfjax._analysis.curvature import Kind
 from kfjax._analysis.diagnostics import DiagnoseResult, diagnose
 from kfjax._analysis.standard_errors import StandardErrors, standard_errors
-from kfjax._learning.gradient import LogPrior
 from kfjax._learning.parameters.entries import Entries
+from kfjax._learning.parameters.group import LogPrior
 from kfjax._learning.result import FitResult
 from kfjax._model.protocol import Model
 from kfjax._model.status import Status, has_estimates

@@ -14,12 +14,13 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from kfjax._algebra.rounding import epsilon
+from kfjax._batch.transforms import either
 from kfjax._learning.optimiser import loop
 from kfjax._learning.optimiser.loop import Progress, Survey
 from kfjax._learning.optimiser.rule import Evaluation, Rule
 from kfjax._learning.parameters import scales
 from kfjax._learning.parameters.flattening import Flattening
-from kfjax._learning.parameters.group import Blueprint, Group, Split, select
+from kfjax._learning.parameters.group import Blueprint, Group, Split
 from kfjax._learning.parameters.restarts import scattered
 from kfjax._model.hooks import hooks_of
 from kfjax._model.status import Status, first_failure
@@ -105,7 +106,7 @@ def _surveyed(
     counts = group.only_usable(counts).astype(y.dtype)
     magnitude, changes = group.per_series(_sizes, start)
     if number is not None:  # one for all the groups, so that it is drawn once
-        start = select(attempt > 0, scattered(group, start, number), start)
+        start = either(attempt > 0, scattered(group, start, number), start)
     survey = Survey(
         start=flattening.flatten(start),
         refusal=refusal,

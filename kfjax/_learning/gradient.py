@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ import optax
 from jaxtyping import Array, PyTree
 
 from kfjax._algebra.rounding import cancellation
+from kfjax._batch.transforms import either
 from kfjax._learning import slopes
 from kfjax._learning.optimiser import descent, optax_steps
 from kfjax._learning.optimiser.descent import Accuracy
@@ -21,7 +21,7 @@ from kfjax._learning.optimiser.optax_steps import Update
 from kfjax._learning.optimiser.rule import Evaluation, Limits, Rule, Verdict
 from kfjax._learning.parameters import scales
 from kfjax._learning.parameters.flattening import Flattening
-from kfjax._learning.parameters.group import Blueprint, Group, Split
+from kfjax._learning.parameters.group import Blueprint, Group, LogPrior, Split
 from kfjax._learning.parameters.search_space import Coordinates, Frame, SearchSpace, owners
 from kfjax._learning.slopes import Slopes
 from kfjax._programs.namespace import namespace
@@ -32,8 +32,6 @@ _GIVEN, _OFF_ZERO, _GUESSED, _RESCALED, _DESCENDING = map(np.int32, range(5))
 _WORTH_RESCALING = 3.0  # a factor nearer to one is left to the optimiser
 _LEAST_FACTOR = 1e-4  # a smaller one is lost in rounding
 _MOST_VARIANCES_TRIED = 8
-
-LogPrior = Callable[[PyTree], Array]  # of one series' model
 
 
 class _Context(NamedTuple):
@@ -183,7 +181,7 @@ class Gradient(Rule):
     def _asked(self, space: SearchSpace, context: _Context, trial: _Trial) -> Split:
         start = space.flattening.unflatten(context.frame[0])
         values = _values(space, context, trial.x, trial.size)
-        return jax.tree.map(lambda a, b: jnp.where(trial.is_given, a, b), start, values)
+        return either(trial.is_given, start, values)
 
     def request(self, group: Group, context: _Context, trial: _Trial) -> Split:
         return slopes.request(
@@ -298,9 +296,8 @@ class Gradient(Rule):
         )
 
     def _log_prior(self, values: Split, group: Group) -> Array:
-        log_prior = self.log_prior or (lambda model: jnp.zeros((), group.y.dtype))
-        each = group.per_series(lambda model, *_: jnp.sum(log_prior(model)), values)
-        return group.total(each) / jnp.maximum(group.usable.sum(), 1).astype(each.dtype)
+        total = group.total(group.log_prior(values, self.log_prior))
+        return total / group.count.astype(total.dtype)
 
     def _objective(self, values: Split, group: Group) -> Array:
         return group.total(group.log_likelihood(values)) + self._log_prior(values, group)

@@ -17,7 +17,7 @@ from kfjax._batch import routes, transforms
 from kfjax._kernels.shortcuts.gls import EFFECT, MEAN_TERMS, GeneralisedLeastSquares, regress
 from kfjax._kernels.shortcuts.reduced_form import ReducedScore, as_system
 from kfjax._learning.parameters.entries import Entries, spans
-from kfjax._learning.parameters.group import Blueprint, Group, Split, select
+from kfjax._learning.parameters.group import Blueprint, Group, Split
 
 # Beyond this many columns times outputs, least squares costs more than it saves.
 _MOST_REGRESSION_WORK = 2**16
@@ -69,7 +69,7 @@ def _least_squares(group: Group, values: Split, names: frozenset[str]) -> tuple[
 
     def moved(shift: Array) -> Split:
         changed = values.merged()
-        for entries, span in zip(layout, spans(layout), strict=True):
+        for entries, span in spans(layout):
             rows = shift[0, span] if entries.parameter.shared else shift[:, span]
             changed[entries.parameter.name] += entries.unflatten(rows, 0)
         return values.like(changed)
@@ -98,8 +98,10 @@ def _least_squares(group: Group, values: Split, names: frozenset[str]) -> tuple[
         shift = shift - (coefficients[:, :, :-1] * common[None]).sum(2)
         shift = jnp.concatenate([shift, jnp.broadcast_to(common, (shift.shape[0], common.size))], 1)
     best = moved(shift)
-    entries = [x.flatten(best.merged()[x.parameter.name]).reshape(-1, x.count) for x in layout]
-    terms = [x * sizes[:, span] for x, span in zip(entries, spans(layout), strict=True)]
+    terms = [
+        x.flatten(best.merged()[x.parameter.name]).reshape(-1, x.count) * sizes[:, span]
+        for x, span in spans(layout)
+    ]
     return best, epsilon(unit) * jnp.sqrt((jnp.concatenate(terms, 1) ** 2).sum(1))
 
 
@@ -108,7 +110,7 @@ def _general(group: Group, values: Split, names: frozenset[str], solves: Array) 
     if names:
         best, error = _least_squares(group, values, names)
         own = routes.either(solves, best.own, values.own)
-        values = Split(own, select(solves[0], best.common, values.common))
+        values = Split(own, routes.either(solves[0], best.common, values.common))
 
     def objective(values: Split) -> tuple[Array, Array]:
         each = group.log_likelihood(values)

@@ -5,7 +5,9 @@ from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, PyTree
+
+from kfjax._programs.namespace import namespace
 
 _Codes = TypeVar("_Codes", Array, np.ndarray)
 
@@ -104,11 +106,15 @@ _MESSAGES = {
 }
 
 
-def first_failure(*checks: tuple[Bool[Array, "..."], int | Int[Array, "..."]]) -> Int[Array, "..."]:
-    """The code paired with the first check that holds, or zero."""
-    code = jnp.int32(0)
+def first_failure(*checks: tuple[PyTree, PyTree], otherwise: _Codes | None = None) -> _Codes:
+    """The code paired with the first check that holds; or else zero, or the codes `otherwise`.
+
+    The result is a NumPy array if `otherwise` is one.
+    """
+    code: PyTree = jnp.int32(0) if otherwise is None else otherwise
+    xp = namespace(code)
     for failed, value in reversed(checks):
-        code = jnp.where(failed, jnp.asarray(value, jnp.int32), code)
+        code = xp.where(failed, xp.asarray(value, np.int32), code)
     return code
 
 

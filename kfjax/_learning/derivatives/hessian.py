@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from kfjax._learning.gradient import LogPrior
 from kfjax._learning.parameters.entries import Entries, spans
-from kfjax._learning.parameters.group import Group, Split
+from kfjax._learning.parameters.group import Split
 
 # Directions that are differentiated together, which keeps the work in the cache.
 MOST_DIRECTIONS = 8
@@ -20,19 +19,10 @@ Shift = Float[Array, "series k"]
 def shifted(layout: list[Entries], estimates: dict[str, Array], shift: Shift) -> Split:
     """Each series' own copy of the estimates, with its learned entries moved."""
     values = {}
-    for entries, span in zip(layout, spans(layout), strict=True):
+    for entries, span in spans(layout):
         name = entries.parameter.name
         values[name] = estimates[name] + entries.unflatten(shift[:, span], 0)
     return Split(values, {})
-
-
-def prior_by_series(
-    group: Group, values: Split, log_prior: LogPrior | None
-) -> Float[Array, " series"]:
-    """The log prior of each series' model."""
-    if log_prior is None:
-        return jnp.zeros(group.size, group.blueprint.layout.dtype)
-    return group.per_series(lambda model, *_: jnp.sum(log_prior(model)), values)
 
 
 def with_jacobian(

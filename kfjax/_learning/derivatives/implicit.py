@@ -20,13 +20,11 @@ from jaxtyping import Array, Bool, PyTree
 from kfjax._algebra.loops import varying_as
 from kfjax._batch.devices import without_typed_sharding
 from kfjax._batch.routes import either
-from kfjax._learning.derivatives.hessian import Shift, prior_by_series, shifted, with_jacobian
+from kfjax._learning.derivatives.hessian import Shift, shifted, with_jacobian
 from kfjax._learning.derivatives.peak import move_of_peak
-from kfjax._learning.gradient import LogPrior
 from kfjax._learning.parameters.entries import Entries, spans
-from kfjax._learning.parameters.group import Group
+from kfjax._learning.parameters.group import Group, LogPrior
 from kfjax._learning.parameters.grouping import Data, Grouping
-from kfjax._model.lowering import flatten_batch
 from kfjax._model.status import Status, has_estimates
 
 
@@ -97,11 +95,7 @@ def _moves(grouping: Grouping, given: Given, move: Given, found: Found, status: 
     is_live = jax.tree.map(lambda _, dx: dx is not None, given, move, is_leaf=lambda x: x is None)
     live, still = eqx.partition(given, is_live, is_leaf=lambda x: x is None)
 
-    def by_series(x: Array, rank: int) -> Array:
-        x = flatten_batch(x, rank, grouping.batch)
-        return jnp.broadcast_to(x, (grouping.size, *x.shape[1:]))
-
-    estimates = {p.name: by_series(found.params[p.name], len(p.shape)) for p in parameters}
+    estimates = {p.name: grouping.by_series(found.params[p.name], len(p.shape)) for p in parameters}
 
     def laid_out(live: Given) -> tuple[Group, dict[str, Array]]:
         data = eqx.combine(live, still).data
@@ -117,7 +111,7 @@ def _moves(grouping: Grouping, given: Given, move: Given, found: Found, status: 
         own, values = _with_stand_ins(sound, (group.data.own, values))
         group = dataclasses.replace(group, data=group.data._replace(own=own))
         moved = shifted(layout, values, shift)
-        prior = prior_by_series(group, moved, eqx.combine(live, still).log_prior)
+        prior = group.log_prior(moved, eqx.combine(live, still).log_prior)
         return varying_as((group.log_likelihood(moved), weight * prior), ())
 
     def slopes(shift: Shift) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
@@ -140,7 +134,7 @@ def _moves(grouping: Grouping, given: Given, move: Given, found: Found, status: 
     # Entries that a mask keeps fixed move with their start.
     kept = jax.jvp(lambda live: laid_out(live)[1], (live,), (move,))[1]
     params = {}
-    for entries, span in zip(layout, spans(layout), strict=True):
+    for entries, span in spans(layout):
         p = entries.parameter
         moved = kept[p.name] + entries.unflatten(step[:, span], 0)
         params[p.name] = (moved[0] if p.shared else moved).reshape(found.params[p.name].shape)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from kfjax._algebra import loops
 from kfjax._algebra.rounding import epsilon, inverse_where, root
 from kfjax._learning.parameters import coordinates
-from kfjax._learning.parameters.entries import Entries, spans
+from kfjax._learning.parameters.entries import Entries, are_shared, spans
 
 # However far a fit is from its optimum, a direction this curved counts as identified.
 SURELY_CURVED = 1e-3
@@ -64,7 +64,7 @@ def _coordinate_map(
 
     def entries_at(shift: Array) -> Array:
         parts = []
-        for entries, span in zip(layout, spans(layout), strict=True):
+        for entries, span in spans(layout):
             p, value = entries.parameter, estimates[entries.parameter.name]
             size = jnp.diagonal(value, 0, -2, -1) if p.constraint == "covariance" else value
             scale = lax.stop_gradient(jnp.where(size > 0, size, 1))
@@ -94,7 +94,7 @@ def move_of_peak(
     counted &= jnp.isfinite(information).all((1, 2)) & jnp.isfinite(gradient).all(1)
     gradient, push = (jnp.where(counted[:, None], x, 0) for x in (gradient, push))
     information = jnp.where(counted[:, None, None], information, 0)
-    shared = np.concatenate([np.full(e.count, e.parameter.shared) for e in layout])[None]
+    shared = are_shared(layout)[None]
     is_factor = [np.full(e.count, e.parameter.constraint == "covariance") for e in layout]
     pinned = np.where(np.concatenate(is_factor), _PINNED_IN_A_FACTOR, _PINNED)[None]
 

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array
 
 from kfjax._algebra.rounding import epsilon, inverse_where
+from kfjax._batch.transforms import either
 from kfjax._learning import slopes
 from kfjax._learning.em.m_step import einsum
 from kfjax._learning.em.rule import EM, EntryKinds
@@ -150,7 +151,7 @@ class ComponentEM(EM):
     def _asked(self, space: SearchSpace, context: _Context, trial: _Trial) -> Split:
         values = space.flattening.unflatten(trial.values)
         moved = space.values(trial.x, self._frame(space, context, values))
-        return jax.tree.map(lambda a, b: jnp.where(trial.stage == _REST, a, b), moved, values)
+        return either(trial.stage == _REST, moved, values)
 
     def request(self, group: Group, context: _Context, trial: _Trial) -> Split:
         values = self._asked(SearchSpace(group, self._held(group.blueprint)), context, trial)

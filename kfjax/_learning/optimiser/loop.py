@@ -19,7 +19,7 @@ from kfjax._learning.optimiser.groupwise import (
     with_entries,
 )
 from kfjax._learning.optimiser.rule import Evaluation, Limits, Rule, Verdict
-from kfjax._model.status import Status, has_estimates
+from kfjax._model.status import Status, first_failure, has_estimates
 from kfjax._programs.namespace import namespace
 
 RUNNING = -1
@@ -78,13 +78,6 @@ class Progress(NamedTuple):
         return self.record.status == RUNNING
 
 
-def _first_code(otherwise: Scalars, *checks: tuple[Scalars, int]) -> Scalars:
-    """The code paired with the first check that holds."""
-    for holds, code in reversed(checks):
-        otherwise = namespace(otherwise).where(holds, np.int32(code), otherwise)
-    return otherwise
-
-
 def unfitted(start: Vectors, size: int, history: int) -> Record:
     """The record of groups of that size that no rule has taken yet."""
     zero, each = filled(start, 0, np.int32), repeated(namespace(start).zeros(size), start)
@@ -116,7 +109,7 @@ def begin(
     xp, refusal = namespace(survey.start), survey.refusal
     record = unfitted(survey.start, refusal.shape[0], 0)._replace(
         steps=earlier.steps,
-        status=_first_code(refusal[0], ((refusal == 0).any(0), RUNNING)),
+        status=xp.where((refusal == 0).any(0), RUNNING, refusal[0]),
         history=earlier.history,
         refusal=refusal,
         fault=survey.fault,
@@ -190,13 +183,13 @@ def _recorded(
     has_no_start = first & ~finite & may_defer
 
     def ending() -> tuple[Scalars, Scalars]:
-        status = _first_code(record.status, *endings)
+        status = first_failure(*endings, otherwise=record.status)
         if not may_defer:
             is_lost = (status == Status.OK) & (rounding_error > _MEANINGLESS)
-            return _first_code(status, (is_lost, Status.STALLED)), verdict.culprit
+            return first_failure((is_lost, Status.STALLED), otherwise=status), verdict.culprit
         is_sure = rounding_error <= _IMPRECISE + progress.limits.noise(objective)
         is_lost = (has_estimates(status) & ~is_sure) | (status == Status.STALLED) | has_no_start
-        return _first_code(status, (is_lost, DEFERRED)), verdict.culprit
+        return xp.where(is_lost, DEFERRED, status), verdict.culprit
 
     status, culprit = computed_where(
         counts & (ends | has_no_start), ending, (record.status, record.culprit)
@@ -208,7 +201,7 @@ def _recorded(
 def defer_last(before: Progress, after: Progress) -> Progress:
     """Set aside the groups whose next evaluation is their last, and needs only a likelihood."""
     is_last = after.is_running & (after.record.steps + 1 == after.last_step)
-    status = _first_code(after.record.status, (is_last, UNSCORED))
+    status = first_failure((is_last, UNSCORED), otherwise=after.record.status)
     state = select(before.record.status == UNSCORED, before.rule, after.rule)
     return after._replace(record=after.record._replace(status=status), rule=state)
 
@@ -237,15 +230,15 @@ def unless_beaten(earlier: Record, later: Record, limits: Limits) -> Record:
 def conclude(record: Record) -> Record:
     """The record with a status per series, and its history run on to the end."""
     xp, value, refused = namespace(record.best), record.log_likelihood, record.refusal > 0
-    status = _first_code(
-        xp.broadcast_to(record.status[None], value.shape),
+    status = first_failure(
+        (refused, record.refusal),
         (xp.isneginf(value), Status.IMPOSSIBLE_DATA),
         (~xp.isfinite(value), Status.OVERFLOW),
+        otherwise=record.status[None],
     )
     value = xp.where(refused, np.nan, value)
     value = xp.where(record.refusal == Status.TOO_FEW_OBSERVATIONS, 0, value)
     if (history := record.history) is not None:
         steps = xp.minimum(np.arange(len(history), dtype=np.int32)[:, None], record.steps[None])
         history = xp.take_along_axis(history, steps, 0)
-    status = xp.where(refused, record.refusal, status)
     return record._replace(log_likelihood=value, status=status, history=history)

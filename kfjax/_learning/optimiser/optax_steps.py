@@ -9,11 +9,12 @@ import numpy as np
 import optax
 from jaxtyping import Array, PyTree
 
+from kfjax._batch.transforms import either
 from kfjax._learning.optimiser.descent import Accuracy
 from kfjax._learning.optimiser.groupwise import Scalars, Vectors, dot, filled
 from kfjax._learning.optimiser.line_search import Outcome, Point
-from kfjax._learning.parameters.group import select
 from kfjax._learning.parameters.search_space import SearchSpace
+from kfjax._programs.keys import as_plain, as_typed, key_kind
 from kfjax._programs.namespace import namespace
 
 # How many quiet steps in a row show that an optimiser with momentum has settled.
@@ -40,23 +41,15 @@ class Steps(NamedTuple):
         return self.update.trial
 
 
-def _is_key(x: Array) -> bool:
-    return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
-
-
 def _numbers(state: optax.OptState) -> list[Array]:
     """The leaves as NumPy can hold them, in types that do not change."""
-    leaves = map(jnp.asarray, jax.tree.leaves(state))
-    return [jax.random.key_data(x) if _is_key(x) else jnp.asarray(x, x.dtype) for x in leaves]
+    leaves = [jnp.asarray(as_plain(x)) for x in jax.tree.leaves(state)]
+    return [jnp.asarray(x, x.dtype) for x in leaves]
 
 
 def _restored(leaves: list[Array], like: optax.OptState) -> optax.OptState:
-    others, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, like))
-    typed = [
-        jax.random.wrap_key_data(x, impl=jax.random.key_impl(other)) if _is_key(other) else x
-        for x, other in zip(leaves, others, strict=True)
-    ]
-    return jax.tree.unflatten(structure, typed)
+    others, structure = jax.tree.flatten(like)
+    return jax.tree.unflatten(structure, map(as_typed, leaves, map(key_kind, others)))
 
 
 def no_update(optimizer: optax.GradientTransformation, space: SearchSpace, x: Array) -> Update:
@@ -78,7 +71,7 @@ def updated(
     fresh = optimizer.init(x)  # some optimisers keep the point at which they start
     updates, state = optax.with_extra_args_support(optimizer).update(
         gradient,
-        _restored(select(is_first, _numbers(fresh), leaves), fresh),
+        _restored(either(is_first, _numbers(fresh), leaves), fresh),
         x,
         value=point.value,
         grad=gradient,

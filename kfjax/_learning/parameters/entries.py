@@ -55,7 +55,12 @@ class Entries:
         return jnp.where(np.broadcast_to(self.parameter.free, value.shape), value, fixed)
 
 
-def spans(all_entries: list[Entries]) -> list[slice]:
-    """Where each parameter lies in the whole vector."""
-    ends = np.cumsum([0, *(entries.count for entries in all_entries)]).tolist()
-    return list(map(slice, ends, ends[1:]))
+def spans(layout: list[Entries]) -> list[tuple[Entries, slice]]:
+    """Each parameter's entries, and where they lie in the whole vector."""
+    ends = np.cumsum([0, *(entries.count for entries in layout)]).tolist()
+    return list(zip(layout, map(slice, ends, ends[1:]), strict=True))
+
+
+def are_shared(layout: list[Entries]) -> np.ndarray:
+    """Which entries of the whole vector the series share."""
+    return np.repeat([x.parameter.shared for x in layout], [x.count for x in layout])

@@ -25,6 +25,8 @@ from kfjax._model.terms import Constraint, Mask
 from kfjax._programs.keys import as_typed
 from kfjax._programs.program import vmapped
 
+LogPrior = Callable[[PyTree], Array]  # of one series' model
+
 
 class Split(NamedTuple):
     """Arrays by name: `own` have a leading axis over the group's series, `common` do not."""
@@ -111,6 +113,11 @@ class Group(eqx.Module):
         return self.data.own["usable"]
 
     @property
+    def count(self) -> Array:
+        """How many series count, as a divisor: it is at least one."""
+        return jnp.maximum(self.usable.sum(), 1).astype(self.y.dtype)
+
+    @property
     def y(self) -> Array:
         """The data, shape (size, T, m)."""
         return self.data.own["y"]
@@ -165,6 +172,12 @@ class Group(eqx.Module):
         """The log-likelihood of each series, with `values` as the parameters."""
         return self.problem(values, Approximate.NOISE).solve(LogLikelihood()).log_likelihood
 
+    def log_prior(self, values: Split, prior: LogPrior | None) -> Array:
+        """The log prior of each series' model, with `values` as the parameters."""
+        if prior is None:
+            return jnp.zeros(self.size, self.y.dtype)
+        return self.per_series(lambda model, *_: jnp.sum(prior(model)), values)
+
     def only_usable(self, x: Array) -> Array:
         """A per-series array, zero for the series that do not count."""
         return jnp.where(jnp.expand_dims(self.usable, tuple(range(1, x.ndim))), x, 0)
@@ -172,8 +185,3 @@ class Group(eqx.Module):
     def total(self, x: Array) -> Array:
         """The sum of a per-series array over the series that count."""
         return self.only_usable(jnp.broadcast_to(x, (self.size, *x.shape[1:]))).sum(0)
-
-
-def select(condition: Array, new: PyTree, old: PyTree) -> PyTree:
-    """One of two trees, by a scalar condition."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)

@@ -72,6 +72,11 @@ class Grouping:
         """The number of series."""
         return math.prod(self.batch)
 
+    def by_series(self, x: Array | np.ndarray, rank: int) -> PyTree:
+        """The array with one leading axis over all the series, before its own `rank` axes."""
+        x = flatten_batch(x, rank, self.batch)  # type: ignore[arg-type]
+        return namespace(x).broadcast_to(x, (self.size, *x.shape[1:]))
+
     def blank_model(self, arrays: Data) -> PyTree:
         """One series' model, with shapes and dtypes in place of arrays."""
         ranks, blueprint = dict(self.own_ranks), self.blueprint
@@ -89,26 +94,21 @@ class Grouping:
         """The series as one group, and the start of its parameters; in NumPy if y is."""
         blueprint, ranks, xp = self.blueprint, dict(self.own_ranks), namespace(arrays.y)
         size, dtype = self.size, blueprint.layout.dtype
-
-        def per_series(x: Array, rank: int) -> Array:
-            x = flatten_batch(xp.asarray(x), rank, self.batch)
-            return xp.broadcast_to(x, (size, *x.shape[1:]))
-
         start, fixed = Split({}, {}), dict(arrays.leaves)
         for parameter in blueprint.parameters:
             value = xp.asarray(fixed.pop(parameter.name), dtype)
             if parameter.shared:
                 start.common[parameter.name] = value
             else:
-                start.own[parameter.name] = per_series(value, len(parameter.shape))
-        own = {name: per_series(x, ranks[name]) for name, x in fixed.items() if name in ranks}
+                start.own[parameter.name] = self.by_series(value, len(parameter.shape))
+        own = {k: self.by_series(xp.asarray(x), ranks[k]) for k, x in fixed.items() if k in ranks}
         data = Split(
             {"model": own, "usable": xp.ones(size, bool)},
             {"model": {name: x for name, x in fixed.items() if name not in ranks}},
         )
         for name, x in (("y", arrays.y), ("inputs", arrays.inputs)):
             if x is not None and (x.ndim > 2 or name == "y"):
-                data.own[name] = per_series(xp.asarray(x, dtype), 2)
+                data.own[name] = self.by_series(xp.asarray(x, dtype), 2)
             elif x is not None:
                 data.common[name] = xp.asarray(x, dtype)
         return Group(data, blueprint), start

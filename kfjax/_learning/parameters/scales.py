@@ -198,14 +198,13 @@ def guess(group: Group, start: Split) -> tuple[Split, Split]:
         return {name: Guess(*map(jnp.asarray, pair)) for name, pair in offered.items()}
 
     found = group.per_series(one, start)
-    count = jnp.maximum(group.usable.sum(), 1).astype(blueprint.layout.dtype)
     values, scales = {}, {}
     for parameter in blueprint.parameters:
         given = start.merged()[parameter.name]
         value, scale = default = _default_guess(parameter, given)
         if parameter.name in found:
             value, scale = (
-                (group.total(x) / count if parameter.shared else x).astype(given.dtype)
+                (group.total(x) / group.count if parameter.shared else x).astype(given.dtype)
                 for x in found[parameter.name]
             )
         free = jnp.broadcast_to(parameter.free, given.shape) & jnp.isfinite(value)

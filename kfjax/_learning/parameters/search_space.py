@@ -66,9 +66,7 @@ class SearchSpace:
 
     def _stretch(self, entries: Entries) -> Array | int:
         """One series' own parameters carry 1 / size of the objective's curvature."""
-        if self._copies(entries) == 1:
-            return 1
-        return jnp.sqrt(jnp.maximum(self.group.usable.sum(), 1).astype(self.group.y.dtype))
+        return 1 if self._copies(entries) == 1 else jnp.sqrt(self.group.count)
 
     def flatten(self, named: dict[str, Array]) -> Coordinates:
         """The vector of coordinates that are in their parameters' shapes."""
