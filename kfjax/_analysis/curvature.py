@@ -6,7 +6,6 @@ from typing import Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from kfjax._algebra.loops import varying_as
@@ -14,6 +13,7 @@ from kfjax._analysis.kernels import StepDensities
 from kfjax._batch import blocks, memory, sizes
 from kfjax._learning import padding
 from kfjax._learning.derivatives.hessian import MOST_DIRECTIONS, Shift, shifted, with_jacobian
+from kfjax._learning.matrices import einsum, symmetric
 from kfjax._learning.parameters.entries import Entries
 from kfjax._learning.parameters.group import Blueprint, Group, LogPrior, Parameter, Split
 from kfjax._learning.parameters.grouping import read_model
@@ -93,10 +93,10 @@ def _of_series(
     zero = jnp.zeros((group.size, sum(entries.count for entries in layout)), dtype)
     zero = varying_as(zero, estimates)  # or `shard_map` would sum its gradient over devices
     gradient, hessian, each = with_jacobian(jax.grad(objective, has_aux=True), zero)
-    information, products = -(hessian + jnp.swapaxes(hessian, 1, 2)) / 2, None
+    information, products = -symmetric(hessian), None
     if kind != "observed":
         scores = with_jacobian(densities, zero)[1]
-        products = jnp.einsum("sti,stj->sij", scores, scores, precision=lax.Precision.HIGHEST)
+        products = einsum("sti,stj->sij", scores, scores)
     return Curvature(each, gradient, information, products)
 
 

@@ -6,12 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from kfjax._algebra import products as la
-from kfjax._algebra.factors import decorrelate
-from kfjax._algebra.rounding import inverse_where
 from kfjax._analysis import residual_tests
 from kfjax._analysis.kernels import Innovations
 from kfjax._analysis.residual_tests import HypothesisTest
+from kfjax._learning.matrices import solve
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.problem import Problem
 from kfjax._model.protocol import AnyModel
@@ -93,12 +91,9 @@ class _Diagnoser:
 def _normalised_error(law: Gaussian, truth: Array) -> Array:
     """e' P^-1 e for the error e and its covariance P, over the directions not known exactly."""
     error = law.mean - jnp.broadcast_to(truth, law.mean.shape).astype(law.mean.dtype)
-    n, finite = error.shape[-1], jnp.isfinite(law.cov).all((-2, -1))
-    cov = jnp.where(finite[..., None, None], law.cov, 0)
-    transform, variances = decorrelate(jnp.moveaxis(cov.reshape(-1, n, n), 0, -1))
-    independent = la.matvec(transform, error.reshape(-1, n).T)
-    value = la.dot(independent**2, inverse_where(variances > 0, variances))
-    return jnp.where(finite, value.reshape(finite.shape), jnp.nan)
+    finite = jnp.isfinite(law.cov).all((-2, -1))
+    weighted = solve(jnp.where(finite[..., None, None], law.cov, 0), error[..., None])[..., 0]
+    return jnp.where(finite, (error * weighted).sum(-1), jnp.nan)
 
 
 def _as_true_states(states: ArrayLike, layout: Layout) -> Numbers:

@@ -7,15 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from kfjax._algebra.rounding import epsilon, inverse_where, root
+from kfjax._algebra.rounding import epsilon
 from kfjax._analysis.boundaries import boundary_flags
 from kfjax._analysis.curvature import Curvature, Kind, curvature, refit_call
-from kfjax._kernels.noise_states import as_matrix
-from kfjax._learning.derivatives.peak import SURELY_CURVED, flat_below
-from kfjax._learning.matrices import apply, diagonal, pairs, sandwich
+from kfjax._learning.derivatives.information import invert
+from kfjax._learning.matrices import diagonal, pairs
 from kfjax._learning.parameters.entries import Entries, are_shared, spans
 from kfjax._learning.parameters.group import LogPrior, Parameter
 from kfjax._learning.result import FitResult
@@ -47,23 +45,6 @@ class StandardErrors(eqx.Module, HasStatus):
     status: Int[Array, "..."]
 
 
-def _invert(
-    information: Array, gradient: Array, active: Array, reference: Array
-) -> tuple[Array, Array]:
-    """A generalised inverse over the active entries, and those that a flat direction moves.
-
-    Curvature is judged relative to the `reference` diagonal.
-    """
-    scale = inverse_where(active & (reference != 0), root(jnp.abs(reference)))
-    scaled = information * scale[..., :, None] * scale[..., None, :]
-    values, vectors = jnp.linalg.eigh(scaled + as_matrix((~active).astype(scale.dtype)))
-    floor = flat_below(gradient * scale)
-    curved = values > floor
-    lost = jnp.where(curved[..., None, :], 0, vectors**2).sum(-1) > floor
-    weights = as_matrix(inverse_where(curved, values))
-    return sandwich(vectors * scale[..., None], weights), lost & active
-
-
 def _flags(
     layout: list[Entries], params: dict[str, Array], gradient: Array, information: Array
 ) -> tuple[Array, Array]:
@@ -83,38 +64,14 @@ def _flags(
 def _covariance(
     gradient: Array, information: Array, active: Array, shared: np.ndarray, filling: Array | None
 ) -> tuple[Array, Array]:
-    """Each series' block of the inverse of the whole batch's information, and what is lost.
-
-    Series meet only through the shared entries, so those come from a Schur complement. With a
-    `filling` B, it is the block of the sandwich H^-1 B H^-1.
-    """
-    if shared.all():
-        gradient, information, active = gradient.sum(0)[None], information.sum(0)[None], active[:1]
-        inverse, lost = _invert(information, gradient, active, diagonal(information))
-        return inverse if filling is None else sandwich(inverse, filling.sum(0)[None]), lost
-    own, lost = _invert(information, gradient, active & ~shared[None], diagonal(information))
-    if not shared.any():
-        return own if filling is None else sandwich(own, filling), lost
-    # How each series' entries follow the shared ones.
-    follow = -jnp.matmul(own, information, precision=lax.Precision.HIGHEST)
-    follow = jnp.where(shared[None, None], follow + jnp.eye(len(shared), dtype=own.dtype)[None], 0)
-    back, reference = jnp.swapaxes(follow, 1, 2), diagonal(information)
-    common, common_lost = _invert(
-        sandwich(back, information).sum(0)[None],
-        apply(back, gradient).sum(0)[None],
-        active[:1] & shared[None],
-        reference.sum(0)[None],
-    )
-    size = root(jnp.abs(reference))
-    dragged = jnp.abs(follow) * size[:, :, None] > SURELY_CURVED * size[:, None]
-    lost |= common_lost | (dragged & common_lost[:, None]).any(-1)
-    block = own + sandwich(follow, common)
-    if filling is None:
-        return block, lost
-    # A series' estimates also move with the other series' scores, through the shared entries.
-    pushes = sandwich(back, filling)
-    others = sandwich(follow, sandwich(common, pushes.sum(0)[None] - pushes))
-    return sandwich(block, filling) + others, lost
+    """Each series' covariance, and its unidentified entries. A `filling` makes it a sandwich."""
+    if shared.all():  # the batch is then as good as one series
+        gradient, information, filling = jax.tree.map(
+            lambda x: x.sum(0)[None], (gradient, information, filling)
+        )
+        active, shared = active[:1], ~shared
+    inverse = invert(information, gradient, active, shared)
+    return inverse.blocks(filling), inverse.unidentified
 
 
 @program(2)
@@ -142,9 +99,9 @@ def _errors(
 
     reached, idle = _flags(layout, params, gradient, information)
     inverted, filling = (products, None) if kind == "opg" else (information, products)
-    cov, lost = _covariance(gradient, inverted, ~reached & ~idle, shared, filling)
-    reached, lost = reached & sound, (lost | idle) & sound
-    good = sound & ~reached & ~lost
+    cov, flat = _covariance(gradient, inverted, ~reached & ~idle, shared, filling)
+    reached, flat = reached & sound, (flat | idle) & sound
+    good = sound & ~reached & ~flat
     cov = jnp.where(pairs(good[: cov.shape[0]]), cov, jnp.nan)
 
     def by_name(vector: Array, fixed: float) -> dict[str, Array]:
@@ -158,7 +115,7 @@ def _errors(
     return StandardErrors(
         std=by_name(jnp.sqrt(diagonal(cov)), 0),
         at_boundary=by_name(reached, False),
-        unidentified=by_name(lost, False),
+        unidentified=by_name(flat, False),
         cov=cov[0] if shared.all() else cov.reshape(status.shape + cov.shape[1:]),
         labels=tuple(label for entries in layout for label in entries.labels),
         status=jnp.where(overflowed.reshape(status.shape), jnp.int32(Status.OVERFLOW), status),

@@ -1,22 +1,55 @@
-"""Batch-first helpers for reading a kernel's results."""
+"""Products and solves of matrices with any leading axes, for what runs outside the kernels.
+
+Leading axes broadcast, and products are at full precision on every platform.
+"""
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from kfjax._algebra import factors
+
+
+def einsum(spec: str, *operands: Array) -> Array:
+    """`jnp.einsum`."""
+    return jnp.einsum(spec, *operands, precision=lax.Precision.HIGHEST)
+
 
 def apply(matrix: Float[Array, "... m n"], vector: Float[Array, "... n"]) -> Float[Array, "... m"]:
-    """A v, with leading axes that broadcast."""
-    return jnp.einsum("...ij,...j->...i", matrix, vector, precision=lax.Precision.HIGHEST)
+    """A matrix times a vector."""
+    return einsum("...ij,...j->...i", matrix, vector)
+
+
+def product(left: Float[Array, "... m n"], right: Float[Array, "... n k"]) -> Array:
+    """A matrix times a matrix."""
+    return einsum("...ij,...jk->...ik", left, right)
+
+
+def symmetric(matrix: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
+    """The mean of a matrix and its transpose."""
+    return (matrix + matrix.mT) / 2
 
 
 def sandwich(
     matrix: Float[Array, "... m n"], cov: Float[Array, "... n n"]
 ) -> Float[Array, "... m m"]:
-    """A P A', exactly symmetric."""
-    left = jnp.einsum("...ij,...jk->...ik", matrix, cov, precision=lax.Precision.HIGHEST)
-    whole = jnp.einsum("...ik,...lk->...il", left, matrix, precision=lax.Precision.HIGHEST)
-    return (whole + jnp.swapaxes(whole, -1, -2)) / 2
+    """matrix cov matrix', exactly symmetric."""
+    return symmetric(einsum("...ik,...lk->...il", product(matrix, cov), matrix))
+
+
+def solve(cov: Array, right: Array) -> Array:
+    """`factors.solve`: for a positive semi-definite matrix, which may be singular."""
+    leading = jnp.broadcast_shapes(cov.shape[:-2], right.shape[:-2])
+    cov, right = (
+        jnp.moveaxis(jnp.broadcast_to(x, leading + x.shape[-2:]).reshape(-1, *x.shape[-2:]), 0, -1)
+        for x in (cov, right)
+    )
+    return jnp.moveaxis(factors.solve(cov, right), -1, 0).reshape(leading + right.shape[:2])
+
+
+def precision(cov: Array) -> Array:
+    """The inverse of a covariance, with zeros for its redundant rows."""
+    return solve(cov, jnp.eye(cov.shape[-1], dtype=cov.dtype))
 
 
 def diagonal(cov: Float[Array, "... n n"]) -> Float[Array, "... n"]:

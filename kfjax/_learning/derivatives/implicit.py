@@ -125,11 +125,11 @@ def _moves(grouping: Grouping, given: Given, move: Given, found: Found, status: 
     tangent = jax.tree.map(lambda dx: jnp.where(sound.any(), dx, 0), move)
     point, tangent = varying_as((live, tangent), ())
     zero = jnp.zeros((grouping.size, sum(entries.count for entries in layout)), dtype)
-    (gradient, _), (hessian, push), (score, direct) = with_jacobian(
+    (gradient, _), (hessian, change), (score, direct) = with_jacobian(
         slopes, varying_as(zero, estimates)
     )
     converged = status == Status.OK
-    step = move_of_peak(layout, estimates, converged, gradient, -hessian, push)
+    step = move_of_peak(layout, estimates, converged, gradient, -hessian, change)
 
     # Entries that a mask keeps fixed move with their start.
     kept = jax.jvp(lambda live: laid_out(live)[1], (live,), (move,))[1]

@@ -17,8 +17,8 @@ from jaxtyping import Array
 from kfjax._algebra.rounding import epsilon, inverse_where
 from kfjax._batch.transforms import either
 from kfjax._learning import slopes
-from kfjax._learning.em.m_step import einsum
 from kfjax._learning.em.rule import EM, EntryKinds
+from kfjax._learning.matrices import einsum
 from kfjax._learning.optimiser import line_search
 from kfjax._learning.optimiser.groupwise import Scalars, Vectors, dot, filled, select
 from kfjax._learning.optimiser.line_search import Point, Search

@@ -11,7 +11,8 @@ from kfjax._kernels.derivatives.gradients import Gradients
 from kfjax._kernels.derivatives.score import Score
 from kfjax._kernels.noise_states import as_matrix
 from kfjax._kernels.system import Moments, System
-from kfjax._learning.em.m_step import Regression, Statistics, einsum, inverse
+from kfjax._learning.em.m_step import Regression, Statistics
+from kfjax._learning.matrices import einsum, precision
 from kfjax._learning.parameters.group import Group, Split
 from kfjax._model import faults
 from kfjax._model.shapes import Term
@@ -111,12 +112,12 @@ def _statistics(
             moments = _second_moments(regression, system, found, weights)
         elif regression.by_row:
             variances = jnp.diagonal(noise, axis1=2, axis2=3)
-            precision = weights * inverse_where(variances > 0, variances)
-            information = _second_moments(regression, system, found, precision)
+            weighted = weights * inverse_where(variances > 0, variances)
+            information = _second_moments(regression, system, found, weighted)
         else:
             rows, columns = gradient.shape[1:]
-            precision = weights * inverse(noise).reshape(size, -1, rows * rows)
-            information = _second_moments(regression, system, found, precision)
+            weighted = weights * precision(noise).reshape(size, -1, rows * rows)
+            information = _second_moments(regression, system, found, weighted)
             information = information.reshape(size, rows, rows, columns, columns).swapaxes(2, 3)
     if _field(regression.noise) in gradients and not varies:
         noise_gradient = _read(regression.noise, gradients, system, states)
@@ -163,7 +164,7 @@ def immovable(values: Split, group: Group) -> Array:
         size = jnp.sqrt(jnp.diagonal(noise, axis1=2, axis2=3))
         scale = inverse_where(size > 0, size)
         correlation = noise * scale[..., :, None] * scale[..., None, :]
-        projection = einsum("stij,stjk->stik", correlation, inverse(correlation))
+        projection = einsum("stij,stjk->stik", correlation, precision(correlation))
         error = jnp.abs(projection - np.eye(noise.shape[-1], dtype=noise.dtype)[None, None])
         outside = error.max(2) > long_cancellation(noise) ** 0.25
         outside = (outside & _weights(regression, system) if varies else outside).any(1)

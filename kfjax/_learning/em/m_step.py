@@ -18,12 +18,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
-from kfjax._algebra import factors
 from kfjax._algebra.products import IfWanted
 from kfjax._algebra.rounding import inverse_where
+from kfjax._learning.matrices import einsum, precision, solve
 from kfjax._learning.parameters.group import Group, Parameter, Split
 from kfjax._model.shapes import Term
 
@@ -46,26 +45,6 @@ class Statistics(NamedTuple):
     terms: Array  # N, for each row
     moments: IfWanted  # M, for each row or once for all
     information: IfWanted  # sum of V_t^-1 (x) E[f f'] if V varies: (i, j, i', j') or (i, j, j')
-
-
-def einsum(spec: str, *operands: Array) -> Array:
-    """A product at full precision on every platform."""
-    return jnp.einsum(spec, *operands, precision=lax.Precision.HIGHEST)
-
-
-def solve(matrix: Array, right: Array) -> Array:
-    """Solve positive semi-definite systems with any leading axes; singular ones too."""
-    leading = jnp.broadcast_shapes(matrix.shape[:-2], right.shape[:-2])
-    matrix, right = (
-        jnp.moveaxis(jnp.broadcast_to(x, leading + x.shape[-2:]).reshape(-1, *x.shape[-2:]), 0, -1)
-        for x in (matrix, right)
-    )
-    return jnp.moveaxis(factors.solve(matrix, right), -1, 0).reshape(leading + right.shape[:2])
-
-
-def inverse(cov: Array) -> Array:
-    """A generalised inverse."""
-    return solve(cov, jnp.eye(cov.shape[-1], dtype=cov.dtype))
 
 
 class _Quadratic:
@@ -112,7 +91,7 @@ class _Quadratic:
         if self.by_row:
             information = jnp.where((i == k)[None], self.information[:, i, j, l], 0)
         elif self.information is None:
-            information = inverse(self.stats.noise)[:, i, k] * self.stats.moments[:, 0, j, l]
+            information = precision(self.stats.noise)[:, i, k] * self.stats.moments[:, 0, j, l]
         else:
             information = self.information[:, i, j, k, l]
         information, right = pooled(information), gradient[:, rows, columns]

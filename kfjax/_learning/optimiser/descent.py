@@ -29,8 +29,8 @@ _EDGE_TOL = 1e-5  # the tolerance near a unit root
 _NEGLIGIBLE = 1e-6  # the probe must gain more than this
 _FLAT = 1.0  # a changed variance that costs more than this is not followed up
 _NEAR_UNIT_ROOT = 3.5  # the coordinate of a partial correlation of 0.998
-# After its first few trials, a rough descent is dropped if it trails the best one by this many times
-# what it expects to gain.
+# After its first few trials, a rough descent is dropped if it trails the best one by this many
+# times what it expects to gain.
 _HOPELESS, _FIRST_TRIALS, _MOST_ROUGH_TRIALS = 300.0, 6, 40
 
 
@@ -43,7 +43,7 @@ class Accuracy(NamedTuple):
 
 
 class Descent(NamedTuple):
-    """How far the descent has come. Its phases are the rough descents, the full one, and the probe."""
+    """How far it has come through its phases: the rough descents, the full one, and the probe."""
 
     is_rough: Scalars
     is_probing: Scalars
