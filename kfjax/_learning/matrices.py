@@ -5,7 +5,7 @@ Leading axes broadcast, and products are at full precision on every platform.
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from kfjax._algebra import factors
 
@@ -57,7 +57,7 @@ def diagonal(cov: Float[Array, "... n n"]) -> Float[Array, "... n"]:
     return jnp.diagonal(cov, axis1=-2, axis2=-1)
 
 
-def pairs(flags: Array) -> Array:
+def pairs(flags: PyTree) -> PyTree:
     """Where both the row's flag and the column's are set."""
     return flags[..., :, None] & flags[..., None, :]
 

@@ -1,9 +1,9 @@
 """EM for a sum of components: closed forms for the variances, and an ascent step for the rest.
 
-A variance v that N shocks share has the M-step v + 2 v^2 g / N, where g is the likelihood's
-gradient in v (Fisher's identity); a covariance likewise. Regression coefficients and means are
-solved for, and the other parameters take one BFGS step on the likelihood itself, as in ECME (Liu
-and Rubin 1994). A step that would lower the likelihood is shortened.
+A variance or covariance V that N shocks share has the M-step V + 2 V G V / N, where G is the
+log-likelihood's gradient in V: see `e_step`. Regression coefficients and means are solved for. The
+other parameters, called the rest, take one BFGS step on the likelihood itself, as in ECME (Liu and
+Rubin 1994). A step that would lower the likelihood is shortened.
 """
 
 import dataclasses
@@ -18,7 +18,7 @@ from kfjax._algebra.rounding import epsilon, inverse_where
 from kfjax._batch.transforms import either
 from kfjax._learning import slopes
 from kfjax._learning.em.rule import EM, EntryKinds
-from kfjax._learning.matrices import einsum
+from kfjax._learning.matrices import sandwich, symmetric
 from kfjax._learning.optimiser import line_search
 from kfjax._learning.optimiser.groupwise import Scalars, Vectors, dot, filled, select
 from kfjax._learning.optimiser.line_search import Point, Search
@@ -84,13 +84,12 @@ def _variances(blueprint: Blueprint) -> list[Parameter]:
 
 
 def _m_step(parameter: Parameter, value: Array, gradient: Array, count: Array) -> Array:
+    """The change 2 V G V / N."""
     free = jnp.broadcast_to(parameter.free, value.shape)
     if parameter.constraint == "variance":
-        step = value * (value * gradient)
+        step = value * (value * gradient)  # V V alone can overflow in float32
     else:
-        gradient = jnp.where(free, gradient + gradient.mT, 0) / 2
-        step = einsum("...ij,...jk->...ik", einsum("...ij,...jk->...ik", value, gradient), value)
-        step = (step + step.mT) / 2
+        step = sandwich(value, jnp.where(free, symmetric(gradient), 0))
     return jnp.where(free, 2 * step * inverse_where(count > 0, count), 0)
 
 
