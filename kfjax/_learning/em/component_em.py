@@ -14,13 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from kfjax._algebra.rounding import epsilon, inverse_where
+from kfjax._algebra.rounding import inverse_where
 from kfjax._batch.transforms import either
 from kfjax._learning import slopes
-from kfjax._learning.em.rule import EM, EntryKinds
+from kfjax._learning.em import squarem
+from kfjax._learning.em.rule import EM, EntryKinds, has_converged
 from kfjax._learning.matrices import sandwich, symmetric
 from kfjax._learning.optimiser import line_search
-from kfjax._learning.optimiser.groupwise import Scalars, Vectors, dot, filled, select
+from kfjax._learning.optimiser.groupwise import Scalars, Vectors, filled, select
 from kfjax._learning.optimiser.line_search import Point, Search
 from kfjax._learning.optimiser.rule import Evaluation, Limits, Verdict
 from kfjax._learning.parameters import coordinates, scales
@@ -33,7 +34,8 @@ from kfjax._programs.namespace import namespace
 
 # What the trial is.
 _GIVEN, _GUESSED, _VARIANCES, _REST = map(np.int32, range(4))
-_SHORTEST, _LONGEST_LEAP = 1e-3, 1e4
+_SHORTEST = 1e-3  # share of an M-step, below which the fit has stalled
+_DEEPEST_LEAP = -3  # in the logarithm of a variance, which could not recover from a collapse
 
 
 class _Context(NamedTuple):
@@ -61,8 +63,9 @@ class _State(NamedTuple):
     guess: tuple[Vectors, Vectors]
     may_move: Scalars
     iterate: _Iterate
-    previous: _Iterate  # from which the last step of the variances was taken
-    length: Scalars  # of the variances' step; one is EM's own
+    gain: Scalars  # of the last step of the variances
+    length: Scalars  # the share of that step that was taken
+    cycle: squarem.Cycle  # in the logarithms of the variances
     search: Search
     move: Vectors  # the last step of the rest, and what it changed their gradient by
     change: Vectors
@@ -93,17 +96,17 @@ def _m_step(parameter: Parameter, value: Array, gradient: Array, count: Array) -
     return jnp.where(free, 2 * step * inverse_where(count > 0, count), 0)
 
 
-def _relative(iterate: _Iterate, kinds: _Kinds) -> Vectors:
-    """The M-steps of the variances, each over its variance."""
-    counts = kinds.is_variance & (iterate.values > 0)
-    return namespace(counts).where(counts, iterate.step / iterate.values, 0)
+def _growth(iterate: _Iterate, kinds: _Kinds) -> Vectors:
+    """The M-step of each variance in its logarithm, in which any leap leaves it positive."""
+    xp, counts = namespace(iterate.values), kinds.is_variance & (iterate.values > 0)
+    return xp.log1p(xp.maximum(xp.where(counts, iterate.step / iterate.values, 0), -1))
 
 
-def _stepped(iterate: _Iterate, length: Scalars, kinds: _Kinds) -> Vectors:
-    xp, values = namespace(length), iterate.values
-    growth = xp.log1p(xp.maximum(_relative(iterate, kinds), -1))  # a long step stays positive
-    grown = values * xp.exp(xp.maximum(length[None] * growth, xp.minimum(growth, -3)))
-    return xp.where(kinds.is_variance, grown, values + xp.minimum(length, 1)[None] * iterate.step)
+def _stepped(iterate: _Iterate, length: Scalars, leap: Vectors, kinds: _Kinds) -> Vectors:
+    xp, growth = namespace(length), _growth(iterate, kinds)
+    growth = xp.maximum(length[None] * growth + leap, xp.minimum(growth, _DEEPEST_LEAP))
+    plain = iterate.values + length[None] * iterate.step
+    return xp.where(kinds.is_variance, iterate.values * xp.exp(growth), plain)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,11 +126,11 @@ class ComponentEM(EM):
     def _held(self, blueprint: Blueprint) -> frozenset[str]:
         return self.solved(blueprint) | {p.name for p in _variances(blueprint)}
 
+    def _space(self, group: Group) -> SearchSpace:
+        return SearchSpace(group, self._held(group.blueprint))
+
     def prepare(self, group: Group, start: Split, observations: Array) -> tuple[_Context, tuple]:
-        space, (guess, scale) = (
-            SearchSpace(group, self._held(group.blueprint)),
-            scales.guess(group, start),
-        )
+        space, (guess, scale) = self._space(group), scales.guess(group, start)
         frame, counts = Frame(start, scale), {}
         found = group.per_series(lambda model, y, _: model._shock_counts(y), start)
         for p in _variances(group.blueprint):
@@ -153,14 +156,14 @@ class ComponentEM(EM):
         return either(trial.stage == _REST, moved, values)
 
     def request(self, group: Group, context: _Context, trial: _Trial) -> Split:
-        values = self._asked(SearchSpace(group, self._held(group.blueprint)), context, trial)
+        values = self._asked(self._space(group), context, trial)
         return slopes.request(values, trial.stage != _GIVEN, group)
 
     def evaluate(self, request: Split, group: Group) -> Split:
         return slopes.evaluate(request, group, self.solved(group.blueprint))
 
     def read(self, group: Group, context: _Context, trial: _Trial, found: Split) -> Evaluation:
-        space = SearchSpace(group, self._held(group.blueprint))
+        space = self._space(group)
         each, error, gradient, values = Slopes.unpacked(found, self._asked(space, context, trial))
         frame, named = self._frame(space, context, values), gradient.merged()
         (slope,) = jax.vjp(lambda x: space.values(x, frame), trial.x)[1](gradient)
@@ -192,8 +195,9 @@ class ComponentEM(EM):
             guess=guess,
             may_move=may_move & (limits.tol > 0),
             iterate=first,
-            previous=first,
+            gain=inf,
             length=filled(x, 1),
+            cycle=squarem.begin(xp.ones_like(start)),
             search=line_search.empty(x),
             move=no,
             change=no,
@@ -222,30 +226,27 @@ class ComponentEM(EM):
         following = xp.where(to_rest, _REST, _VARIANCES)
         following = xp.where((stage == _GIVEN) & state.may_move, _GUESSED, following)
 
-        length = filled(noise, 1)
-        was_plain = (state.length == 1) & (stage >= _VARIANCES) & ~falls
-        if self.accelerate:  # SQUAREM's step length, in the logarithms of the variances
-            before, after = (_relative(x, kinds) for x in (state.previous, iterate))
-            bend = dot(after - before, after - before)
-            leap = xp.sqrt(xp.where(bend > 0, dot(before, before) / bend, 0))
-            length = xp.where(was_plain, xp.minimum(xp.maximum(leap, 1), _LONGEST_LEAP), length)
-        retreat = xp.where(state.length > 1, xp.maximum(state.length / 4, 1), state.length / 2)
-        length = xp.where(falls, retreat, length)
+        # A leap that fell gives way to the plain step, and a plain step that fell is halved.
+        cycle, leap = state.cycle, xp.zeros_like(step)
+        length = xp.where(falls & ~cycle.is_leap, state.length / 2, 1)
+        was_plain = is_variances & accepted & (state.length == 1)
+        if self.accelerate:
+            was_plain = was_plain & ~cycle.is_leap
+            cycle, further = squarem.advance(cycle, _growth(iterate, kinds), falls)
+            leap = select(length == 1, further, leap)
 
-        # Gains shrink geometrically, so about gain / (1 - rate) is still to come.
-        rate = iterate.gain / xp.where(state.previous.gain > 0, state.previous.gain, np.inf)
-        small = xp.maximum(limits.tol * (1 - rate), epsilon(rate) ** 1.5) * limits.observations
-        rests = (search.expected <= limits.tol) | ~is_worth
-        converged = was_plain & is_variances & (iterate.gain <= small) & rests
+        is_settled = (search.expected <= limits.tol) | ~is_worth
+        converged = was_plain & has_converged(iterate.gain, state.gain, limits) & is_settled
 
-        stepped = _stepped(iterate, length, kinds), iterate.point.x
+        stepped = _stepped(iterate, length, leap, kinds), iterate.point.x
         trial = select(following == _REST, (iterate.values, search.trial), stepped)
         steps_variances, learned = following == _VARIANCES, (is_rest & accepted)[None]
         moved = state._replace(
             trial=_Trial(following, *select(following == _GUESSED, state.guess, trial)),
             iterate=iterate,
-            previous=select(steps_variances, iterate, state.previous),
+            gain=xp.where(steps_variances, iterate.gain, state.gain),
             length=xp.where(steps_variances, length, state.length),
+            cycle=select(steps_variances & (length == 1), cycle, state.cycle),
             search=search,
             move=xp.where(learned, now.point.x - old.point.x, 0),
             change=xp.where(learned, now.point.gradient - old.point.gradient, 0),

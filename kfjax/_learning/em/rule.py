@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from kfjax._algebra.rounding import epsilon
-from kfjax._learning.em import e_step
+from kfjax._learning.em import e_step, squarem
 from kfjax._learning.em.m_step import m_step
 from kfjax._learning.gradient import Gradient
 from kfjax._learning.optimiser.groupwise import Scalars, Vectors, computed_where, filled, select
 from kfjax._learning.optimiser.rule import Evaluation, Limits, Rule, Verdict
 from kfjax._learning.parameters import scales
-from kfjax._learning.parameters.coordinates import free_blocks
+from kfjax._learning.parameters.coordinates import entry_scales, free_blocks
 from kfjax._learning.parameters.flattening import Flattening
 from kfjax._learning.parameters.group import Blueprint, Group, Parameter, Split
 from kfjax._model import faults
@@ -27,33 +27,36 @@ from kfjax._model.starts import Stationary, start_blocks
 from kfjax._model.terms import Numbers
 from kfjax._programs.namespace import namespace
 
-# An accelerated cycle: two plain steps, then a leap along the curve through them.
-_FIRST, _SECOND, _LEAP = range(3)
 _CORRELATED = "fixed entries correlate its free blocks with the rest"
 # A fall within this many rounding errors is no fall.
 _ROUNDING_MARGIN = 100
-
-
-class _Cycle(NamedTuple):
-    stage: Scalars
-    origin: Vectors
-    fallback: Vectors
-    longest: Scalars
-    per_scale: Vectors  # zero for a series that does not count
 
 
 class _State(NamedTuple):
     trial: Vectors
     objective: Scalars  # of the last iterate
     gain: Scalars  # of the step from it
-    cycle: _Cycle | None
+    stepped: Vectors | None = None  # where that step ends, if the trial may be a leap
+    cycle: squarem.Cycle | None = None
+
+
+def has_converged(gain: Scalars, previous: Scalars, limits: Limits) -> Scalars:
+    """Judging by the gains of two plain steps in a row.
+
+    They come from the gradient, since a difference of likelihoods drowns in rounding.
+    """
+    xp = namespace(gain)
+    # Gains shrink geometrically, so about gain / (1 - rate) is still to come.
+    rate = gain / xp.where(previous > 0, previous, np.inf)
+    small = xp.maximum(limits.tol * (1 - rate), epsilon(gain) ** 1.5)
+    return abs(gain) <= small * limits.observations
 
 
 class EntryKinds(NamedTuple):
     """By entry of the parameters."""
 
-    owners: np.ndarray
-    is_watched: np.ndarray  # for change: all but a covariance's off its diagonal
+    owners: np.ndarray  # the index of its parameter
+    is_watched: np.ndarray  # all but those off a covariance's diagonal
 
     @classmethod
     def of(cls, flattening: Flattening) -> "EntryKinds":
@@ -151,11 +154,11 @@ class EM(Rule):
     def prepare(self, group: Group, start: Split, observations: Array) -> tuple[PyTree, PyTree]:
         if not self.accelerate:
             return None, None
+        # SQUAREM measures each entry in units of its scale.
         scale, per_scale = scales.guess(group, start)[1].merged(), {}
         for p in group.blueprint.parameters:
             x = scale[p.name]
-            if p.constraint == "covariance":
-                x = jnp.sqrt(x)[..., :, None] * jnp.sqrt(x)[..., None, :]
+            x = entry_scales(x) if p.constraint == "covariance" else x
             per_scale[p.name] = 1 / x if p.shared else group.only_usable(1 / x)
         return None, Flattening.of(group).flatten(start.like(per_scale))
 
@@ -179,10 +182,10 @@ class EM(Rule):
         return EntryKinds.of(Flattening(blueprint.parameters, size))
 
     def init(self, setup: PyTree, start: Vectors, may_move: Scalars, limits: Limits) -> PyTree:
-        cycle = None
-        if self.accelerate:
-            cycle = _Cycle(filled(start, _FIRST, np.int32), start, start, filled(start, 4), setup)
-        return _State(start, filled(start, -np.inf), filled(start, np.inf), cycle)
+        state = _State(start, filled(start, -np.inf), filled(start, np.inf))
+        return (
+            state._replace(stepped=start, cycle=squarem.begin(setup)) if self.accelerate else state
+        )
 
     def trial(self, state: PyTree) -> PyTree:
         return state.trial
@@ -191,19 +194,14 @@ class EM(Rule):
         self, state: PyTree, found: Evaluation, limits: Limits, kinds: PyTree
     ) -> tuple[PyTree, Verdict]:
         xp, objective, (stepped, gain) = namespace(found.values), found.objective, found.details
-        # The gain comes from the gradient, as a difference of likelihoods drowns in rounding.
-        # Gains shrink geometrically, so about gain / (1 - rate) is still to come.
-        rate = gain / xp.where(state.gain > 0, state.gain, np.inf)
-        small = limits.observations * xp.maximum(limits.tol * (1 - rate), epsilon(gain) ** 1.5)
         finite = xp.isfinite(objective)
         fell = objective < state.objective - _ROUNDING_MARGIN * limits.noise(objective)
-        converged, stalled = finite & ~fell & (abs(gain) <= small), ~finite | fell
+        stalled = ~finite | fell
+        converged = ~stalled & has_converged(gain, state.gain, limits)
         culprit = kinds.most_changed(stalled, state.trial, stepped)
         verdict = Verdict(finite, converged, stalled, culprit, finite & False)
-        following = _State(stepped, objective, gain, None)
-        if state.cycle is None:
-            return following, verdict
-        return _accelerated(state, following, verdict)
+        following = _State(stepped, objective, gain)
+        return _accelerated(state, following, verdict) if self.accelerate else (following, verdict)
 
 
 def _fixed_correlations(parameter: Parameter, value: Numbers) -> Numbers | bool:
@@ -218,30 +216,13 @@ def _fixed_correlations(parameter: Parameter, value: Numbers) -> Numbers | bool:
 def _accelerated(state: _State, plain: _State, verdict: Verdict) -> tuple[_State, Verdict]:
     """Turn a plain step into one stage of a SQUAREM cycle."""
     assert state.cycle is not None
-    xp, cycle = namespace(state.trial), state.cycle
-    first = state.trial - cycle.origin
-    bend = plain.trial - state.trial - first
-
-    def squared_length(change: Vectors) -> Scalars:
-        return xp.where(cycle.per_scale > 0, (change * cycle.per_scale) ** 2, 0).sum(0)
-
-    curve = squared_length(bend)
-    length = xp.sqrt(squared_length(first) / xp.where(curve > 0, curve, np.inf))
-    length = xp.minimum(xp.maximum(length, 1), cycle.longest)
-    leap = cycle.origin + 2 * length[None] * first + length[None] ** 2 * bend
-
-    is_second, is_leap = cycle.stage == _SECOND, cycle.stage == _LEAP
+    is_second, is_leap = state.cycle.is_second, state.cycle.is_leap
     dropped = is_leap & ~(verdict.accepted & (plain.objective >= state.objective))
-    longest = xp.where(is_second & (length == cycle.longest), 4 * cycle.longest, cycle.longest)
-    longest = xp.where(dropped, xp.maximum(cycle.longest / 16, 2), longest)
-    following = select(
-        dropped,
-        state._replace(trial=cycle.fallback, cycle=None),
-        plain._replace(trial=select(is_second, leap, plain.trial)),
-    )
-    cycle = _Cycle((cycle.stage + 1) % 3, state.trial, plain.trial, longest, cycle.per_scale)
+    cycle, leap = squarem.advance(state.cycle, plain.trial - state.trial, dropped)
+    kept = _State(state.stepped, state.objective, state.gain)
+    stepped, objective, gain, *_ = select(dropped, kept, plain)
     # Only two plain steps in a row show the rate at which gains shrink.
-    return following._replace(cycle=cycle), verdict._replace(
+    return _State(stepped + leap, objective, gain, stepped, cycle), verdict._replace(
         accepted=verdict.accepted & ~dropped,
         converged=verdict.converged & is_second,
         stalled=verdict.stalled & ~is_leap,

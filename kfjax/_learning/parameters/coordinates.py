@@ -39,7 +39,8 @@ def _mask(parameter: Parameter, like: Array) -> Array:
     return jnp.broadcast_to(parameter.free, like.shape)
 
 
-def _pairs(scale: Array) -> Array:
+def entry_scales(scale: Array) -> Array:
+    """The scale of each entry of a covariance, from that of its diagonal."""
     size = jnp.sqrt(scale)
     return size[..., :, None] * size[..., None, :]
 
@@ -115,10 +116,10 @@ def to_value(parameter: Parameter, x: Array, start: Array, scale: Array) -> Arra
         value = scale * _deviation(x) ** 2
     elif _by_factor(parameter):
         factor = jnp.where(_mask(parameter, x), jnp.tril(_deviation(x)), 0)
-        value = _pairs(scale) * (factor[..., :, None, :] * factor[..., None, :, :]).sum(-1)
+        value = entry_scales(scale) * (factor[..., :, None, :] * factor[..., None, :, :]).sum(-1)
     elif constraint == "covariance":
         # No factor has this pattern; an indefinite trial has no likelihood and is refused.
-        value = _pairs(scale) * (x + jnp.swapaxes(x, -1, -2)) / 2
+        value = entry_scales(scale) * (x + jnp.swapaxes(x, -1, -2)) / 2
     elif _is_polynomial(parameter):
         # A root on the circle is often the optimum of an MA polynomial, and sin reaches it.
         partial = (
@@ -141,10 +142,10 @@ def to_coordinates(parameter: Parameter, value: Array, start: Array, scale: Arra
     if constraint == "variance":
         return jnp.arcsinh(root(value / scale) / _KNEE)
     if _by_factor(parameter):
-        cov = jnp.where(_mask(parameter, value), value / _pairs(scale), 0)
+        cov = jnp.where(_mask(parameter, value), value / entry_scales(scale), 0)
         return jnp.arcsinh(_cholesky(cov) / _KNEE)
     if constraint == "covariance":
-        return value / _pairs(scale)
+        return value / entry_scales(scale)
     if _is_polynomial(parameter):
         shape = value.shape if parameter.shape else (*value.shape, 1)
         if constraint == "invertible":
