@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
@@ -43,25 +42,14 @@ def repeated(constant: Vectors, like: Scalars) -> Vectors:
     return xp.broadcast_to(own, (*constant.shape, like.shape[-1]))
 
 
-def _merged(flags: np.ndarray, new: PyTree, old: PyTree) -> PyTree:
-    """For tuples and lists of arrays; `jax.tree.map` would take longer than NumPy does."""
-    if new is old:
-        return new
-    if isinstance(new, np.ndarray):
-        return np.where(flags, new, old)
-    parts = [_merged(flags, a, b) for a, b in zip(new, old, strict=True)]
-    return getattr(type(new), "_make", type(new))(parts)
-
-
 def select(flags: Scalars, new: PyTree, old: PyTree) -> PyTree:
     """Group by group, `new` where the flag is set."""
-    if isinstance(flags, np.ndarray):
-        if (count := np.count_nonzero(flags)) in (0, len(flags)):
-            return new if count else old
-        return _merged(flags, new, old)
+    xp = namespace(flags)
+    if xp is np and (count := np.count_nonzero(flags)) in (0, len(flags)):
+        return new if count else old
 
     def chosen(a: Vectors, b: Vectors) -> Vectors:
-        return a if a is b else jnp.where(jnp.expand_dims(flags, range(b.ndim - 1)), a, b)
+        return a if a is b else xp.where(flags[(None,) * (b.ndim - 1)], a, b)
 
     return jax.tree.map(chosen, new, old)
 
