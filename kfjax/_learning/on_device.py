@@ -17,8 +17,6 @@ from kfjax._learning.optimiser.loop import Progress
 from kfjax._learning.parameters.group import Split
 from kfjax._programs.program import program
 
-# Evaluations between two looks at whether any group is unfinished, each of which makes a GPU wait.
-_ROUND = 4
 _ONE_TILE = 32
 _UNLIMITED = np.int32(2**31 - 1)
 
@@ -33,32 +31,26 @@ def _without_finished(data: Split, is_running: Array) -> Split:
 def run_rounds(
     task: Task, data: Split, context: PyTree, progress: Progress, rounds: Array
 ) -> Progress:
-    """Advance every unfinished group by at most this many rounds."""
+    """Advance every unfinished group by at most this many rounds, each of one evaluation."""
     advance, groups = task.stepper(progress.record.refusal.shape[0]), progress.length.shape[0]
 
-    def one_round(carry: tuple[Array, Progress]) -> tuple[Array, Progress]:
+    def step(carry: tuple[Array, Progress]) -> tuple[Array, Progress]:
+        count, progress = carry
         order: PyTree = slice(None)
         own, restored = data, order
-        if judged(groups) > _ONE_TILE and not task.defers_last:
+        if judged(groups) > _ONE_TILE:
             # Unfinished series first, and by length, since a tile runs as long as its longest.
-            order = jnp.argsort(jnp.where(carry[1].is_running, -carry[1].length, 1))
+            order = jnp.argsort(jnp.where(progress.is_running, -progress.length, 1))
             restored = jnp.argsort(order)
             own = data._replace(own=jax.tree.map(lambda x: x[order], data.own))
+        own = own if task.joint else _without_finished(own, taken(progress.is_running, order))
+        asked = taken((context, task.rule.trial(progress.rule)), order)
+        return count + 1, advance(progress, taken(evaluation.evaluate(task, own, *asked), restored))
 
-        def step(progress: Progress, _: None) -> tuple[Progress, None]:
-            left = own if task.joint else _without_finished(own, taken(progress.is_running, order))
-            asked = taken((context, task.rule.trial(progress.rule)), order)
-            return advance(progress, taken(evaluation.evaluate(task, left, *asked), restored)), None
+    def goes_on(carry: tuple[Array, Progress]) -> Array:
+        return (carry[0] < rounds) & carry[1].is_running.any()
 
-        length = 1 if task.defers_last else _ROUND
-        return carry[0] + 1, loops.scan(step, carry[1], None, data, length=length)[0]
-
-    return loops.while_loop(
-        lambda carry: (carry[0] < rounds) & carry[1].is_running.any(),
-        one_round,
-        (jnp.int32(0), progress),
-        data,
-    )[1]
+    return loops.while_loop(goes_on, step, (jnp.int32(0), progress), data)[1]
 
 
 @dataclasses.dataclass(frozen=True)

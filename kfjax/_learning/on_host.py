@@ -19,9 +19,10 @@ from kfjax._learning.parameters.group import Split
 from kfjax._programs.program import rehearsal
 from kfjax._programs.progress import ProgressBar
 
-# The unfinished groups are gathered again once they are down to this share of those at work, and
-# that saves this many multiplications a pass.
+# The unfinished groups are gathered again once they are down to this share of those at work, if
+# that also saves this many multiplications a pass.
 _REGROUPING, _WORTH_REGROUPING = 7 / 8, 1e6
+_BETWEEN_REPORTS = np.int32(8)  # evaluations on a GPU, after which the progress bar moves
 
 
 def _on_host(tree: PyTree) -> PyTree:
@@ -139,7 +140,7 @@ class Hosted:
     def _run_on_gpu(self, task: Task, context: PyTree, progress: Progress) -> Progress:
         given = jax.device_put((self.data, context))
         while self._goes_on(progress, 0, len(progress.length)):
-            progress = on_device.run_rounds(task, *given, progress, np.int32(2))
+            progress = on_device.run_rounds(task, *given, progress, _BETWEEN_REPORTS)
         return _on_host(progress)
 
     def run(self, task: Task, context: PyTree, progress: Progress) -> Progress:
