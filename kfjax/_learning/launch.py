@@ -198,7 +198,8 @@ def direct(
 ) -> Fields:
     """The fit, led from the host."""
     device = blocks.chosen_device(data)
-    grouping, data = padding.on_host(call, grouping, data)
+    passes = min(TYPICAL_PASSES, options.starts * (options.stages[-1].max_steps + 1))
+    grouping, data = padding.on_host(call, grouping, data, passes)
     (group, values), layout = grouping.lay_out(data), grouping.blueprint.layout
     series, suits = group.data, _suits_reduced_form(grouping, group.y)
     saving = TYPICAL_PASSES * layout.work * grouping.size * suits.mean()

@@ -21,12 +21,14 @@ def _per_step_leaves(call: Call) -> frozenset[str] | None:
     return call.model.hooks._per_step_names
 
 
-def on_host(call: Call, grouping: Grouping, data: Data) -> tuple[Grouping, Data]:
-    """The same fit with its data in NumPy, and with rows of gaps after theirs."""
+def on_host(
+    call: Call, grouping: Grouping, data: Data, passes: int = TYPICAL_PASSES
+) -> tuple[Grouping, Data]:
+    """The same fit in NumPy, with rows of gaps after the data if its `passes` dwarf that copy."""
     blueprint, timed, ranks = grouping.blueprint, _per_step_leaves(call), dict(grouping.own_ranks)
     layout, rows, extra = blueprint.layout, blueprint.layout.length, 0
     if timed is not None and timed.isdisjoint(p.name for p in blueprint.parameters):
-        work = TYPICAL_PASSES * grouping.size * layout.work
+        work = passes * grouping.size * layout.work
         extra = sizes.rounded_rows(rows, grouping.size * rows * layout.outputs, work) - rows
 
     leaves: dict[str, Numbers] = dict(data.leaves)
