@@ -182,14 +182,14 @@ def _with_spare_series(data: Split, size: int) -> Split:
     return data._replace(own=own)
 
 
-def _block_size(task: Task, size: int) -> int:
+def _block_size(task: Task, size: int, tol: float) -> int:
     """For one of many evaluations of that many series."""
     blueprint = task.blueprint
     # Least squares for a shared coefficient needs all the series at once.
     if any(p.shared and p.name in task.rule.solved(blueprint) for p in blueprint.parameters):
         return size
-    # Series that end apart leave a block nearly empty for many evaluations.
-    choose = sizes.block_size if task.joint or task.defers_last else sizes.least_block_size
+    # Series that end apart leave a large block nearly empty; with no `tol` they end together.
+    choose = sizes.block_size if task.joint or tol == 0 else sizes.least_block_size
     return choose(size, blueprint.layout.states, blueprint.work)
 
 
@@ -218,7 +218,7 @@ def direct(
     most = size if grouping.joint else min(size, most)
 
     def block_size(task: Task) -> int:
-        return (piece or most) if on_gpu else _block_size(task, most)
+        return (piece or most) if on_gpu else _block_size(task, most, tol)
 
     def on_part(first: int) -> Record:
         span = slice(first, first + most)
