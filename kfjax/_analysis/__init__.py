@@ -1,1 +1,6 @@
-"""What to ask of a model or a fit: its parts, its errors, and how well it holds."""
+"""What to ask of a model or a fit: its parts, its errors, and how well it holds.
+
+Start with `summary.py`, which calls `standard_errors.py`, `criteria.py` and `diagnostics.py`. The
+first rests on `curvature.py` and `boundaries.py`, and the last on `residual_tests.py`.
+`decomposition.py` and `disturbances.py` read the smoother. The kernels of all are in `kernels.py`.
+"""

@@ -30,7 +30,7 @@ _PASSES = 4  # of the filter, for each direction
 
 
 class Curvature(NamedTuple):
-    """By series, over all learned entries, shared ones included."""
+    """By series, over all the k learned entries, shared ones included."""
 
     log_likelihood: Float[Array, " series"]
     gradient: Float[Array, "series k"]

@@ -1,4 +1,4 @@
-"""Tests of standardised residuals, shape (series, T, m), in which NaN marks a gap."""
+"""Tests of standardised residuals, of shape (series, steps, outputs), in which NaN marks a gap."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -74,7 +74,7 @@ def jarque_bera(e: Residuals) -> tuple[HypothesisTest, Array, Array]:
 
 
 def heteroskedasticity(e: Residuals) -> HypothesisTest:
-    """The sum of squares of the last third over that of the first, against F; two-sided."""
+    """The sum of squares of the last third over that of the first: a two-sided F test."""
     seen = ~jnp.isnan(e)
     rank, count = jnp.cumsum(seen, 1), seen.sum(1, keepdims=True)
     third, squares = (count + 1) // 3, jnp.where(seen, e, 0) ** 2

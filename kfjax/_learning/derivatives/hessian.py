@@ -1,4 +1,4 @@
-"""Second derivatives of each series' objective in its learned entries."""
+"""Second derivatives of each series' objective in its k learned entries."""
 
 import math
 from collections.abc import Callable
