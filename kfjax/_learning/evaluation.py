@@ -36,9 +36,6 @@ class Task:
     joint: bool  # whether all the series are one group
     effort: Effort  # for the evaluation
     light_effort: Effort  # for what runs once, or has no loop over time
-    # For a rule whose every trial is its next iterate: no step follows the last one, so `score`
-    # evaluates it at the cost of a likelihood.
-    defers_last: bool = False
 
     def each(
         self, function: Callable, data: Split, *trees: PyTree, found: Split | None = None
@@ -60,10 +57,7 @@ class Task:
         """One turn of the optimiser, for groups of that size."""
         may_defer = self.blueprint.traits.reduced is not None
         kinds = self.rule.kinds(self.blueprint, size)
-        advance = functools.partial(loop.advance, self.rule, kinds, may_defer)
-        if not self.defers_last:
-            return advance
-        return lambda progress, found: loop.defer_last(progress, advance(progress, found))
+        return functools.partial(loop.advance, self.rule, kinds, may_defer)
 
 
 def with_usable(data: Split, usable: Array | np.ndarray) -> Split:
@@ -151,12 +145,3 @@ def evaluate(task: Task, data: Split, context: PyTree, trial: PyTree) -> Evaluat
     """Each group's trial."""
     found = filtered(task, data, request(task, data, context, trial))
     return read(task, data, context, trial, found)
-
-
-@program(1, lambda task: task.effort)
-def score(task: Task, data: Split, context: PyTree, trial: Array) -> Evaluation:
-    """The likelihood alone, for a rule whose trial is the parameters."""
-    group = Group(data, task.blueprint)
-    each = group.log_likelihood(request(task, data, context, trial))
-    total = group.total(each)[None] if task.joint else each
-    return Evaluation(trial, total, each.reshape(-1, total.shape[0]), jnp.zeros_like(total))

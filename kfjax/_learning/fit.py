@@ -121,12 +121,8 @@ def fit(
         still = dataclasses.replace(last_rule, log_prior=functools.partial(log_prior))
         method = dataclasses.replace(method, finish=still) if isinstance(method, EM) else still
 
-    uses_all_steps = isinstance(tol, float) and tol == 0
-    stages = stages_of(method, max_steps, not uses_all_steps)
-    # A fit that is sure to use all its steps gains most from a cheaper last one.
-    options = launch.Options(
-        stages, starts, kept_steps, bool(pool), method == EM() and uses_all_steps
-    )
+    stages = stages_of(method, max_steps, may_converge=not (isinstance(tol, float) and tol == 0))
+    options = launch.Options(stages, starts, kept_steps, bool(pool))
     if is_on_one_device((data, log_prior, tol)):
         by_steps = grouping.joint or grouping.size == 1
         total, unit = (max_steps, "steps") if by_steps else (grouping.size, "series")

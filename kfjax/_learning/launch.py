@@ -45,7 +45,6 @@ class Options(NamedTuple):
     starts: int
     history: int
     pool: bool
-    defers_last: bool
 
 
 def _flattening(grouping: Grouping, size: int) -> Flattening:
@@ -105,7 +104,7 @@ def _schedule(
         plan = dataclasses.replace(route.plan, is_large=call is not None and work >= LARGE_JOB)
         effort = Effort.FULL if call is None else effort_of(call, work, not route.traits.reduced)
         route = dataclasses.replace(route, plan=plan)
-        return Task(rule, route, grouping.joint, effort, light, options.defers_last)
+        return Task(rule, route, grouping.joint, effort, light)
 
     routes = [blueprint] * is_reduced + [blueprint.general]
     return Schedule(tuple(map(task, routes)), options.stages, options.starts, options.history)

@@ -1,7 +1,6 @@
 """Runs a fit's loop in JAX: under `jit` or `vmap`, and on a GPU."""
 
 import dataclasses
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -63,13 +62,9 @@ class Traced:
         """With only these series counting."""
         return Traced(evaluation.with_usable(self.data, usable))
 
-    def each(self, function: Callable, task: Task, *trees: PyTree) -> PyTree:
-        """One of the programs in `evaluation`, for all the groups."""
-        return function(task, self.data, *trees)
-
     def surveyed(self, task: Task, start: Array, attempt: Array | None) -> tuple:
         """`evaluation.survey`."""
-        return self.each(evaluation.survey, task, start, attempt)
+        return evaluation.survey(task, self.data, start, attempt)
 
     def run(self, task: Task, context: PyTree, progress: Progress) -> Progress:
         """Advance every group until it stops."""

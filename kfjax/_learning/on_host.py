@@ -104,27 +104,23 @@ class Hosted:
 
         return evaluate
 
-    def each(self, function: Callable, task: Task, *trees: PyTree) -> PyTree:
-        """One of the programs in `evaluation`, for all the groups."""
-        return self._evaluator(function, task, np.arange(len(self.data.own["usable"])))(*trees)
-
     def surveyed(self, task: Task, start: np.ndarray, attempt: PyTree) -> tuple:
-        """`evaluation.survey`. Meanwhile other cores compile the programs that will follow it."""
+        """`evaluation.survey`. Meanwhile another core compiles the evaluation that follows it."""
 
-        def prepare(function: Callable) -> tuple:
-            if function is evaluation.survey:
-                return self.each(function, task, start, attempt)
-            one, survey = np.zeros(1, int), rehearsal(evaluation.survey, compiles=False)
-            found, context, setup = self._evaluator(survey, task, one)(
-                *taken((start, attempt), one)
-            )
+        def survey() -> tuple:
+            groups = np.arange(len(self.data.own["usable"]))
+            return self._evaluator(evaluation.survey, task, groups)(start, attempt)
+
+        def compile_evaluation() -> tuple:
+            one, blank = np.zeros(1, int), rehearsal(evaluation.survey, compiles=False)
+            found, context, setup = self._evaluator(blank, task, one)(*taken((start, attempt), one))
             trial = task.rule.trial(loop.blank(task.rule, found, setup, 0).rule)
-            return self._evaluator(rehearsal(function, compiles=True), task, one, context)(trial)
+            compiled = rehearsal(evaluation.evaluate, compiles=True)
+            return self._evaluator(compiled, task, one, context)(trial)
 
-        programs: list[Callable] = [evaluation.survey]
-        if not (self.on_gpu or self._is_shared_out(task)):
-            programs += [evaluation.evaluate] + [evaluation.score] * task.defers_last
-        return threads.on_all_cores(prepare, programs)[0]
+        if self.on_gpu or self._is_shared_out(task):
+            return survey()
+        return threads.on_all_cores(lambda job: job(), [survey, compile_evaluation])[0]
 
     def _goes_on(self, progress: Progress, least: float, groups: int) -> bool:
         """Whether over that many are running, of this fit's `groups`; it also says so."""

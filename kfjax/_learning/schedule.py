@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import PyTree
 
 from kfjax._algebra import loops
-from kfjax._learning import evaluation
 from kfjax._learning.em.rule import EM
 from kfjax._learning.evaluation import Task
 from kfjax._learning.gradient import Gradient
@@ -82,9 +81,6 @@ def _staged(
     progress = loop.begin(task.rule, survey, setup, earlier, chosen, may_move, tol, stage.max_steps)
     series = series.counting((survey.refusal == 0).ravel())
     progress = series.run(task, context, progress)
-    if task.defers_last:
-        trial = task.rule.trial(progress.rule)
-        return loop.with_last(progress, series.each(evaluation.score, task, context, trial))
     if stage.is_check:
         return loop.unless_beaten(earlier, progress.record, progress.limits)
     return progress.record

@@ -23,8 +23,7 @@ from kfjax._model.status import Status, first_failure, has_estimates
 from kfjax._programs.namespace import namespace
 
 RUNNING = -1
-UNSCORED = -2  # out of steps, with a last iterate that has yet to be evaluated
-DEFERRED = -3  # waiting for a route: at first, and when the reduced form could not serve it
+DEFERRED = -2  # waiting for a route: at first, and when the reduced form could not serve it
 # At the first rounding error in the log-likelihood the general route takes over from the reduced
 # form, and at the second a fit has stalled.
 _IMPRECISE, _MEANINGLESS = 1e-6, 0.5
@@ -142,7 +141,7 @@ def advance(
     # A candidate start is no step unless it beats all before it.
     is_worse = verdict.is_candidate & (found.objective <= progress.record.objective)
     verdict = verdict._replace(accepted=verdict.accepted & ~is_worse)
-    record = _recorded(progress, progress.is_running, found, verdict, may_defer)
+    record = _recorded(progress, found, verdict, may_defer)
     has_moved = progress.has_moved | (record.steps > progress.record.steps)
     return progress._replace(
         record=record, rule=state, started=has_moved | True, has_moved=has_moved
@@ -160,10 +159,9 @@ def _with_history(
     return with_entries(record.history, steps, xp.where(is_new, total, last))
 
 
-def _recorded(
-    progress: Progress, counts: Scalars, found: Evaluation, verdict: Verdict, may_defer: bool
-) -> Record:
-    record, xp, first = progress.record, namespace(counts), counts & ~progress.started
+def _recorded(progress: Progress, found: Evaluation, verdict: Verdict, may_defer: bool) -> Record:
+    record, counts = progress.record, progress.is_running
+    xp, first = namespace(counts), counts & ~progress.started
     accepted, may_stop = counts & verdict.accepted, progress.limits.tol > 0
     finite = xp.isfinite(found.objective)
     # With tol = 0 a step that finds nothing better still counts.
@@ -196,21 +194,6 @@ def _recorded(
     )
     history = _with_history(record, steps, first | accepted, found)
     return Record(*best, steps, status, history, culprit, record.refusal, record.fault)  # type: ignore[call-arg]
-
-
-def defer_last(before: Progress, after: Progress) -> Progress:
-    """Set aside the groups whose next evaluation is their last, and needs only a likelihood."""
-    is_last = after.is_running & (after.record.steps + 1 == after.last_step)
-    status = first_failure((is_last, UNSCORED), otherwise=after.record.status)
-    state = select(before.record.status == UNSCORED, before.rule, after.rule)
-    return after._replace(record=after.record._replace(status=status), rule=state)
-
-
-def with_last(progress: Progress, found: Evaluation) -> Record:
-    """The record, once the groups that `defer_last` set aside are evaluated."""
-    finite, no = namespace(found.objective).isfinite(found.objective), progress.started & False
-    verdict = Verdict(finite, no, ~finite, progress.record.culprit, no)
-    return _recorded(progress, progress.record.status == UNSCORED, found, verdict, False)
 
 
 def better(first: Record, second: Record) -> Record:
