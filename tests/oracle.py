@@ -132,3 +132,29 @@ def posterior(case, *, seen=None, upto=None, xp=np, **options):
 
 def close(actual, expected, tolerance=1e-9):
     np.testing.assert_allclose(actual, expected, rtol=tolerance, atol=tolerance, equal_nan=False)
+
+
+def _analytic_slogdet(x):
+    sign, size = np.linalg.slogdet(x)
+    return sign, size + 1j * np.arctan(sign.imag / sign.real)
+
+
+# The `xp` for a function that `gradient` takes. NumPy's own slogdet drops the imaginary part.
+COMPLEX = SimpleNamespace(
+    block=np.block,
+    concatenate=np.concatenate,
+    linalg=SimpleNamespace(solve=np.linalg.solve, slogdet=_analytic_slogdet),
+)
+
+
+def gradient(function, arrays):
+    """The gradient in a dict of arrays, by complex steps: exact to rounding, with no compiling."""
+
+    def partial(name, unit):
+        moved = arrays[name] + 1e-30j * unit.reshape(arrays[name].shape)
+        return np.imag(function(arrays | {name: moved})) / 1e-30
+
+    return {
+        name: np.reshape([partial(name, unit) for unit in np.eye(x.size)], x.shape)
+        for name, x in arrays.items()
+    }
