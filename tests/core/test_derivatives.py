@@ -1,11 +1,11 @@
-"""Gradients and Hessians against autodiff of the dense oracle, singular models included."""
+"""Gradients and Hessians against those of the dense oracle, singular models included."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import both_forms, model_of
-from oracle import close, posterior, random_case, to_model
+from cases import FORMS, covering, model_of
+from oracle import COMPLEX, close, gradient, posterior, random_case, to_model
 
 import kfjax as kf
 
@@ -14,10 +14,8 @@ def ours(case, form, **options):
     return kf.log_likelihood(to_model(case, **options), case["y"], inputs=case.get("u"), form=form)
 
 
-def exact(case, **options):
-    """The oracle as a differentiable function of a case with the same gaps."""
-    seen = ~np.isnan(case["y"])
-    return lambda case: posterior(case, seen=seen, xp=jnp, **options)
+def exact_score(case, **options):
+    return gradient(lambda x: posterior(x, xp=COMPLEX, **options).log_likelihood, case)
 
 
 def all_close(actual, expected, tolerance=1e-9):
@@ -27,8 +25,10 @@ def all_close(actual, expected, tolerance=1e-9):
 @pytest.mark.parametrize(
     ("shape", "options", "form"),
     [
-        ({}, {}, "joseph"),
-        ({"m": 4, "n": 2}, {"before": True, "diffuse": 1}, "sqrt"),
+        pytest.param({}, {}, "joseph", marks=pytest.mark.optimised),
+        pytest.param(
+            {"m": 4, "n": 2}, {"before": True, "diffuse": 1}, "sqrt", marks=pytest.mark.optimised
+        ),
         ({"varying": False, "m": 1}, {"diffuse": 3, "diagonal": True}, "joseph"),
         ({"varying": False, "cross": True, "n": 2, "m": 1}, {}, "sqrt"),
     ],
@@ -36,9 +36,8 @@ def all_close(actual, expected, tolerance=1e-9):
 def test_gradient_in_every_term_and_in_the_data(shape, options, form):
     case = random_case(5, length=5, **shape)
     case["y"][-1] = np.nan
-    oracle = exact(case, **options)
-    expected = jax.jit(jax.grad(lambda case: oracle(case).log_likelihood))(case)
-    all_close(jax.jit(jax.grad(lambda case: ours(case, form, **options)))(case), expected)
+    found = jax.jit(jax.grad(lambda case: ours(case, form, **options)))(case)
+    all_close(found, exact_score(case, **options))
 
 
 def singular_cases():
@@ -58,22 +57,32 @@ def singular_cases():
     yield base | arma | {"R": 0 * base["R"], "y": one_output}
 
 
-@both_forms
+def exact_curvature(case, along, h=2.0**-15):
+    """The change in the score along a direction, by central differences of the fourth order."""
+    scores = [
+        exact_score({name: x + steps * h * along[name] for name, x in case.items()})
+        for steps in (-2, -1, 1, 2)
+    ]
+    return jax.tree.map(lambda a, b, c, d: (a - 8 * b + 8 * c - d) / (12 * h), *scores)
+
+
+@covering(form=FORMS, slow=["sqrt"])
 def test_singular_models_have_the_right_gradients_and_hessians(form):
-    def with_curvature(function):
-        return jax.jit(lambda case, along: jax.jvp(jax.grad(function), (case,), (along,)))
+    @jax.jit
+    def score_and_curvature(case, along):
+        return jax.jvp(jax.grad(lambda case: ours(case, form)), (case,), (along,))
 
     rng = np.random.default_rng(0)
-    mine, theirs = with_curvature(lambda case: ours(case, form)), {}
     for case in singular_cases():
         along = {name: rng.normal(size=x.shape) for name, x in case.items()}
-        oracle = exact(case)
-        reference = with_curvature(lambda case, oracle=oracle: oracle(case).log_likelihood)
-        reference = theirs.setdefault(np.isnan(case["y"]).tobytes(), reference)
-        all_close(mine(case, along), reference(case, along), 1e-8)
+        expected = exact_score(case), exact_curvature(case, along)
+        all_close(score_and_curvature(case, along), expected, 1e-8)
 
 
-@pytest.mark.parametrize(("diffuse", "form"), [(0, "sqrt"), (1, "joseph")])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("diffuse", "form"), [pytest.param(0, "sqrt", marks=pytest.mark.exhaustive), (1, "joseph")]
+)
 def test_singular_models_have_the_right_smoother_gradients(form, diffuse):
     rng = np.random.default_rng(0)
     weights = [rng.normal(size=shape) for shape in ((4, 2), (4, 2, 2), (3, 2, 2))]
@@ -85,20 +94,16 @@ def test_singular_models_have_the_right_smoother_gradients(form, diffuse):
         result = kf.smooth(to_model(case, diffuse=diffuse), case["y"], form=form)
         return blend(result.smoothed.mean, result.smoothed.cov, result.lag_one_cov)
 
-    mine, theirs = jax.jit(jax.value_and_grad(smoothed)), {}
+    def exact(case):
+        result = posterior(case, diffuse=diffuse, xp=COMPLEX)
+        return blend(result.mean, result.cov, result.lag_one_cov)
+
+    found = jax.jit(jax.value_and_grad(smoothed))
     for case in singular_cases():
-        oracle = exact(case, diffuse=diffuse)
-
-        def reference(case, oracle=oracle):
-            result = oracle(case)
-            return blend(result.mean, result.cov, result.lag_one_cov)
-
-        key = np.isnan(case["y"]).tobytes()
-        reference = theirs.setdefault(key, jax.jit(jax.value_and_grad(reference)))
-        all_close(mine(case), reference(case), 1e-8)
+        all_close(found(case), (exact(case), gradient(exact, case)), 1e-8)
 
 
-@both_forms
+@covering(form=FORMS, quick=["sqrt"])
 def test_two_derivatives_that_differentiating_a_qr_gets_wrong(form):
     def variance(deviation):
         model = model_of(r=deviation**2, initial=kf.Gaussian(0.0, 1.0))
