@@ -5,9 +5,9 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
-from cases import both_forms, model_of
+from cases import FORMS, covering, model_of
 from numpy.testing import assert_allclose
-from oracle import close, posterior, random_case, to_model
+from oracle import COMPLEX, close, gradient, posterior, random_case, to_model
 from precise import wide_prior
 
 import kfjax as kf
@@ -44,7 +44,7 @@ def dense(variances, y, harmonics=6):
     )
 
 
-@both_forms
+@covering(form=FORMS, optimised=["joseph"])
 def test_six_yearly_harmonics_in_daily_data(form):
     model, expected = yearly(VARIANCES), dense(VARIANCES, Y)
     assert_allclose(kf.log_likelihood(model, Y, form=form), expected.log_likelihood, rtol=1e-10)
@@ -56,6 +56,7 @@ def test_six_yearly_harmonics_in_daily_data(form):
     assert_allclose(ahead.cov[0, 0], expected.variance[-1] + 1, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_fit_reaches_the_peak_and_a_short_series_says_why_it_cannot():
     y = np.stack([Y, np.where(DAYS < 40, Y, np.nan)])[..., None]
     fit = kf.fit(yearly(), y)
@@ -68,6 +69,7 @@ def test_the_fit_reaches_the_peak_and_a_short_series_says_why_it_cannot():
         assert dense(np.maximum(best + change, 0), Y).log_likelihood < peak + 1e-7
 
 
+@pytest.mark.slow
 def test_the_gradient_holds_with_no_output_noise():
     variances = VARIANCES * [1, 1, 0]
     found = jax.jit(jax.grad(lambda v: kf.log_likelihood(yearly(v), Y)))(variances)
@@ -85,6 +87,7 @@ def online(model, y):
     return jax.lax.scan(step, kf.start(model), y)[0]
 
 
+@pytest.mark.slow
 def test_every_filter_resolves_six_harmonics():
     model, expected = yearly(VARIANCES), dense(VARIANCES, Y)
     other = dense(2 * VARIANCES, Y).log_likelihood
@@ -116,7 +119,7 @@ def test_slow_is_still_accepted():
     close(kf.log_likelihood(model_of(initial=kf.Diffuse(slow=True)), y), -np.log(4 * np.pi) - 0.5)
 
 
-@both_forms
+@covering(form=FORMS, optimised=["joseph"])
 def test_regressors_whose_first_rows_nearly_agree(form):
     rng, noise = np.random.default_rng(0), np.array([1e-2, 1e-10])
     prices = 5e4 + 200 * rng.normal(size=(4, 60)).cumsum(1)
@@ -141,13 +144,18 @@ AFTER_A_GAP = {
     "no noise": ([[1, 1], [0, 1]], [0, 0.125], 0),
     "late output": ([[0.875, 0], [0, 0.5]], [1, 1], 1),
 }
+WITH_NOISE = [name for name in AFTER_A_GAP if name != "no noise"]  # these share their programs
+PRECISIONS = {"f8": ("joseph", 1e-12), "f4": ("sqrt", 2e-5)}
 
 
-@pytest.mark.parametrize(
-    ("dtype", "form", "tolerance"), [("f8", "joseph", 1e-12), ("f4", "sqrt", 2e-5)]
+@covering(
+    name=AFTER_A_GAP,
+    dtype=PRECISIONS,
+    optimised=[(name, "f8") for name in WITH_NOISE],
+    slow=[("no noise", "f8"), *((name, "f4") for name in WITH_NOISE)],
 )
-@pytest.mark.parametrize("name", AFTER_A_GAP)
-def test_a_long_leading_gap(name, dtype, form, tolerance):
+def test_a_long_leading_gap(name, dtype):
+    form, tolerance = PRECISIONS[dtype]
     (a, q, r), y = AFTER_A_GAP[name], np.full((230, 2), np.nan)
     y[200:, 0] = np.random.default_rng(0).normal(10, size=30).astype("f4")
     if name == "late output":
@@ -166,13 +174,19 @@ def test_a_long_leading_gap(name, dtype, form, tolerance):
         assert_allclose(smoothed.std[:200] ** 2, exact.smoothed[1][:200], rtol=1e-7)
 
 
-@pytest.mark.parametrize("verb", [kf.log_likelihood, lambda *call: kf.filter(*call).log_likelihood])
+@covering(verb=["log_likelihood", "filter"], quick=["log_likelihood"])
 def test_the_gradient_after_a_long_leading_gap(verb):
     y = np.r_[np.full(200, np.nan), np.random.default_rng(0).normal(size=10)][:, None]
     a, q = np.array([[1.25, -0.375], [1, 0]]), np.diag([1.0, 0.5])
-    gradient = jax.jit(jax.grad(lambda model: verb(model, y)))(model_of(a, q, [1.0, 0.0]))
+
+    def value(model):
+        return (
+            kf.filter(model, y).log_likelihood if verb == "filter" else kf.log_likelihood(model, y)
+        )
+
+    found = jax.jit(jax.grad(value))(model_of(a, q, [1.0, 0.0]))
     step = 2.0**-20 * np.array([[1, 0.5], [0.5, -1]])
-    for slope, (da, dq) in ((gradient.transition, (step, 0)), (gradient.process_cov, (0, step))):
+    for slope, (da, dq) in ((found.transition, (step, 0)), (found.process_cov, (0, step))):
         up, down = (wide_prior(a + s * da, q + s * dq, [[1, 0]], [1], y) for s in (1, -1))
         assert_allclose((slope * step).sum(), (up.log_likelihood - down.log_likelihood) / 2, 1e-6)
 
@@ -184,12 +198,12 @@ def test_outputs_too_unequal_for_the_precision_get_a_status():
     assert kf.filter(model, y).status == kf.Status.OVERFLOW
 
 
-@both_forms
+@covering(form=FORMS, slow=["sqrt"])
 def test_parts_that_cannot_be_told_apart_leave_the_rest_alone(form):
     y = Y[:90]
     twice = Trend(0.25, 0.01) + Level(0.5) + Seasonal(4, 0.1) + Noise(1.0)
     once = Trend(0.75, 0.01) + Seasonal(4, 0.1) + Noise(1.0)
-    found, expected = (kf.smooth(model, y, form=form) for model in (twice, once))
+    found, expected = jax.device_get([kf.smooth(model, y, form=form) for model in (twice, once)])
     assert found.status == kf.Status.UNIDENTIFIED
     # The sum of two levels is diffuse with twice the width.
     close(found.log_likelihood, expected.log_likelihood - np.log(2) / 2)
@@ -198,17 +212,18 @@ def test_parts_that_cannot_be_told_apart_leave_the_rest_alone(form):
     assert np.isinf(found.smoothed.std[:, [0, 2]]).all()
 
 
+@pytest.mark.slow
 def test_derivatives_where_an_output_misses_a_diffuse_state_exactly():
     case = random_case(0, n=2, m=1, length=5, gaps=0)
     case["A"][:], case["C"][:3, :, 0] = np.eye(2), 0
-    seen = np.ones((5, 1), bool)
 
-    def ours(c):
-        found = kf.smooth(to_model(case | {"C": c}, diffuse=2), case["y"], inputs=case["u"])
+    def ours(x):
+        found = kf.smooth(to_model(case | x, diffuse=2), case["y"], inputs=case["u"])
         return found.smoothed.mean.sum() + found.smoothed.cov.sum() + found.log_likelihood
 
-    def theirs(c):
-        found = posterior(case | {"C": c}, seen=seen, xp=jax.numpy, diffuse=2)
+    def theirs(x):
+        found = posterior(case | x, xp=COMPLEX, diffuse=2)
         return found.mean.sum() + found.cov.sum() + found.log_likelihood
 
-    close(*(jax.jit(jax.grad(f))(case["C"]) for f in (ours, theirs)))
+    loadings = {"C": case["C"]}
+    close(jax.jit(jax.grad(ours))(loadings)["C"], gradient(theirs, loadings)["C"])

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import model_of
+from cases import covering, model_of
 from oracle import close, posterior
 
 import kfjax as kf
@@ -22,7 +22,7 @@ MODELS = {
     "damped": lambda p: Trend(p[0], p[1], damping=p[2]) + Seasonal(4, 0.1) + Noise(p[3]),
     "arima": lambda p: ARIMA((1, 1, 1), (0, 1, 0, 4), ar=p[:1], ma=p[1:2], variance=p[2] + p[3]),
 }
-P = jnp.array([0.5, 0.3, 0.7, 0.9])
+P = np.array([0.5, 0.3, 0.7, 0.9])
 
 
 def is_exact(model, y=Y[0]):
@@ -50,37 +50,42 @@ def test_which_models_take_it():
     assert not is_exact(Trend(1.0, 1.0), np.zeros(20_000))
 
 
-@pytest.mark.parametrize(
-    ("name", "form"), [("structural", "joseph"), ("damped", "sqrt"), ("arima", "joseph")]
+VERBS = {
+    "filter": kf.filter,
+    "forecast": lambda model, y, form: kf.forecast(model, y, 5, form=form),
+    "diagnose": lambda model, y, form: kf.diagnose(model, y, form=form).standardized,
+}
+
+
+@covering(
+    name=MODELS,
+    verb=VERBS,
+    optimised=[("structural", "filter")],
+    quick=[("damped", "forecast")],
 )
-def test_it_gives_what_the_augmented_filter_does(name, form):
-    def results(model):
-        ahead = kf.forecast(model, Y, 5, form=form)
-        return kf.filter(model, Y, form=form), ahead, kf.diagnose(model, Y, form=form).standardized
-
-    model = MODELS[name](P)
+def test_it_gives_what_the_augmented_filter_does(name, verb):
+    model, form = MODELS[name](P), "sqrt" if name == "damped" else "joseph"
     assert not is_exact(model.build())
-    found = results(model)
-    assert found[0].status.tolist() == [0, 0, 0, 0, kf.Status.UNIDENTIFIED]
-    jax.tree.map(
-        lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-8, atol=1e-8),
-        found,
-        results(model.build()),
-    )
+    found, expected = (VERBS[verb](x, Y, form=form) for x in (model, model.build()))
+    if verb == "filter":
+        assert found.status.tolist() == [0, 0, 0, 0, kf.Status.UNIDENTIFIED]
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-8, 1e-8), found, expected)
 
 
-@pytest.mark.parametrize("name", ["damped", "arima"])
+@covering(name=["damped", "arima"], slow=["arima"])
 def test_two_derivatives_are_those_of_the_augmented_filter(name):
     def derivatives(build):
         slope = jax.grad(lambda p: kf.log_likelihood(build(p), Y).sum())
         return jax.jit(lambda p: jax.jvp(slope, (p,), (1 - p,)))(P)
 
     found, expected = derivatives(MODELS[name]), derivatives(lambda p: MODELS[name](p).build())
-    close(jnp.stack(found), jnp.stack(expected), 1e-8)
+    close(np.stack(found), np.stack(expected), 1e-8)
 
 
-@pytest.mark.parametrize("name", ["damped", "arima"])
+@covering(name=["damped", "arima"], slow=["damped"])
 def test_the_gradients_of_the_filter_and_a_forecast_are_their_slopes(name):
+    @jax.jit
+    @jax.value_and_grad
     def loss(p):
         model = MODELS[name](p)
         found, ahead = kf.filter(model, Y), kf.forecast(model, Y[:, :27], 3, origin="last_observed")
@@ -88,10 +93,11 @@ def test_the_gradients_of_the_filter_and_a_forecast_are_their_slopes(name):
         finite = jnp.concatenate([jnp.where(jnp.isinf(x), 0, x).ravel() for x in arrays])
         return finite @ np.random.default_rng(0).normal(size=len(finite))
 
-    slopes = [(loss(P + step) - loss(P - step)) / 2e-6 for step in 1e-6 * np.eye(len(P))]
-    np.testing.assert_allclose(jax.jit(jax.grad(loss))(P), slopes, 1e-6)
+    slopes = [(loss(P + step)[0] - loss(P - step)[0]) / 2e-6 for step in 1e-6 * np.eye(len(P))]
+    np.testing.assert_allclose(loss(P)[1], slopes, 1e-6)
 
 
+@pytest.mark.optimised
 def test_the_likelihood_is_the_dense_one():
     model = MODELS["structural"](P)
     terms, found = model.build(), kf.log_likelihood(model, Y[:4])
@@ -102,7 +108,7 @@ def test_the_likelihood_is_the_dense_one():
 
 
 def test_a_long_leading_gap_changes_nothing():
-    model, y = Trend(0.0, 0.0) + Seasonal(4, 0.0) + Noise(1.0), Y[0, :, 0]
-    late = np.r_[np.full(12_000, np.nan), y]
-    close(kf.log_likelihood(model, late), kf.log_likelihood(model, y), 1e-7)
-    close(*(kf.forecast(model, x, 4).observation.mean for x in (late, y)), 1e-7)
+    model, gap = Trend(0.0, 0.0) + Seasonal(4, 0.0) + Noise(1.0), np.full((12_000, 1), np.nan)
+    late_and_early = np.stack([np.r_[gap, Y[0]], np.r_[Y[0], gap]])
+    close(*kf.log_likelihood(model, late_and_early), 1e-7)
+    close(*kf.forecast(model, late_and_early, 4, origin="last_observed").observation.mean, 1e-7)

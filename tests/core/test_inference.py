@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from cases import DATA, both_forms, model_of
+from cases import DATA, FORMS, both_forms, covering, model_of
 from oracle import close, posterior, random_case, to_model
 from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
@@ -18,8 +18,12 @@ CASES = {
 }
 
 
-@both_forms
-@pytest.mark.parametrize("name", CASES)
+@covering(
+    name=CASES,
+    form=FORMS,
+    optimised=[("varying", "sqrt"), ("part diffuse", "joseph")],
+    quick=[("correlated", "joseph")],
+)
 def test_filter_and_smoother_match_the_oracle(name, form):
     shape, options = CASES[name]
     for seed in range(3):
@@ -45,6 +49,7 @@ def test_filter_and_smoother_match_the_oracle(name, form):
             np.testing.assert_allclose(result.innovation.mean[t], error, atol=1e-9)
 
 
+@pytest.mark.optimised
 @both_forms
 def test_forecast_uses_future_inputs_and_terms(form):
     case = random_case(1, cross=form == "joseph")
@@ -64,18 +69,19 @@ def test_forecast_origin():
     close(kf.forecast(model, y, 1, origin="last_observed").observation.mean.ravel(), [4, 2])
 
 
+@pytest.mark.optimised  # to share the program of the first test
 def test_entry_zero_of_transition_terms_is_never_read():
     case = random_case(0)
     exact = posterior(case)
     for letter in "AQBb":
         case[letter][0] = np.nan
     close(
-        kf.smooth(to_model(case), case["y"], inputs=case["u"], form="joseph").smoothed.mean,
+        kf.smooth(to_model(case), case["y"], inputs=case["u"], form="sqrt").smoothed.mean,
         exact.mean,
     )
 
 
-@both_forms
+@covering(form=FORMS, slow=["joseph"])
 def test_long_diffuse_phase_with_gaps_and_no_noise(form):
     for noise in (0.0, 1.0):
         case = random_case(2, n=4, m=1, length=16, gaps=0)
@@ -92,7 +98,7 @@ def test_long_diffuse_phase_with_gaps_and_no_noise(form):
         close(result.lag_one_cov, exact.lag_one_cov)
 
 
-@both_forms
+@covering(form=FORMS, quick=["joseph"])
 def test_mixed_start_matches_statsmodels(form):
     a = np.array(
         [[1, 1, 0, 0, 0], [0, 1, 0, 0, 0], [0, 0, 0.6, 0.2, 0], [0, 0, 1, 0, 0], [0, 0, 0, 0, 0.9]]
@@ -128,7 +134,7 @@ def test_stationary_start_with_correlated_noise_is_the_limit_of_a_long_past():
     close(value, posterior(case).log_likelihood)
 
 
-@both_forms
+@covering(form=FORMS, quick=["joseph"])
 def test_meinhold_singpurwalla(form):
     table = np.genfromtxt(DATA / "meinhold_singpurwalla.csv", delimiter=",", names=True)
     q, r = np.array([[1, 10, 1], [2, 1, 10]])[..., None, None]

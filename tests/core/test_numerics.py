@@ -1,11 +1,10 @@
 """Hard models, float32, units and edges."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import both_forms, model_of
-from oracle import close, posterior, random_case, to_model
+from cases import FORMS, both_forms, covering, model_of, one_state
+from oracle import COMPLEX, close, gradient, posterior, random_case, to_model
 from precise import hard_model, precise
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
@@ -20,6 +19,7 @@ def from_terms(terms):
     return model_of(*(terms[name] for name in "aqcr"), kf.Gaussian(terms["mean"], terms["cov"]))
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("x64", "form", "tolerances"),
     [
@@ -42,17 +42,19 @@ def test_huge_prior_beside_tiny_noise(x64, form, tolerances):
     np.testing.assert_allclose(variances(smoothed.smoothed), exact.smoothed, rtol=tolerances[2])
 
 
+@pytest.mark.optimised
 def test_float32_gradient_under_a_huge_prior():
     terms, y = hard_model(40)
     step = 1e-7 * np.array([[1.0, 0.5], [-0.3, 1.0]])
     up, down = (precise(terms | {"a": terms["a"] + s}, y).log_likelihood for s in (step, -step))
     with jax.enable_x64(False):
-        gradient = jax.jit(jax.grad(kf.log_likelihood))(from_terms(terms), y)
+        found = jax.jit(jax.grad(kf.log_likelihood))(from_terms(terms), y)
     np.testing.assert_allclose(
-        (np.asarray(gradient.transition) * step).sum(), (up - down) / 2, rtol=1e-2
+        (np.asarray(found.transition) * step).sum(), (up - down) / 2, rtol=1e-2
     )
 
 
+@pytest.mark.optimised
 @both_forms
 def test_a_million_float32_steps(form):
     rng = np.random.default_rng(0)
@@ -77,7 +79,7 @@ def test_precision_follows_the_inputs_and_a_lossy_cast_warns():
         kf.log_likelihood(model_of(), y)
 
 
-@both_forms
+@covering(form=FORMS, quick=["sqrt"])
 def test_units_change_results_only_as_the_maths_says(form):
     case = random_case(0, varying=False)
     exact, seen = posterior(case, diffuse=2), (~np.isnan(case["y"])).sum(0)
@@ -97,7 +99,7 @@ def test_units_change_results_only_as_the_maths_says(form):
         close(result.log_likelihood + seen @ np.log(s) - 2 * np.log(state), exact.log_likelihood)
 
 
-@both_forms
+@covering(form=FORMS, optimised=["joseph"], quick=["sqrt"])
 def test_arma_in_companion_form_matches_statsmodels(form):
     y = np.random.default_rng(0).normal(size=150)
     y[[20, 100]] = np.nan
@@ -113,6 +115,7 @@ def test_arma_in_companion_form_matches_statsmodels(form):
         close(ours.smoothed.cov, expected.smoothed_state_cov.transpose(2, 0, 1))
 
 
+@pytest.mark.optimised
 @both_forms
 def test_duplicated_outputs_add_nothing_unless_they_contradict(form):
     for noise in (0.0, 1.0):
@@ -135,6 +138,7 @@ def test_duplicated_outputs_add_nothing_unless_they_contradict(form):
         assert contradiction.log_likelihood == -np.inf
 
 
+@pytest.mark.optimised
 @both_forms
 def test_constant_states_seen_exactly_are_learned_once(form):
     rng = np.random.default_rng(0)
@@ -148,7 +152,7 @@ def test_constant_states_seen_exactly_are_learned_once(form):
     close(result.smoothed.cov, 0)
 
 
-@both_forms
+@covering(form=FORMS, quick=["sqrt"])
 def test_stationary_start_near_and_beyond_a_unit_root(form):
     roots = np.array([1 - 1e-9, 1.0, -1.0, 1.01])
     result = kf.filter(
@@ -168,7 +172,7 @@ def test_a_rotation_has_no_stationary_law():
     assert (result.status == kf.Status.NOT_STATIONARY).all()
 
 
-@both_forms
+@covering(form=FORMS, quick=["joseph"])
 def test_one_step_no_data_and_an_output_never_seen(form):
     case = random_case(0, length=1, varying=False, gaps=0)
     batch = case["y"] * np.array([[1, 1], [np.nan, np.nan], [1, np.nan]])[:, None]
@@ -181,27 +185,32 @@ def test_one_step_no_data_and_an_output_never_seen(form):
         close(result.smoothed.cov[i], exact.cov)
 
 
-@both_forms
+@covering(form=FORMS, quick=["joseph"])
 def test_a_diffuse_state_that_is_never_identified(form):
     y = np.array([1.0, np.nan, 3.0, 2.0])
-    alone = kf.smooth(model_of(), y, form=form)
+    alone = posterior(one_state(1.0) | {"y": y[:, None]}, diffuse=1)
     for hidden in (1.0, 0.0):  # kept for ever, or forgotten before anything sees it
         result = kf.smooth(model_of(np.diag([1.0, hidden]), 1.0, [1.0, 0.0]), y, form=form)
         assert result.status == kf.Status.UNIDENTIFIED
         close(result.log_likelihood, alone.log_likelihood)
-        close(result.smoothed.mean[:, :1], alone.smoothed.mean)
-        close(result.smoothed.cov[:, :1, :1], alone.smoothed.cov)
+        close(result.smoothed.mean[:, :1], alone.mean)
+        close(result.smoothed.cov[:, :1, :1], alone.cov)
         close(result.smoothed.cov[:, 1, 1], [np.inf] * 4 if hidden else [np.inf, 1, 1, 1])
 
 
 def test_padding_changes_nothing_even_where_the_state_would_overflow():
-    model, y = model_of(a=3.0, initial=kf.Gaussian(0.0, 1.0)), np.array([1.0, 2.0, 5.0])
-    both = jax.jit(jax.value_and_grad(kf.log_likelihood))
-    padded = np.concatenate([y, np.full(1000, np.nan)])
-    jax.tree.map(close, both(model, padded), both(model, y))
-    assert kf.filter(model, padded).status == kf.Status.OVERFLOW
+    terms, y = one_state(3.0), np.array([[1.0], [2.0], [5.0]])
+    padded = np.concatenate([y, np.full((1000, 1), np.nan)])
+
+    def exact(terms):
+        return posterior(terms | {"y": y}, xp=COMPLEX).log_likelihood
+
+    found = jax.jit(jax.value_and_grad(lambda x: kf.log_likelihood(to_model(x), padded)))(terms)
+    jax.tree.map(close, found, (exact(terms).real, gradient(exact, terms)))
+    assert kf.filter(to_model(terms), padded).status == kf.Status.OVERFLOW
 
 
+@pytest.mark.slow
 def test_many_correlated_outputs_with_gradients_do_not_deadlock():
     case = random_case(0, n=8, m=64, length=3, varying=False, gaps=0)
     case["y"][1, ::7] = np.nan
@@ -210,10 +219,10 @@ def test_many_correlated_outputs_with_gradients_do_not_deadlock():
     def total(model):
         return kf.log_likelihood(model, case["y"], inputs=case["u"]).sum()
 
-    value, gradient = jax.jit(jax.value_and_grad(total))(model)
+    value, found = jax.jit(jax.value_and_grad(total))(model)
     close(value / 32, posterior(case).log_likelihood)
     step = 1e-6 * np.random.default_rng(0).normal(size=(64, 64))
     up, down = (posterior(case | {"R": case["R"] + s * 1e-2}).log_likelihood for s in (step, -step))
     np.testing.assert_allclose(
-        jnp.vdot(gradient.observation_cov[5], step * 1e-2), (up - down) / 2, 1e-4
+        np.vdot(found.observation_cov[5], step * 1e-2), (up - down) / 2, 1e-4
     )

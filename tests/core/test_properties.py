@@ -6,6 +6,7 @@ from 1e-8 to 1e8. The oracle sees them in units of one.
 
 import numpy as np
 import pytest
+from cases import FORMS, covering
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from oracle import close, joint, posterior, random_case, random_cov, to_model
@@ -49,8 +50,11 @@ def in_units(case, x, y):
     return {name: value * factors.get(name, 1) for name, value in case.items()}
 
 
-@pytest.mark.parametrize("form", ["joseph", "sqrt"])
-@pytest.mark.parametrize("shape", SHAPES)
+@covering(
+    shape=SHAPES,
+    form=FORMS,
+    optimised=[("wide", "sqrt"), ("part diffuse", "joseph")],
+)
 @examples
 @given(rng=seeds)
 def test_the_smoother_matches_the_oracle_in_any_units(shape, form, rng):
@@ -74,6 +78,7 @@ def test_the_smoother_matches_the_oracle_in_any_units(shape, form, rng):
 PRECISIONS = [("f8", "joseph", 1e6, 1e-7), ("f8", "sqrt", 1e8, 1e-7), ("f4", "sqrt", 1e3, 1e-3)]
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(("dtype", "form", "widest", "tolerance"), PRECISIONS)
 @examples
 @given(rng=seeds)
@@ -108,7 +113,9 @@ def test_an_exact_output_that_is_already_known_adds_nothing(dtype, form, widest,
     close(*found.filtered.mean / unit, tolerance)
 
 
-@pytest.mark.parametrize(("dtype", "form"), [("f8", "joseph"), ("f4", "sqrt")])
+@pytest.mark.parametrize(
+    ("dtype", "form"), [pytest.param("f8", "joseph", marks=pytest.mark.exhaustive), ("f4", "sqrt")]
+)
 @examples
 @given(rng=seeds)
 def test_padding_leaves_an_explosive_model_alone(dtype, form, rng):
