@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import both_forms, model_of
+from cases import FORMS, covering, model_of
 from oracle import close, posterior, random_case, to_model
 
 import kfjax as kf
@@ -27,6 +27,7 @@ def system_of(model, y, inputs=None):
     return jax.jit(lambda *call: lower(*call, layout, plan).system)(description, y, inputs)
 
 
+@pytest.mark.optimised
 def test_logarithm():
     x = np.concatenate(
         [np.geomspace(1e-300, 1e300, 10_000), np.linspace(0.5, 2, 10_001), [np.inf, np.nan]]
@@ -35,7 +36,7 @@ def test_logarithm():
         np.testing.assert_allclose(jax.jit(lambda x: log(x))(x), np.log(x), rtol=1e-15)
 
 
-@both_forms
+@covering(form=FORMS, quick=["joseph"])
 def test_shared_covariances(form):
     case = random_case(0, length=12)
     model, y = to_model(case, diffuse=1), np.random.default_rng(0).normal(size=(70, 12, 2))
@@ -53,9 +54,9 @@ def test_shared_covariances(form):
 @pytest.mark.parametrize(
     ("n", "m", "length", "diffuse", "form"),
     [
-        (3, 2, 3000, 2, "joseph"),
+        pytest.param(3, 2, 3000, 2, "joseph", marks=pytest.mark.slow),
         (2, 20, 150, 0, "sqrt"),
-        (21, 3, 150, 0, "joseph"),
+        pytest.param(21, 3, 150, 0, "joseph", marks=pytest.mark.exhaustive),
         (34, 2, 90, 0, "joseph"),
     ],
 )
@@ -70,6 +71,7 @@ def test_settled_covariances(n, m, length, diffuse, form):
         close(kf.log_likelihood(model, y, inputs=case["u"], form=form), plain.log_likelihood, 1e-12)
 
 
+@pytest.mark.optimised
 def test_a_covariance_that_only_shrinks_slowly_never_settles():
     y = np.random.default_rng(0).normal(size=20_000)
     exact = -0.5 * (len(y) * np.log(2 * np.pi) + np.log(len(y)) + ((y - y.mean()) ** 2).sum())
@@ -77,12 +79,18 @@ def test_a_covariance_that_only_shrinks_slowly_never_settles():
 
 
 @pytest.mark.parametrize(
-    ("kernel", "form"), [(LogLikelihood(), "sqrt"), (Filter(), "joseph"), (Smoother(), "joseph")]
+    ("kernel", "form", "diffuse"),
+    [
+        (Filter(), "sqrt", 0),
+        pytest.param(Smoother(), "joseph", 2, marks=pytest.mark.slow),
+        pytest.param(Filter(), "joseph", 2, marks=pytest.mark.exhaustive),
+        pytest.param(LogLikelihood(), "sqrt", 2, marks=pytest.mark.exhaustive),
+    ],
 )
-def test_associative_scan(kernel, form):
+def test_associative_scan(kernel, form, diffuse):
     case = random_case(1, length=14)
     y = np.stack([case["y"], case["y"][::-1]])
-    system = system_of(to_model(case, diffuse=2), y, case["u"])
+    system = system_of(to_model(case, diffuse=diffuse), y, case["u"])
     (results, trusted), outcome = whole(Parallel(kernel), system, Plan(form))
     assert trusted.all()
     plain = whole(kernel, system, Plan(form))
@@ -107,20 +115,6 @@ def test_parallel_falls_back_where_the_scan_cannot_serve():
         close(result.smoothed.cov[i], exact.cov)
 
 
-def test_threads_tiles_and_one_function_change_nothing(monkeypatch):
-    rng = np.random.default_rng(0)
-    model = model_of(q=rng.random((37, 29, 1, 1)), r=rng.random((29, 1, 1)))
-    y = jnp.asarray(rng.normal(size=(37, 1, 200, 1)))
-    monkeypatch.setenv("KFJAX_THREADS", "3")
-    threaded = kf.smooth(model, y)
-    monkeypatch.setenv("KFJAX_ONE_FUNCTION", "0")
-    traced = jax.jit(kf.smooth)(model, y)
-    plain = whole(Smoother(), system_of(model, y), Plan("joseph"))[0].law
-    for result in (threaded, traced):
-        close(result.smoothed.mean, plain.mean.reshape(37, 29, 200, 1), 1e-12)
-        close(result.smoothed.cov, plain.cov.reshape(37, 29, 200, 1, 1), 1e-12)
-
-
 def test_terms_that_fold_to_constants_under_the_callers_jit():
     def model():
         return model_of(
@@ -140,3 +134,20 @@ def test_likelihood_memory_does_not_grow_with_length():
         return jax.jit(kf.log_likelihood).lower(model_of(), y).compile().memory_analysis()
 
     assert scratch(1_000_000).temp_size_in_bytes <= scratch(1000).temp_size_in_bytes
+
+
+@pytest.mark.slow
+def test_threads_tiles_and_one_function_change_nothing(rerouted):
+    rng = np.random.default_rng(0)
+    model = model_of(q=rng.random((37, 29, 1, 1)), r=rng.random((29, 1, 1)))
+    y = jnp.asarray(rng.normal(size=(37, 1, 200, 1)))
+    rerouted.setenv("KFJAX_THREADS", "3")
+    threaded = kf.smooth(model, y)
+    rerouted.setenv("KFJAX_ONE_FUNCTION", "0")
+    lowered = jax.jit(kf.smooth).lower(model, y)
+    assert "xla_cpu_small_call" not in lowered.as_text()
+    traced = lowered.compile()(model, y)
+    plain = whole(Smoother(), system_of(model, y), Plan("joseph"))[0].law
+    for result in (threaded, traced):
+        close(result.smoothed.mean, plain.mean.reshape(37, 29, 200, 1), 1e-12)
+        close(result.smoothed.cov, plain.cov.reshape(37, 29, 200, 1, 1), 1e-12)
