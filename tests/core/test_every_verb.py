@@ -1,19 +1,23 @@
-"""Every verb on every kind of model, in both forms, against the dense oracle.
+"""Each kind of model lowers to the same arrays, and each verb agrees with the dense oracle.
 
 Each kind is the same model: a point whose velocity is a Brownian motion, seen through noise.
 """
 
 import dataclasses
 import functools
+import itertools
 
 import equinox as eqx
 import jax
 import numpy as np
 import pytest
+from cases import FORMS, covering
 from oracle import close, posterior
 from scipy.linalg import solve_discrete_are
 
 import kfjax as kf
+from kfjax._model.lowering import lower
+from kfjax._verbs.call import check
 from kfjax.components import ConstantVelocity, Noise
 
 A, C = np.array([[1.0, 0.5], [0.0, 1.0]]), np.array([[1.0, 0.0]])
@@ -76,7 +80,29 @@ def module(initial, r=R):
     return Module(r, initial)
 
 
-KINDS = [matrices, module, continuous, fitted, components, nonlinear]
+LINEAR_KINDS = [matrices, module, continuous, fitted, components]
+
+
+def lowered(model):
+    """The arrays that a kernel would be given, by name."""
+    call = check("test", model, Y)
+    arrays = jax.jit(lambda x: lower(x, Y, None, call.layout, call.plan).system.arrays())
+    return arrays(call.description)
+
+
+def same_arrays(found, expected):
+    assert found.keys() == expected.keys()
+    for name, x in expected.items():
+        np.testing.assert_allclose(np.ravel(found[name]), np.ravel(x), 1e-12, 1e-12, err_msg=name)
+
+
+@pytest.mark.parametrize("kind", LINEAR_KINDS)
+def test_each_kind_lowers_to_the_same_arrays(kind):
+    start = {"mean": np.array([1.0, -2.0]), "cov": np.array([[2.0, 0.5], [0.5, 1.0]])}
+    terms = {"transition": A, "process_cov": Q, "observation": C, "observation_cov": R, "y": Y}
+    same_arrays(lowered(kind(kf.Gaussian(**start))), terms | start)
+    if kind is not matrices:
+        same_arrays(lowered(kind(kf.Diffuse())), lowered(matrices(kf.Diffuse())))
 
 
 @functools.cache
@@ -222,35 +248,50 @@ def constant_gain_filter(model, form):
     close(kf.constant_gain_filter(model, Y).predicted_mean[1], A @ mean)
 
 
-TAKE_ANY = [log_likelihood, filter, smooth, forecast, online, fading_filter]
-TAKE_ANY += [information_filter, diagnose, decompose, impute, disturbances, sample_posterior]
+BASIC = [log_likelihood, filter, smooth, forecast, online]
+DERIVED = [fading_filter, information_filter, diagnose, decompose, impute, disturbances]
+DERIVED += [sample_posterior, simulate]
 TAKE_LINEAR = [adaptive_filter, filter_bank, fixed_lag_smooth, covariance_path, sample_size]
-HAVE_NO_FORM = [simulate, steady_state, constant_gain_filter]
-ROWS = [(verb, form) for verb in TAKE_ANY + TAKE_LINEAR for form in ("joseph", "sqrt")]
-ROWS += [(verb, "auto") for verb in HAVE_NO_FORM]
+TAKE_LINEAR += [steady_state, constant_gain_filter]
 
 
-# The kernels see only whether a model is linear. The other kinds differ in how a verb reads them,
-# which the form does not affect. All verbs linearise by the same steps, in either form.
-CALLS = [
-    (verb, form, kind)
-    for verb, form in ROWS
-    for kind in KINDS
-    if form != "sqrt" or kind is matrices or (kind is nonlinear and verb in TAKE_ANY[:5])
+def run(verb, form, kind):
+    verb(kind(kf.Gaussian(CASE["mean"], CASE["cov"]) if verb is simulate else kf.Diffuse()), form)
+
+
+def in_turn(verbs, *choices):
+    return list(zip(verbs, *map(itertools.cycle, choices), strict=False))
+
+
+# CI runs the other verbs on the nonlinear kind, which takes the same kernels and more.
+CALLS = in_turn([*TAKE_LINEAR, simulate, online], FORMS[::-1], LINEAR_KINDS)
+CALLS += [
+    pytest.param(*call, marks=pytest.mark.exhaustive)
+    for form in FORMS
+    for call in in_turn(BASIC + DERIVED + TAKE_LINEAR, [form], LINEAR_KINDS[::-1])
+    if call not in CALLS
 ]
 
 
 @pytest.mark.parametrize(("verb", "form", "kind"), CALLS)
-def test_verb(verb, form, kind):
-    model = kind(kf.Gaussian(CASE["mean"], CASE["cov"]) if verb is simulate else kf.Diffuse())
-    if kind is nonlinear and verb not in [*TAKE_ANY, simulate]:
-        with pytest.raises(TypeError, match=rf"kf\.{verb.__name__} needs a linear model"):
-            verb(model, form)
-    else:
-        verb(model, form)
+def test_a_verb_on_a_linear_model(verb, form, kind):
+    run(verb, form, kind)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@covering(
+    verb=BASIC + DERIVED, form=FORMS, quick=in_turn(BASIC, FORMS), slow=in_turn(DERIVED, FORMS)
+)
+def test_a_verb_on_a_nonlinear_model(verb, form):
+    run(verb, form, nonlinear)
+
+
+@pytest.mark.parametrize("verb", TAKE_LINEAR)
+def test_a_verb_that_needs_a_linear_model_says_so(verb):
+    with pytest.raises(TypeError, match=rf"kf\.{verb.__name__} needs a linear model"):
+        run(verb, "joseph", nonlinear)
+
+
+@covering(kind=[*LINEAR_KINDS, nonlinear], quick=[matrices, fitted, continuous])
 def test_fit(kind):
     start = kf.Free(0.3) if kind is components else kf.Free(R)
     fit = kf.fit(kind(kf.Diffuse(), start), Y)

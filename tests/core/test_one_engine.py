@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import free_level, model_of, random_walks
+from cases import covering, free_level, model_of, random_walks
 from oracle import close
 
 import kfjax as kf
@@ -35,7 +35,7 @@ VERBS = {
 }
 
 
-@pytest.mark.parametrize("name", VERBS)
+@covering(name=VERBS, quick=["sampling", "online"], slow=["extended"])
 def test_a_batch_is_shared_among_threads_and_nothing_changes(name, monkeypatch):
     whole, cuts, in_blocks = VERBS[name](), [], blocks.in_blocks
     monkeypatch.setenv("KFJAX_THREADS", "2")
@@ -62,7 +62,11 @@ def test_a_fit_stands_for_its_models_even_where_they_hide_their_batch():
         kf.fit(fit, Y[1:4])
 
 
-@pytest.mark.parametrize("model", [free_level(), Level() + Noise()], ids=["matrices", "components"])
+@pytest.mark.parametrize(
+    "model",
+    [pytest.param(free_level(), marks=pytest.mark.exhaustive), Level() + Noise()],
+    ids=["matrices", "components"],
+)
 def test_a_fit_resumes_from_its_estimates(model):
     best, early = (kf.fit(model, Y[1:4], max_steps=steps) for steps in (500, 1))
     assert (early.log_likelihood < best.log_likelihood - 1e-3).any()

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from cases import both_forms
+from cases import FORMS, covering
 from oracle import close, joint, posterior, random_case, to_model
 
 import kfjax as kf
@@ -18,7 +18,7 @@ def assert_drawn_from(draws, mean, cov):
     assert (np.abs(np.cov(draws.T) - cov) < 5 * np.outer(size, size) * (2 / DRAWS) ** 0.5).all()
 
 
-@pytest.mark.parametrize("cross", [False, True])
+@covering(cross=[False, True], quick=[True])
 def test_simulate(cross):
     case = random_case(0, length=4, cross=cross)
     model = to_model(case, before=cross)
@@ -27,7 +27,7 @@ def test_simulate(cross):
     assert_drawn_from(draws, *joint(case, before=cross)[:2])
 
 
-@both_forms
+@covering(form=FORMS, quick=["joseph"])
 def test_posterior_draws_inside_gaps_with_singular_noise(form):
     case = random_case(1, n=2, length=5, varying=False)
     case["Q"] = np.outer([1.0, -2.0], [1.0, -2.0])[None]
@@ -43,8 +43,7 @@ def test_posterior_draws_inside_gaps_with_singular_noise(form):
     close(noise @ np.array([2.0, 1.0]), 0)
 
 
-@both_forms
-@pytest.mark.parametrize("cross", [False, True])
+@covering(form=FORMS, cross=[False, True], quick=[("sqrt", False)])
 def test_a_scan_of_online_steps_is_the_filter(form, cross):
     case = random_case(2, cross=cross)
     model, y, u = to_model(case, diffuse=2), case["y"], case["u"]

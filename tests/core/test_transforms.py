@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import free_level, model_of, random_walks
+from cases import covering, free_level, model_of, random_walks
 from oracle import close
 
 import kfjax as kf
@@ -40,7 +40,7 @@ def strict():
         yield
 
 
-@pytest.mark.parametrize("name", VERBS)
+@covering(name=VERBS, quick=["smooth"], slow=["forecast"])
 def test_values_under_jit_vmap_and_scan(name):
     f = scalar_of(name)
     table = np.array([[f(p, y) for y in Y] for p in PS])
@@ -57,7 +57,7 @@ def test_values_under_jit_vmap_and_scan(name):
     close(scanned, table[:, 0])
 
 
-@pytest.mark.parametrize("name", VERBS)
+@covering(name=VERBS, quick=["log_likelihood", "simulate"], slow=["filter", "predict and update"])
 def test_derivatives_match_finite_differences(name):
     f, h, along = scalar_of(name), 1e-4, jnp.array([0.6, -0.8])
     down, middle, up = (sum(f(P + s * h * along, y) for y in Y) for s in (-1, 0, 1))
@@ -77,12 +77,17 @@ def test_derivatives_match_finite_differences(name):
     close(curvature, (up - 2 * middle + down) / h**2, 1e-4)
 
 
+@pytest.mark.slow
 def test_reverse_over_reverse_outside_jit():
     f = scalar_of("log_likelihood")
     close(jax.jacrev(jax.grad(f))(P, Y[0]), jax.hessian(f)(P, Y[0]))
 
 
-@pytest.mark.parametrize("method", [kf.Gradient(), kf.EM()], ids=["gradient", "em"])
+@pytest.mark.parametrize(
+    "method",
+    [kf.Gradient(), pytest.param(kf.EM(), marks=pytest.mark.exhaustive)],
+    ids=["gradient", "em"],
+)
 def test_fit_under_vmap_equals_the_batched_fit(method):
     y = random_walks(0, 3, 30, step=1.0)
     mapped = jax.jit(jax.vmap(lambda y: kf.fit(free_level(), y, method=method)))(y)
@@ -102,6 +107,7 @@ def everything(model, y):
     )
 
 
+@pytest.mark.slow
 def test_everything_lowers_for_cuda_and_tpu():
     n = 20  # large enough for true matrix products
     with jax.enable_x64(False):
