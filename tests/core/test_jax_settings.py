@@ -1,4 +1,8 @@
-"""JAX's debugging settings and `jax.export`, against every public function."""
+"""JAX's debugging settings and `jax.export`, against every public function.
+
+Strict promotion and the check on keys can only raise, and do so while tracing. So they are on
+throughout the tests of the table, and need no traces of their own.
+"""
 
 import contextlib
 import dataclasses
@@ -18,6 +22,7 @@ import kfjax as kf
 from kfjax import components
 from kfjax.components import Level, Noise, Poisson, StudentT
 
+pytestmark = pytest.mark.slow
 Y = np.random.default_rng(0).poisson(4, (5, 12, 1)) + np.arange(12.0)[:, None]
 Y[0, 3] = Y[1, 0] = np.nan
 LEVEL = Level(1.0) + Noise(2.0)
@@ -141,20 +146,52 @@ NOT_EXPORTED = {
     ),
 }
 FUNCTIONS = OF_SERIES | NOT_EXPORTED
-SETTINGS = {
-    "disable_jit": [jax.disable_jit],
-    "debug_nans": [lambda: jax.debug_nans(True), lambda: jax.debug_infs(True)],
-    "strict": [
-        lambda: jax.numpy_dtype_promotion("strict"),
-        lambda: jax.numpy_rank_promotion("raise"),
-        lambda: jax.debug_key_reuse(True),
-    ],
+FUNCTIONS_RUN_IN_CI = {
+    *NOT_EXPORTED.keys() - {"standard_errors of a shared term"},
+    "log_likelihood gradient",
+    "log_likelihood vmap",
+    "log_likelihood of many parts",
+    "forecast",
+    "start update predict",
+    "sample_size",
+    "fit",
 }
+ANY_SERIES = jax.export.symbolic_shape("series, 12, 1")
+
+
+def cases(names, in_ci):
+    """Parameters for all the names, of which the others are run before a release."""
+    assert set(in_ci) <= set(names)
+    return [pytest.param(x, marks=() if x in in_ci else pytest.mark.exhaustive) for x in names]
+
+
+@contextlib.contextmanager
+def strictly():
+    with (
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+        jax.debug_key_reuse(True),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def debug_nans_and_infs():
+    with jax.debug_nans(True), jax.debug_infs(True):
+        yield
 
 
 @functools.cache
-def plainly(name):
-    return jax.tree.leaves(FUNCTIONS[name](Y))
+def directly(name):
+    with strictly():
+        return jax.tree.leaves(FUNCTIONS[name](Y))
+
+
+@functools.cache
+def exported(name):
+    function = jax.jit(lambda y: jax.tree.leaves(OF_SERIES[name](y)))
+    with strictly():
+        return jax.export.export(function)(jax.ShapeDtypeStruct(ANY_SERIES, Y.dtype))
 
 
 def assert_same(found, wanted, rtol=1e-10):
@@ -167,21 +204,23 @@ def test_the_table_has_every_function():
     assert public - set(" ".join(FUNCTIONS).split()) == {"enable_cache", "load", "save"}
 
 
-@pytest.mark.parametrize("setting", SETTINGS)
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("setting", [jax.disable_jit, debug_nans_and_infs])
+@pytest.mark.parametrize("name", cases(FUNCTIONS, FUNCTIONS_RUN_IN_CI))
 def test_a_setting_changes_no_result(name, setting):
-    with contextlib.ExitStack() as stack:
-        for enter in SETTINGS[setting]:
-            stack.enter_context(enter())
+    with strictly(), setting():
         found = FUNCTIONS[name](Y)
-    assert_same(found, plainly(name))
+    assert_same(found, directly(name))
 
 
 @pytest.mark.parametrize("name", OF_SERIES)
 def test_export_takes_any_number_of_series(name):
-    function = jax.jit(lambda y: jax.tree.leaves(OF_SERIES[name](y)))
-    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("series, 12, 1"), Y.dtype)
-    assert_same(jax.export.export(function)(shape).call(Y), plainly(name), rtol=1e-5)
+    is_by_series = any(ANY_SERIES[0] in x.shape for x in exported(name).out_avals)
+    assert is_by_series != ("pooled" in name)
+
+
+@pytest.mark.parametrize("name", cases(OF_SERIES, {"log_likelihood gradient", "forecast"}))
+def test_an_exported_program_gives_the_direct_result(name):
+    assert_same(exported(name).call(Y), directly(name), rtol=1e-5)
 
 
 def root(x, u, params):
@@ -209,15 +248,14 @@ CALLS = {
     "grad": lambda model: gradient(lambda y: kf.log_likelihood(model, y))(FALLING),
     "predict": lambda model: kf.predict(model, kf.Gaussian(-1.0, 1.0)),
 }
+CULPRITS = {"sqrt": nonlinear(root), "log": Logged(jnp.array(-1.0))}
 
 
 @pytest.mark.parametrize("name", CALLS)
-@pytest.mark.parametrize(
-    ("model", "operation"), [(nonlinear(root), "sqrt"), (Logged(jnp.array(-1.0)), "log")]
-)
-def test_debug_nans_points_at_the_line_that_made_one(name, model, operation):
+@pytest.mark.parametrize("operation", CULPRITS)
+def test_debug_nans_points_at_the_line_that_made_one(name, operation):
     with jax.debug_nans(True), pytest.raises(FloatingPointError) as caught:
-        CALLS[name](model)
+        CALLS[name](CULPRITS[operation])
     assert f"encountered in {operation}" in str(caught.value)
     assert "# the culprit" in whole_trace(caught.value)
     if operation == "sqrt" and name != "predict":
@@ -241,20 +279,20 @@ def test_debug_nans_names_other_causes(call, message):
         call()
 
 
-@pytest.mark.parametrize("name", ["smooth gradient", "forecast counts", "fit"])
+@pytest.mark.parametrize("name", cases(["smooth gradient", "forecast counts", "fit"], {"fit"}))
 def test_export_in_float32(name):
     with jax.enable_x64(False):
-        shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("series, 12, 1"), np.float32)
+        shape = jax.ShapeDtypeStruct(ANY_SERIES, np.float32)
         found = jax.export.export(jax.jit(OF_SERIES[name]))(shape).call(Y.astype(np.float32))
-    assert_same(found, plainly(name), rtol=5e-3)
+    assert_same(found, directly(name), rtol=5e-3)
 
 
 def test_an_exported_program_serves_batches_smaller_and_larger_than_a_tile():
     shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("rows, columns, 12, 1"), Y.dtype)
-    exported = jax.export.export(jax.jit(lambda y: kf.log_likelihood(LEVEL, y)))(shape)
+    program = jax.export.export(jax.jit(lambda y: kf.log_likelihood(LEVEL, y)))(shape)
     for rows, columns in [(1, 1), (3, 101)]:
         y = np.resize(Y, (rows, columns, 12, 1))
-        assert_allclose(exported.call(y), np.resize(plainly("log_likelihood")[0], (rows, columns)))
+        assert_allclose(program.call(y), np.resize(directly("log_likelihood")[0], (rows, columns)))
 
 
 @pytest.mark.parametrize(
