@@ -17,9 +17,8 @@ from benchmarks.workloads import local_levels
 from kfjax.components import ARIMA, VAR, ConstantVelocity, Cycle, Level, Noise, Regression, Trend
 
 Free, T, NILE = kf.Free, np.arange(120.0), kf.datasets.nile()
-RNG = np.random.default_rng(0)
-X = RNG.normal(size=120)
-WALK = 40 + 0.7 * T + 2 * X + RNG.normal(size=120).cumsum() + RNG.normal(size=120)
+X, SHOCKS, ERRORS = np.random.default_rng(0).normal(size=(3, 120))
+WALK = 40 + 0.7 * T + 2 * X + SHOCKS.cumsum() + ERRORS
 
 
 @pytest.mark.parametrize("gap", [False, True], ids=["complete", "with a gap"])
@@ -66,8 +65,9 @@ def test_inputs_and_a_start_far_from_zero_have_closed_forms():
     close(far.params["control"], near.params["control"], 1e-4)
 
 
+@pytest.mark.slow
 def test_regressors_for_several_outputs_reach_statsmodels_optimum():
-    y = RNG.normal(size=(120, 2)) + np.c_[X, -2 * X] + [50, 0]
+    y = np.random.default_rng(1).normal(size=(120, 2)) + np.c_[X, -2 * X] + [50, 0]
     y[1:] += 0.5 * (y[:-1, ::-1] - y.mean(0)[::-1])
     fit = kf.fit(
         kf.components.DynamicFactor(2, order=0) + Regression(np.c_[X, 1 + 0 * X], outputs=2), y
@@ -84,10 +84,17 @@ def test_regressors_for_several_outputs_reach_statsmodels_optimum():
 
 
 @pytest.mark.parametrize(
-    "method", [kf.Gradient(), kf.EM(), kf.Gradient(optax.adam(0.05))], ids=["bfgs", "em", "adam"]
+    "method",
+    [
+        kf.Gradient(),
+        kf.EM(),
+        pytest.param(kf.Gradient(optax.adam(0.05)), marks=pytest.mark.exhaustive),
+    ],
+    ids=["bfgs", "em", "adam"],
 )
 def test_zero_loadings_are_a_saddle_and_not_a_peak(method):
-    y = lfilter([1], [1, -0.8], RNG.normal(size=120))[:, None] * [1, -2] + RNG.normal(size=(120, 2))
+    rng = np.random.default_rng(1)
+    y = lfilter([1], [1, -0.8], rng.normal(size=120))[:, None] * [1, -2] + rng.normal(size=(120, 2))
     fits = [
         kf.fit(
             model_of(Free(0.5), 1.0, Free(c), kf.Diagonal(Free(np.ones(2))), kf.Gaussian(0.0, 1.0)),
@@ -114,7 +121,10 @@ def test_a_saddle_that_no_single_parameter_shows():
     assert fit.converged and abs(fit.params["a"] * fit.params["b"] - X.mean() - 3) < 1e-5
 
 
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "dtype", [pytest.param("float64", marks=pytest.mark.exhaustive), "float32"]
+)
 def test_a_damping_of_one_is_reached_quickly(dtype):
     y = (5 + T[:40] + np.random.default_rng(1).normal(size=(16, 40))).astype(dtype)[..., None]
     y[8:, 11] = np.nan
@@ -138,12 +148,14 @@ def test_a_cycle_that_never_fades_is_converged_and_flagged():
     assert fit.params["cycle.damping"] > 1 - 1e-8
 
 
+@pytest.mark.slow
 def test_a_constant_output_has_no_maximum():
     model = model_of(q=Free(1.0), c=[[1.0], [0.0]], r=kf.Diagonal(Free(np.ones(2))))
     fit = kf.fit(model, np.stack([np.c_[WALK, np.zeros(120)], np.c_[WALK, X]]))
     assert fit.status.tolist() == [kf.Status.DEGENERATE, kf.Status.OK]
 
 
+@pytest.mark.slow
 def test_a_stalled_fit_names_the_parameter(tmp_path):
     # Float32 cannot hold this regressor's effect beside the noise.
     with jax.enable_x64(False):
@@ -164,6 +176,7 @@ def track(intervals):
     return moves.cumsum() + 3 * rng.normal(size=len(intervals))
 
 
+@pytest.mark.slow
 def test_unread_entries_and_one_huge_interval_change_nothing():
     dt = np.tile(np.random.default_rng(5).uniform(0.2, 4, 120), (5, 1))
     dt[4, 60] = 1e5
@@ -185,6 +198,7 @@ def test_unread_entries_and_one_huge_interval_change_nothing():
     close(kf.fit(continuous, y[1]).log_likelihood, fit.log_likelihood[1], 1e-8)
 
 
+@pytest.mark.slow
 def test_unread_entries_of_written_out_terms():
     a, u = np.full((2, 120, 1, 1), 0.9), np.tile(X[:, None], (2, 1, 1))
     a[1, 0] = u[1, 0] = np.nan
@@ -203,6 +217,7 @@ class Walk(eqx.Module):
         return model_of(q=self.q, r=self.r)
 
 
+@pytest.mark.slow
 def test_the_same_model_has_the_same_fit_however_it_is_written():
     y = 1e-8 * local_levels(2048, 60, seed=1)
     variance = Free(1.0, constraint="variance")
@@ -213,6 +228,7 @@ def test_the_same_model_has_the_same_fit_however_it_is_written():
         np.testing.assert_allclose(fit.log_likelihood, first.log_likelihood, rtol=0, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_optimiser_is_set_up_where_it_starts():
     def init(params):
         return params
@@ -229,15 +245,32 @@ def test_an_optimiser_is_set_up_where_it_starts():
     close(own.log_likelihood, plain.log_likelihood)
 
 
-def test_mixed_arma_fits_find_the_peaks_that_many_starts_do():
+# The log-likelihoods of ARIMA(2, 1, 2) on every 24th monthly series of M3, from 16 starts.
+BEST_PEAKS = """
+    -428.706 -424.732 -441.117 -395.875 -414.335 -410.396 -420.790 -385.782 -402.870
+    -409.721 -425.883 -444.550 -901.131 -882.842 -952.995 -945.078 -857.550 -840.164
+    -848.873 -756.446 -919.765 -943.193 -852.694 -862.284 -1006.311 -878.336 -949.844
+    -876.466 -834.686 -932.283 -1062.979 -828.116 -813.635 -932.923 -763.506 -680.455
+    -638.593 -642.405 -599.251 -866.087 -703.861 -588.901 -764.268 -390.745 -872.675
+    -610.405 -652.618 -911.813 -617.477 -616.298 -1028.138 -702.132 -516.892 -392.483
+    -469.365 -696.853 -442.942 -476.605 -635.442 -303.022
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("starts", [1, pytest.param(16, marks=pytest.mark.exhaustive)])
+def test_mixed_arma_fits_find_the_peaks_that_many_starts_do(starts):
     y = padded([np.asarray(s.x, float) for s in list(M3.subset("monthly"))[3::24]])
-    fit, best = (kf.fit(ARIMA((2, 1, 2)), y, starts=starts) for starts in (1, 16))
-    assert fit.converged.all() and np.mean(best.log_likelihood - fit.log_likelihood <= 0.1) >= 0.96
+    fit = kf.fit(ARIMA((2, 1, 2)), y, starts=starts)
+    shortfall = np.array(BEST_PEAKS.split(), float) - np.asarray(fit.log_likelihood)
+    assert fit.converged.all() and np.mean(shortfall <= 0.1) >= 0.96
     close(kf.log_likelihood(fit, y), fit.log_likelihood, 1e-8)
 
 
+@pytest.mark.optimised
 def test_chosen_lags_reach_statsmodels_optimum():
-    y = lfilter([1, 0, 0.4], [1, -0.5, 0, 0, 0.3], RNG.normal(size=200)).cumsum()
+    shocks = np.random.default_rng(1).normal(size=200)
+    y = lfilter([1, 0, 0.4], [1, -0.5, 0, 0, 0.3], shocks).cumsum()
     fit = kf.fit(ARIMA(([1, 4], 1, [2])), y)
     peer = sm.tsa.SARIMAX(y, order=([1, 4], 1, [2]), use_exact_diffuse=True)
     best = peer.fit(disp=False, cov_type="none")
@@ -259,10 +292,10 @@ def test_em_for_components_takes_the_steps_of_the_written_out_model():
 @pytest.mark.parametrize(
     ("model", "y", "method"),
     [
-        (Level() + Noise(), NILE, kf.EM()),
+        pytest.param(Level() + Noise(), NILE, kf.EM(), marks=pytest.mark.exhaustive),
         (Level() + Regression(np.c_[T, X]) + Noise(), WALK, kf.EM(accelerate=True)),
-        (ARIMA((1, 1, 1)), NILE, kf.EM()),
-        (VAR(2), np.c_[np.diff(WALK), X[1:]], kf.EM()),
+        pytest.param(ARIMA((1, 1, 1)), NILE, kf.EM(), marks=pytest.mark.slow),
+        pytest.param(VAR(2), np.c_[np.diff(WALK), X[1:]], kf.EM(), marks=pytest.mark.exhaustive),
     ],
     ids=["level", "regression", "arima", "var"],
 )
