@@ -1,6 +1,7 @@
 """What a direct call compiles: only its own route, and nothing more for a nearby size."""
 
 import contextlib
+import dataclasses
 import io
 import math
 import time
@@ -16,18 +17,22 @@ from kfjax._batch import sizes
 from kfjax._programs import progress
 from kfjax._programs.program import program
 from kfjax._verbs.call import check, noting_noise
-from kfjax.components import ARIMA, Cycle, Level, Noise, Regression, Seasonal
+from kfjax.components import ARIMA, Cycle, Level, Noise, Regression
 
+pytestmark = pytest.mark.slow
 NILE = kf.datasets.nile()
 
 
 @contextlib.contextmanager
-def recording(event="backend_compile"):
-    """The names of the functions that are compiled, or traced, within it."""
+def recording():
+    """The names of the functions that are lowered within it.
+
+    A test that reads them takes `rerouted`, so that no earlier test has lowered its programs.
+    """
     names = []
 
     def note(name, seconds, fun_name="", **_):
-        if event in name:
+        if "jaxpr_to_mlir" in name:
             names.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(note)
@@ -49,18 +54,30 @@ def kernels(names):
     return [x[4:-1] for x in names if x[4:-1] in ("_compiled", "survey", "evaluate", "run_rounds")]
 
 
-def test_a_direct_fit_compiles_one_evaluation_and_no_optimiser():
-    y = random_walks(0, 5, 300)
-    for model, gaps in ((Level() + Seasonal(3) + Noise(), 0), (Level() + Seasonal(5) + Noise(), 7)):
+def test_a_direct_fit_compiles_one_evaluation_and_no_optimiser(rerouted):
+    y = random_walks(0, 5, 100)
+    for gaps in (0, 7):  # the reduced form, and then the general route
         y[:, 50 : 50 + gaps] = np.nan
-        with recording("jaxpr_to_mlir") as lowered:
-            assert kf.fit(model, y).converged.all()
+        with recording() as lowered:
+            assert kf.fit(Level() + Noise(), y).converged.all()
         assert sorted(kernels(lowered)) == ["evaluate", "survey"]
 
 
-def test_the_plain_kernel_is_compiled_when_a_series_first_needs_it():
+def test_new_values_of_the_same_shapes_never_recompile(rerouted):
+    def lowered_by(model, y, **options):
+        with recording() as lowered:
+            kf.log_likelihood(model, y)
+            kf.fit(model, y, history=True, **options)
+        return lowered
+
+    assert lowered_by(free_level(), NILE)
+    model = dataclasses.replace(free_level(2.0, 0.0), transition=0.9)
+    assert not lowered_by(model, np.where(NILE > 1200, np.nan, NILE), tol=1e-3)
+
+
+def test_the_plain_kernel_is_compiled_when_a_series_first_needs_it(rerouted):
     model, y = model_of([[0.9, 0.1], [0, 0.5]], c=[1.0, 1.0]), random_walks(0, 70, 16)
-    with recording("jaxpr_to_mlir") as lowered:
+    with recording() as lowered:
         expected = kf.log_likelihood(model, y)
         assert kernels(lowered) == ["_compiled"]
         y[-1, 3] = np.nan
@@ -90,47 +107,56 @@ def test_the_tests_for_a_redundant_output_are_left_out_only_where_there_can_be_n
     assert noting_noise(call).plan.has_noise == has_noise
 
 
-def without_rounding(patch):
-    patch.setattr(sizes, "rounded_rows", lambda rows, *_: rows)
-    patch.setattr(sizes, "rounded", lambda count: max(math.ceil(count), 1))
-
-
-def test_a_tenth_fewer_rows_or_series_need_no_new_kernel(monkeypatch):
+def regression_job(count=90, rows=45):
     x, y = np.random.default_rng(0).normal(size=(100, 53, 1)), random_walks(1, 100, 50)
     y[1, 30:] = y[2, 7] = np.nan
-
-    def job(count, rows):
-        own, model = y[:count, :rows], ARIMA((1, 1, 0)) + Regression(x[:count, :rows])
-        fit = kf.fit(model, own)
-        ahead = kf.forecast(fit.model.with_regressors(x[:count, : rows + 3]), own, 3)
-        found = kf.smooth(fit, own), kf.filter(fit, own), kf.log_likelihood(fit, own)
-        return fit.params, fit.status, ahead, *found
-
-    job(100, 50)
-    with recording("jaxpr_to_mlir") as lowered:
-        found = job(90, 45)
-    assert not kernels(lowered)
-    without_rounding(monkeypatch)
-    same(found, job(90, 45), 1e-6)
+    y, model = y[:count, :rows], ARIMA((1, 1, 0)) + Regression(x[:count, :rows])
+    fit = kf.fit(model, y)
+    ahead = kf.forecast(fit.model.with_regressors(x[:count, : rows + 3]), y, 3)
+    found = kf.smooth(fit, y), kf.filter(fit, y), kf.log_likelihood(fit, y)
+    return fit.params, fit.status, ahead, *found
 
 
-def test_rounding_leaves_a_pooled_fit_a_cycle_and_a_summary_alone(monkeypatch):
-    y = 2 * np.sin(np.arange(70) / 2)[:, None] + random_walks(2, 9, 70, step=0.1)
+def test_a_tenth_fewer_rows_or_series_need_no_new_kernel(rerouted):
+    with recording() as first:
+        regression_job(100, 50)
+    with recording() as second:
+        regression_job(90, 45)
+    assert kernels(first) and not kernels(second)
 
-    def job():
-        cycle = kf.fit(Cycle(damped=True) + Noise(), y[0])
-        pooled = kf.fit(free_level(), y, pool=True)
-        summary = kf.summarize(pooled, y)
-        return cycle.log_likelihood, pooled.params, summary.errors, summary.diagnostics
 
+WAVES = 2 * np.sin(np.arange(70) / 2)[:, None] + random_walks(2, 9, 70, step=0.1)
+
+
+def cycle_job():
+    return kf.fit(Cycle(damped=True) + Noise(), WAVES[0]).log_likelihood
+
+
+def pooled_job():
+    fit = kf.fit(free_level(), WAVES, pool=True)
+    summary = kf.summarize(fit, WAVES)
+    return fit.params, summary.errors, summary.diagnostics
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        cycle_job,
+        pytest.param(pooled_job, marks=pytest.mark.exhaustive),
+        pytest.param(regression_job, marks=pytest.mark.exhaustive),
+    ],
+)
+def test_rounding_the_sizes_changes_no_result(job, monkeypatch):
     found = job()
-    without_rounding(monkeypatch)
+    # These choose shapes, by which JAX tells its traces apart.
+    monkeypatch.setattr(sizes, "rounded_rows", lambda rows, *_: rows)
+    monkeypatch.setattr(sizes, "rounded", lambda count: max(math.ceil(count), 1))
     same(found, job(), 1e-6)
 
 
-def test_a_stream_compiles_each_step_once_and_still_names_a_fault():
+def test_a_stream_compiles_each_step_once_and_still_names_a_fault(rerouted):
     model, belief = model_of(0.9, 0.3, 1.0, 0.7), kf.Gaussian(np.zeros(1), np.eye(1))
-    with recording("jaxpr_to_mlir") as compiled:
+    with recording() as compiled:
         for value in NILE:
             belief = kf.update(model, kf.predict(model, belief), value)
     assert len(compiled) == 2

@@ -1,6 +1,5 @@
 """Both fitting methods: published values, statsmodels, sharing, units and failures."""
 
-import dataclasses
 import io
 
 import equinox as eqx
@@ -11,6 +10,7 @@ import optax
 import pytest
 from cases import free_level, model_of, random_walks
 from oracle import close
+from scipy.fft import dst
 from scipy.optimize import minimize
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
@@ -96,19 +96,26 @@ def test_float32_fits_converge(method):
         assert level_log_likelihood(NILE, q / scale**2, r / scale**2) > -633.4646 - 0.02
 
 
-def test_exactly_max_steps_without_tol():
-    for method in (kf.Gradient(), kf.EM()):
-        options = {"method": method, "max_steps": 2000, "history": True}
-        fit = kf.fit(free_level(), NILE, tol=0, **options)
-        assert fit.steps == 2000 and fit.history.shape == (2001,)
-        assert fit.status == kf.Status.MAX_STEPS and not fit.converged
+@both_methods
+def test_exactly_max_steps_without_tol(method):
+    usual = kf.fit(free_level(), NILE, method=method)
+    steps = int(usual.steps) + 100
+    fit = kf.fit(free_level(), NILE, method=method, tol=0, max_steps=steps, history=True)
+    assert usual.converged and fit.steps == steps and fit.history.shape == (steps + 1,)
+    assert fit.status == kf.Status.MAX_STEPS and not fit.converged
 
 
-def test_a_batch_matches_statsmodels_and_isolates_bad_series(monkeypatch):
+def varied_batch():
     y = random_walks(1, 301, 60)
     y[0] = np.random.default_rng(4).normal(size=(60, 1)) * (-1) ** np.arange(60)[:, None] + 9
     y[1] = random_walks(2, 1, 60)[0].cumsum(0)
     y[2, 40:] = y[3, ::3] = np.nan
+    return y
+
+
+@pytest.mark.optimised
+def test_a_batch_reaches_statsmodels_optima():
+    y = varied_batch()
     clean = kf.fit(free_level(), y)
     assert clean.converged.all()
     for i in range(8):
@@ -118,15 +125,26 @@ def test_a_batch_matches_statsmodels_and_isolates_bad_series(monkeypatch):
         close(theirs.loglike(estimates(clean)[i, ::-1]), clean.log_likelihood[i])
     assert estimates(clean)[1, 1] < 1e-8 * estimates(clean)[1, 0]  # an optimum at zero
 
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        pytest.param(kf.fit, marks=pytest.mark.optimised, id="direct"),
+        pytest.param(jax.jit(kf.fit), marks=pytest.mark.slow, id="jit"),
+    ],
+)
+def test_bad_series_spoil_no_others(fit):
+    y = varied_batch()
+    clean = kf.fit(free_level(), y)
     y[10], y[11], y[12, 5] = np.nan, 3.0, np.inf
-    mixed = kf.fit(free_level(), y)
+    mixed = fit(free_level(), y)
     failures = [kf.Status.TOO_FEW_OBSERVATIONS, kf.Status.DEGENERATE, kf.Status.INFINITE_DATA]
-    assert mixed.status[10:13].tolist() == failures and mixed.converged.sum() == 298
     good = np.asarray(mixed.converged)
+    assert mixed.status.tolist()[10:13] == failures and good.sum() == 298
     close(estimates(mixed)[good], estimates(clean)[good], 1e-7)
-    close(estimates(jax.jit(kf.fit)(free_level(), y))[good], estimates(clean)[good], 1e-7)
 
 
+@pytest.mark.optimised
 def test_the_higher_of_two_peaks_is_found():
     y = local_levels(4096, 200)[[551, 2110]]  # each also peaks at a larger Q
     for one in y:
@@ -167,13 +185,33 @@ def test_pooled_and_partly_shared(method):
     close(partly.params["observation_cov"], expected[:3], 1e-3)
 
 
-def test_a_pooled_fit_on_several_threads_equals_the_traced_one(monkeypatch):
+def pooled_level_optimum(y):
+    """The variances and the log-likelihood at the peak. Sines diagonalise an MA(1)."""
+    count, length = y.shape[:2]
+    power = (dst(np.diff(y[..., 0]), type=1, norm="ortho") ** 2).mean(0)
+    design = np.c_[np.ones(length - 1), 2 - 2 * np.cos(np.pi * np.arange(1, length) / length)]
+    spectrum = np.ones(length - 1)
+    for _ in range(50):  # Fisher's scoring
+        variances = np.linalg.lstsq(design / spectrum[:, None], power / spectrum)[0]
+        spectrum = design @ variances
+    each = length * np.log(2 * np.pi) + (np.log(spectrum) + power / spectrum).sum()
+    return variances, -count * each / 2
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [
+        pytest.param(lambda f: f, marks=pytest.mark.optimised, id="on threads"),
+        pytest.param(jax.jit, marks=pytest.mark.exhaustive, id="jit"),
+    ],
+)
+def test_a_large_pooled_fit_reaches_the_exact_optimum(transform, monkeypatch):
     monkeypatch.setenv("KFJAX_THREADS", "3")
     y = random_walks(4, 1001, 200)
-    traced = jax.jit(lambda y: kf.fit(free_level(), y, pool=True))(y)
-    threaded = kf.fit(free_level(), y, pool=True)
-    close(threaded.log_likelihood, traced.log_likelihood, 1e-12)
-    close(estimates(threaded), estimates(traced), 1e-6)
+    fit = transform(lambda y: kf.fit(free_level(), y, pool=True))(y)
+    variances, best = pooled_level_optimum(y)
+    close(fit.log_likelihood, best, 1e-12)
+    close(estimates(fit), variances, 1e-6)
 
 
 class Wave(eqx.Module):
@@ -227,15 +265,3 @@ def test_progress_bar_only_on_request_or_on_a_terminal(monkeypatch, capsys):
     monkeypatch.setattr("kfjax._programs.progress._DELAY", 0.0)
     fit = kf.fit(free_level(), NILE, **options)
     assert f"{fit.steps}/2,000 steps" in terminal.getvalue()
-
-
-def test_new_values_of_the_same_shapes_never_recompile(caplog):
-    def calls(model, y, **options):
-        kf.log_likelihood(model, y)
-        kf.fit(model, y, max_steps=2000, history=True, **options)
-
-    calls(free_level(), NILE)
-    with jax.log_compiles():
-        gappy = np.where(NILE > 1200, np.nan, NILE)
-        calls(dataclasses.replace(free_level(2.0, 0.0), transition=0.9), gappy, tol=1e-3)
-    assert "Compiling" not in caplog.text
