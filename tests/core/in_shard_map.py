@@ -1,4 +1,6 @@
-"""Against dense answers and closed forms. Run by test_embedding.py, on two devices."""
+"""Against dense answers and closed forms. test_embedding.py runs the checks that it names."""
+
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +36,22 @@ def dense(x, y, xp=np):
     return oracle.posterior(case | {"mean": np.zeros(1), "cov": one[0]}, diffuse=1, xp=xp)
 
 
+def split_arrays():
+    """Outside `shard_map`, with the series split over a mesh of each type."""
+
+    def total(r, weights, y):
+        return (weights * kf.log_likelihood(level(X[0], r), y)).sum()
+
+    def exact(r):
+        return X @ [dense([X[0], r], y).log_likelihood for y in Y]
+
+    slope = (8 * (exact(1.001) - exact(0.999)) - (exact(1.002) - exact(0.998))) / 0.012
+    for kind in (jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit):
+        mesh = jax.sharding.Mesh(np.array(jax.devices()), "d", axis_types=(kind,))
+        split = jax.device_put((X, Y), jax.NamedSharding(mesh, jax.P("d")))
+        close(jax.jit(jax.value_and_grad(total))(1.0, *split), [exact(1.0), slope])
+
+
 def hessian():
     values = sharded(lambda x, y: kf.log_likelihood(level(*x), y))
     exact = jax.hessian(lambda x: sum(dense(x, y, jnp).log_likelihood for y in Y))
@@ -63,7 +81,7 @@ def fit():
     y = np.nan_to_num(Y)
     total = jax.value_and_grad(lambda c, y: sharded(estimates)(c, y).sum(), (0, 1))
     exact = jax.value_and_grad(lambda c, y: (jnp.diff(y, axis=1) ** 2).sum() / 4 / c**2, (0, 1))
-    jax.tree.map(lambda a, b: close(a, b, 1e-5), jax.jit(total)(X[1], y), exact(X[1], y))
+    jax.tree.map(lambda a, b: close(a, b, 1e-5), *(jax.jit(f)(X[1], y) for f in (total, exact)))
 
 
 def nonlinear():
@@ -109,6 +127,7 @@ def counts():
     close(jax.jit(sharded(ahead))(X[1], Y), total / SEEN.sum((1, 2)) * np.exp(0.5 / total))
 
 
-for check in (hessian, em, fit, nonlinear, counts):
-    check()
-    print(check.__name__)
+CHECKS = {check.__name__: check for check in (split_arrays, hessian, em, fit, nonlinear, counts)}
+for name in sys.argv[1:]:
+    CHECKS[name]()
+    print(name)
