@@ -104,7 +104,7 @@ def test_parts_that_cannot_be_told_apart_have_infinite_bands():
     assert np.isfinite(parts.signal.mean).all()
 
 
-@pytest.mark.parametrize("form", ["joseph", "sqrt"])
+@pytest.mark.parametrize("form", [pytest.param("joseph", marks=pytest.mark.exhaustive), "sqrt"])
 def test_a_sum_is_known_even_where_its_parts_are_not(form):
     level = kf.components.Level
     found = kf.impute(level(1.5) + level(0.5), [1.0, np.nan, 5.0], form=form)

@@ -66,11 +66,15 @@ def test_robust_errors_of_a_partly_shared_fit_are_the_dense_sandwich():
     fit = kf.fit(model, y[..., None])
     estimates = np.append(fit.params["arima.mean"], fit.params["arima.variance"])
 
-    def densities(p):
-        return jax.scipy.stats.norm.logpdf(y, p[0], p[1:, None] ** 0.5).ravel()
-
-    scores = jax.jacfwd(densities)(estimates)
-    bread = np.linalg.inv(jax.hessian(lambda p: densities(p).sum())(estimates))
+    # Each normal log-density's derivatives in the shared mean, and in its own series' variance.
+    error, variance = y - estimates[0], estimates[1:, None]
+    in_own = np.eye(3)[:, None] * ((error**2 / variance - 1) / (2 * variance))[..., None]
+    scores = np.dstack([error / variance, in_own]).reshape(-1, 4)
+    information = np.diag(
+        [(40 / variance).sum(), *(error**2 / variance**3 - 0.5 / variance**2).sum(1)]
+    )
+    information[0, 1:] = information[1:, 0] = (error / variance**2).sum(1)
+    bread = np.linalg.inv(information)
     errors = kf.standard_errors(fit, y[..., None], kind="robust")
     expected = np.diag(bread @ scores.T @ scores @ bread) ** 0.5
     relatively_close(flat(errors.std, ["arima.mean", "arima.variance"]), expected, 1e-6)
@@ -78,6 +82,7 @@ def test_robust_errors_of_a_partly_shared_fit_are_the_dense_sandwich():
         kf.standard_errors(fit, y[..., None], kind="sandwich")
 
 
+@pytest.mark.exhaustive
 def test_the_airline_model():
     y = np.log(np.concatenate([AirPassengers.x, AirPassengers.xx]))
     fit = kf.fit(ARIMA((0, 1, 1), (0, 1, 1, 12)), y)
