@@ -141,7 +141,7 @@ def test_scalar_and_diagonal_terms_pooled():
     assert_maximises(objective, new, dict.fromkeys(new, True), {"r": np.array([1.0, 2.0])})
 
 
-@pytest.mark.parametrize("start", ["before", "diffuse"])
+@pytest.mark.parametrize("start", ["before", pytest.param("diffuse", marks=pytest.mark.exhaustive)])
 def test_em_never_falls_and_ends_where_gradient_ascent_does(start):
     truth = model_of([[0.6, 0.2], [1, 0]], kf.Diagonal([1, 0]), [1, 0], 0.3, kf.Gaussian(0, 1))
     y = np.array(kf.simulate(truth, jax.random.key(0), 150, draws=3).observation)
@@ -192,7 +192,8 @@ def test_noisy_ar1_as_published():
     np.testing.assert_allclose(a.ravel(), published, atol=5.1e-4)
 
 
-@pytest.mark.parametrize("full", [False, True])
+@pytest.mark.slow
+@pytest.mark.parametrize("full", [pytest.param(False, marks=pytest.mark.exhaustive), True])
 def test_seventy_float32_outputs_with_a_constant_and_a_duplicate(full):
     rng = np.random.default_rng(0)
     y = rng.normal(size=(100, 2)).cumsum(0) @ rng.normal(size=(2, 70)) * 0.2 + rng.normal(

@@ -6,8 +6,11 @@ from types import SimpleNamespace
 
 import jax
 import numpy as np
+import pytest
 
 import kfjax as kf
+
+pytestmark = pytest.mark.slow
 
 
 def example(name):

@@ -17,6 +17,7 @@ from kfjax._batch import sizes, threads
 from kfjax._learning import launch
 from kfjax.components import Level, Noise
 
+pytestmark = pytest.mark.slow
 NILE = kf.datasets.nile()
 
 
@@ -24,8 +25,16 @@ def same_bits(found, expected):
     jax.tree.map(np.testing.assert_array_equal, found, expected)
 
 
-@pytest.mark.parametrize("form", ["joseph", "sqrt"])
-@pytest.mark.parametrize("verb", [kf.filter, kf.smooth, kf.diagnose, kf.forecast])
+@pytest.mark.parametrize(
+    ("verb", "form"),
+    [
+        (kf.filter, "sqrt"),
+        (kf.smooth, "joseph"),
+        (kf.diagnose, "joseph"),
+        (kf.forecast, "joseph"),
+        pytest.param(kf.smooth, "sqrt", marks=pytest.mark.exhaustive),
+    ],
+)
 def test_an_explosive_model_does_not_overflow_in_the_rows_that_rounding_adds(verb, form):
     model, y = model_of(10.0, initial=kf.Gaussian(0.0, 1.0)), np.zeros(600)
     steps = (2,) * (verb is kf.forecast)
@@ -75,7 +84,7 @@ def test_only_jax_runs_a_users_function():
     close(indexed, kf.log_likelihood(model(lambda x, u, params: jnp.tanh(x)), y))
 
 
-@pytest.mark.parametrize("pool", [False, True])
+@pytest.mark.parametrize("pool", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
 def test_em_hands_over_to_its_finish_on_either_route(pool, monkeypatch):
     monkeypatch.setattr(launch, "_WORTH_A_ROUTE", 0)
     y = np.stack([NILE, NILE]).reshape(2, -1, 1)
@@ -86,6 +95,26 @@ def test_em_hands_over_to_its_finish_on_either_route(pool, monkeypatch):
         close(fit.log_likelihood, kf.fit(free_level(), y, pool=True).log_likelihood)
     else:  # statsmodels' maximum with the gap, and the published one without
         np.testing.assert_allclose(fit.log_likelihood, [-627.50083, -633.46456], atol=1e-4)
+
+
+def test_a_nested_call_keeps_nothing_while_the_other_threads_are_busy(monkeypatch):
+    monkeypatch.setenv("KFJAX_THREADS", "2")
+    both, caller = threading.Barrier(2, timeout=60), threading.get_ident()
+
+    def is_kept():
+        data = np.zeros(3)
+        results = threads.on_all_cores(data.__add__, [data, data])
+        references = [weakref.ref(x) for x in (data, *results)]
+        del data, results
+        return any(x() is not None for x in references)
+
+    def part(_):
+        both.wait()
+        found = threading.get_ident() == caller and is_kept()
+        both.wait()
+        return found
+
+    assert threads.on_all_cores(part, range(2)) == [False, False]
 
 
 def test_clearing_the_caches_forgets_every_trace_and_a_prior():
@@ -118,23 +147,3 @@ def test_clearing_the_caches_forgets_every_trace_and_a_prior():
     eqx.clear_caches()
     gc.collect()
     assert left() is None
-
-
-def test_a_nested_call_keeps_nothing_while_the_other_threads_are_busy(monkeypatch):
-    monkeypatch.setenv("KFJAX_THREADS", "2")
-    both, caller = threading.Barrier(2, timeout=60), threading.get_ident()
-
-    def is_kept():
-        data = np.zeros(3)
-        results = threads.on_all_cores(data.__add__, [data, data])
-        references = [weakref.ref(x) for x in (data, *results)]
-        del data, results
-        return any(x() is not None for x in references)
-
-    def part(_):
-        both.wait()
-        found = threading.get_ident() == caller and is_kept()
-        both.wait()
-        return found
-
-    assert threads.on_all_cores(part, range(2)) == [False, False]

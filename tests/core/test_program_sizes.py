@@ -20,10 +20,15 @@ BUDGETS = {
     "jit_forecast_gradient": 95,
     "jit_fit": 234,
 }
+# These hold the filter, the smoother, the score, both routes of a fit and its optimiser.
+IN_CI = {"smooth", "jit_gradient", "fit_arima", "jit_fit"}
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(jax.__version_info__[:2] != (0, 10), reason="each XLA fuses in its own way")
-@pytest.mark.parametrize("job", JOBS)
+@pytest.mark.parametrize(
+    "job", [pytest.param(x, marks=() if x in IN_CI else pytest.mark.exhaustive) for x in JOBS]
+)
 def test_a_job_keeps_to_its_budget(job):
     # Far fewer would mean that some program went uncounted, or that the budget is due to fall.
     assert 0.7 * BUDGETS[job] < fusions(job) <= BUDGETS[job]
