@@ -1,5 +1,6 @@
 """The transform "box-cox" of tables, against SciPy and a random walk's closed forms."""
 
+import commands
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +8,6 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import kfjax as kf
-from kfjax._cli.main import main
 from kfjax._tables.transforms import in_data_units
 
 POWERS, COLUMNS = [0, 0.25, 0.5, 0.75, 1], ["mean", "std", "median", "lower_80", "upper_95"]
@@ -79,10 +79,10 @@ def test_powers_forecasts_and_a_gap():
 
 def test_the_command_line_forecasts_and_backtests(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    table, flags = walks(), "y.csv --model level --transform box-cox --horizon 3 --no-cache".split()
+    table, flags = walks(), "y.csv --model level --transform box-cox --horizon 3".split()
     table.to_csv("y.csv")
-    assert main(["fit", *flags, "--out", "a"]) == 0
-    assert main(["backtest", *flags, "--windows", "1", "--out", "b"]) == 0
+    assert commands.run("fit", *flags, "--out", "a") == 0
+    assert commands.run("backtest", *flags, "--windows", "1", "--out", "b") == 0
     for path, known in (("a/forecasts.csv", 60), ("b/backtest.csv", 57)):
         found = pd.read_csv(path).query(f"ds == {known + 2}")
         expected = [ahead(table[name][:known], 3) for name in found["unique_id"]]

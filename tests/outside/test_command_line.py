@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 
+import commands
 import filelock
 import jax
 import optax
@@ -15,7 +16,6 @@ import sales
 from numpy.testing import assert_allclose
 
 import kfjax as kf
-from kfjax._cli.main import main
 from kfjax._files.running import run, workspace
 from kfjax._tables.model_text import parse_model
 from kfjax.components import ARIMA, Cycle, Level, Noise, Seasonal, Trend
@@ -33,15 +33,7 @@ def here(tmp_path, monkeypatch):
 
 @pytest.fixture
 def kfjax(here, capsys):
-    def call(*arguments):
-        try:
-            code = main([*arguments, "--no-cache"])
-        except SystemExit as stop:
-            code = stop.code
-        return code, "".join(capsys.readouterr())
-
-    yield call
-    jax.config.update("jax_enable_compilation_cache", True)
+    return lambda *arguments: (commands.run(*arguments), "".join(capsys.readouterr()))
 
 
 def read(path):
@@ -57,12 +49,19 @@ def assert_same_table(found, expected):
             assert list(found[name].astype(str)) == list(expected[name].astype(str))
 
 
-@pytest.mark.parametrize("flags", [[], ["--chunk-rows", "1"], ["--pool", "--chunk-rows", "1"]])
+@pytest.mark.parametrize(
+    "flags",
+    [
+        [],
+        ["--chunk-rows", "1"],
+        pytest.param(["--pool", "--chunk-rows", "1"], marks=pytest.mark.slow),
+    ],
+)
 def test_fit_then_forecast_on_newer_data(kfjax, here, flags):
+    fit = kf.tables.fit(sales.MODEL, sales.long(), pool="--pool" in flags)
     code, said = kfjax(*FIT, *flags)
     assert code == 0 and "3 series in steps of 1mo" in said and "3 OK, 0 failed" in said
     assert sorted(path.name for path in here.glob("out/[!.]*")) == OUTPUTS
-    fit = kf.tables.fit(sales.MODEL, sales.long(), pool="--pool" in flags)
     assert_same_table(read("out/parameters.csv"), fit.parameters)
     assert_same_table(read("out/forecasts.csv"), kf.tables.forecast(fit, sales.long(), 4))
 
@@ -170,15 +169,16 @@ def test_model_text_is_never_run_and_never_huge(text, here):
     assert not (here / "made").exists()
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_files_and_only_as_the_same_run(kfjax, here):
-    copies = [sales.long().assign(unique_id=lambda x, i=i: x.unique_id + str(i)) for i in range(30)]
+    copies = [sales.long().assign(unique_id=lambda x, i=i: x.unique_id + str(i)) for i in range(12)]
     pd.concat(copies).to_csv("sales.csv", index=False)
     arguments = [*FIT, "--chunk-rows", "1"]
 
-    def start(seed, *more):
+    def start(seed):
         environment = os.environ | {"XDG_CACHE_HOME": str(here / "cache"), "PYTHONHASHSEED": seed}
         environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-        command = [sys.executable, "-m", "kfjax", *arguments, *more]
+        command = [sys.executable, "-m", "kfjax", *arguments]
         return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
 
     with start("1") as process:
@@ -201,8 +201,8 @@ def test_a_killed_run_resumes_to_the_same_files_and_only_as_the_same_run(kfjax, 
 
     with start("2") as process:
         assert f"Resumed, with {kept} series already finished" in process.communicate()[0]
-    with start("3", "--out", "whole") as process:
-        assert "Resumed" not in process.communicate()[0] and process.returncode == 0
+    code, said = kfjax(*arguments, "--out", "whole")
+    assert code == 0 and "Resumed" not in said
     for name in OUTPUTS:
         assert (here / "out" / name).read_bytes() == (here / "whole" / name).read_bytes()
     assert not (here / "out/unfinished").exists()

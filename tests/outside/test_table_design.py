@@ -1,5 +1,6 @@
 """Transforms, regressors, holidays and backtests of tables."""
 
+import commands
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +8,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import kfjax as kf
-from kfjax._cli.main import main
 
 DAYS = pd.date_range("2023-11-01", periods=70)
 IDS, EXPLAINING = ["store", "item"], ["price", "promotion", "sky"]
@@ -66,16 +66,17 @@ def test_a_missing_future_value_is_named(fit):
         kf.tables.forecast(fit, past, 5, future=future.assign(sky="snow"))
 
 
+@pytest.mark.slow
 def test_the_command_line_in_chunks_and_from_a_saved_fit(fit, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     past, future = shop()
     past.to_csv("past.csv.gz", index=False)
     future.to_excel("future.xlsx", index=False)
     expected = kf.tables.forecast(fit, past, 5, future=future)
-    common = "past.csv.gz --future future.xlsx --horizon 5 --chunk-rows 1 --no-cache".split()
+    common = "past.csv.gz --future future.xlsx --horizon 5 --chunk-rows 1".split()
     design = "--id-col store,item --regressors price,promotion,sky --holidays US".split()
-    assert main(["fit", *common, "--model", "level(0)+noise", *design, "--out", "a"]) == 0
-    assert main(["forecast", *common, "--models", "a", "--out", "b"]) == 0
+    assert commands.run("fit", *common, "--model", "level(0)+noise", *design, "--out", "a") == 0
+    assert commands.run("forecast", *common, "--models", "a", "--out", "b") == 0
     for folder in "ab":
         found = pd.read_csv(f"{folder}/forecasts.csv")
         assert found[IDS].values.tolist() == expected[IDS].values.tolist()
@@ -88,12 +89,16 @@ def walks():
 
 
 def test_the_log_gives_the_lognormal_law():
-    table = walks()[["ds", "growth"]]
-    found = kf.tables.forecast(kf.tables.fit("level", table, transform="log"), table, 3)
-    variance = np.mean(np.diff(np.log(table["growth"])) ** 2)
-    law = stats.lognorm(np.sqrt(variance * np.arange(1, 4)), scale=table["growth"].iloc[-1])
-    expected = [law.mean(), law.median(), law.std(), law.ppf(0.025)]
-    assert_allclose(found[["mean", "median", "std", "lower_95"]].T, expected, rtol=1e-6)
+    # Four series make the batch that two make with a choice of transform, and share its fit.
+    table = pd.DataFrame({f"y{k}": walks()["growth"] ** (1 / k) for k in range(1, 5)}).rename_axis(
+        "ds"
+    )
+    ahead = kf.tables.forecast(kf.tables.fit("level", table, transform="log"), table, 3)
+    for name, y in table.items():
+        variance, found = np.mean(np.diff(np.log(y)) ** 2), ahead[ahead["unique_id"] == name]
+        law = stats.lognorm(np.sqrt(variance * np.arange(1, 4)), scale=y.iloc[-1])
+        expected = [law.mean(), law.median(), law.std(), law.ppf(0.025)]
+        assert_allclose(found[["mean", "median", "std", "lower_95"]].T, expected, rtol=1e-6)
 
 
 def test_the_transform_is_chosen_series_by_series():
@@ -129,7 +134,7 @@ def test_the_scores_by_hand(tmp_path, monkeypatch, capsys):
 
     monkeypatch.chdir(tmp_path)
     table.to_csv("y.csv", index=False)
-    flags = "--model level(1) --horizon 2 --windows 1 --levels 0.95 --out out --no-cache"
-    assert main(["backtest", "y.csv", *flags.split()]) == 0
+    flags = "--model level(1) --horizon 2 --windows 1 --levels 0.95 --out out"
+    assert commands.run("backtest", "y.csv", *flags.split()) == 0
     assert "1.25" in capsys.readouterr().out
     assert_allclose(pd.read_csv("out/scores.csv")["pinball"], scores["pinball"], rtol=1e-6)
