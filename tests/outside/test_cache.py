@@ -1,59 +1,17 @@
 """The cache of compiled code."""
 
-import os
 import pathlib
-import subprocess
-import sys
 
 import jax
+import numpy as np
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 import kfjax as kf
 from kfjax._cli.main import main
 
-PROGRAM = """
-import sys, warnings, jax, numpy as np, kfjax as kf
-warnings.simplefilter("always")
-folder, events = kf.enable_cache(sys.argv[1]), []
-jax.monitoring.register_event_listener(lambda name, **_: events.append(name.split("/")[-1]))
-jax.jit(lambda x: x @ x + 1)(np.eye(3))
-print(folder is not None, events.count("cache_hits"))
-"""
-
-
-def run(folder, **environment):
-    command = [sys.executable, "-c", PROGRAM, str(folder)]
-    done = subprocess.run(
-        command, env=os.environ | environment, capture_output=True, text=True, check=True
-    )
-    return done.stdout.strip(), done.stderr
-
-
-def test_a_torn_entry_is_replaced(tmp_path):
-    folder = tmp_path / "made"
-    assert [run(folder)[0] for _ in range(2)] == ["True 0", "True 1"]
-    assert folder.stat().st_mode & 0o077 == 0
-    (entry,) = folder.glob("*-cache")
-    entry.write_bytes(entry.read_bytes()[:-20])
-    found = [run(folder) for _ in range(2)]
-    assert [x for x, _ in found] == ["True 0", "True 1"] and "Warning" not in found[0][1]
-
-
-@pytest.mark.parametrize("exposed", ["inner", "."])
-def test_a_folder_that_others_can_write_to_is_not_used(tmp_path, exposed):
-    (folder := tmp_path / "inner").mkdir()
-    (tmp_path / exposed).chmod(0o777)
-    shown, said = run(
-        folder,
-        JAX_COMPILATION_CACHE_DIR=str(folder),
-        JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0",
-    )
-    assert shown == "False 0" and "other users can write to" in said and not list(folder.iterdir())
-
-
 DIGEST = "0123456789abcdef" * 4
-FOLDER = "jax_compilation_cache_dir"
+FOLDER, LEAST_TIME = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
 
 
 @pytest.fixture
@@ -63,10 +21,47 @@ def no_cache(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     jax.config.update(FOLDER, None)
+    jax.config.update(LEAST_TIME, 1.0)  # JAX's default
     yield
     for name, value in before.items():
         jax.config.update(name, value)
     compilation_cache.reset_cache()
+
+
+def run(folder):
+    """Whether the folder is used, and how often a newly made function finds its code there."""
+    used, events = kf.enable_cache(folder), []
+
+    def note(name, **_):
+        events.append(name.split("/")[-1])
+
+    jax.monitoring.register_event_listener(note)
+    try:
+        jax.jit(lambda x: x @ x + 1)(np.eye(3))
+    finally:
+        jax.monitoring.unregister_event_listener(note)
+    return used is not None, events.count("cache_hits")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_torn_entry_is_replaced(tmp_path, no_cache):
+    folder = tmp_path / "made"
+    assert [run(folder) for _ in range(2)] == [(True, 0), (True, 1)]
+    assert folder.stat().st_mode & 0o077 == 0
+    (entry,) = folder.glob("*-cache")
+    entry.write_bytes(entry.read_bytes()[:-20])
+    assert [run(folder) for _ in range(2)] == [(True, 0), (True, 1)]
+
+
+@pytest.mark.parametrize("exposed", ["inner", "."])
+def test_a_folder_that_others_can_write_to_is_not_used(tmp_path, no_cache, exposed):
+    (folder := tmp_path / "inner").mkdir()
+    (tmp_path / exposed).chmod(0o777)
+    jax.config.update(FOLDER, str(folder))
+    jax.config.update(LEAST_TIME, 0.0)
+    with pytest.warns(RuntimeWarning, match="other users can write to"):
+        assert run(folder) == (False, 0)
+    assert not list(folder.iterdir())
 
 
 def add_own_files(folder):
@@ -95,10 +90,11 @@ def test_only_what_jax_wrote_is_removed(tmp_path, no_cache):
     assert dangling.is_symlink() and not torn.exists()
 
 
-def test_a_size_limit_evicts_nothing_of_the_users(tmp_path):
+@pytest.mark.filterwarnings("error")
+def test_a_size_limit_evicts_nothing_of_the_users(tmp_path, no_cache):
     own = add_own_files(tmp_path)
-    found = [run(tmp_path, JAX_COMPILATION_CACHE_MAX_SIZE="20000") for _ in range(2)]
-    assert [x for x, _ in found] == ["True 0", "True 1"] and "Warning" not in found[0][1]
+    jax.config.update("jax_compilation_cache_max_size", 20000)
+    assert [run(tmp_path) for _ in range(2)] == [(True, 0), (True, 1)]
     assert {name: (tmp_path / name).read_text() for name in own} == own
 
 
@@ -117,7 +113,7 @@ def test_the_folder_that_jax_has_is_kept(tmp_path, no_cache, monkeypatch):
 @pytest.mark.filterwarnings("error")
 def test_a_url_is_left_to_jax(tmp_path, no_cache):
     """Nothing is compiled here, so the URL is never opened."""
-    url = "gs://bucket/cache"
+    url = "made-up:///cache"
     for given in (url, pathlib.Path(url)):
         with pytest.warns(RuntimeWarning, match="not a local folder"):
             assert kf.enable_cache(given) is None and jax.config.values[FOLDER] is None
@@ -128,7 +124,7 @@ def test_a_url_is_left_to_jax(tmp_path, no_cache):
 
 def test_the_command_line_keeps_the_cache_that_jax_has(tmp_path, no_cache):
     own = add_own_files(tmp_path)
-    for given in (str(tmp_path), "gs://bucket/cache"):
+    for given in (str(tmp_path), "made-up:///cache"):
         jax.config.update(FOLDER, given)
         assert main(["fit", "absent.csv", "--out", "out"]) == 2
         assert jax.config.values[FOLDER] == given
