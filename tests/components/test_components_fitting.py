@@ -47,6 +47,7 @@ def test_a_ragged_batch_is_fitted_and_forecast_in_any_units():
         close(ahead.std[i, :, 0], expected.se_mean, 1e-6)
 
 
+@pytest.mark.slow
 def test_dynamic_factors_reach_statsmodels_optimum():
     growth = 100 * np.diff(np.log(MACRO[[0, 1, 2, 4]].T), axis=0)
     y = growth - growth.mean(0)
@@ -57,6 +58,7 @@ def test_dynamic_factors_reach_statsmodels_optimum():
     close(np.abs(fit.params["factor.loadings"][:, 0]), np.abs(best.params[:4]), 1e-2)
 
 
+@pytest.mark.slow
 def test_a_vector_autoregression_of_growth_rates():
     y = 100 * np.diff(np.log(MACRO[:2].T), axis=0)
     fit = kf.fit(VAR(2), y)
@@ -89,6 +91,7 @@ def test_starting_values_find_what_is_in_the_data():
     close([found["arima.mean"], found["arima.variance"]], [7, 9], 0.1)
 
 
+@pytest.mark.slow
 def test_starting_values_of_several_outputs():
     rng, a = np.random.default_rng(2), np.array([[0.5, 0.3], [-0.2, 0.1]])
     y = rng.normal(size=(4000, 2))

@@ -3,8 +3,15 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from selection import in_ci
+from statsmodels.tsa.statespace.initialization import Initialization
+from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 import kfjax as kf
+from kfjax._algebra.transitions import ONE, ZERO
+from kfjax._model.protocol import Model
+from kfjax._model.shapes import read_terms
+from kfjax._model.starts import start_blocks
 from kfjax.components import (
     ARIMA,
     VAR,
@@ -146,20 +153,64 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_log_likelihood_matches_statsmodels(case):
-    model, peer, parameters = CASES[case]
+STATSMODELS_NAMES = {
+    "transition": "transition",
+    "process_cov": "state_cov",
+    "observation": "design",
+    "observation_cov": "obs_cov",
+    "transition_offset": "state_intercept",
+    "observation_offset": "obs_intercept",
+}
+
+
+def in_statsmodels(model, y):
+    """The model's matrices in statsmodels' filter, which checks them with no kernel compiled."""
+    built, states = Model.of(model).describe().terms, len(model.transition_pattern)
+    peer = KalmanFilter(y.shape[1], states, selection=np.eye(states), tolerance=0)
+    peer.bind(np.array(y, order="C"))
+    for name, term in read_terms(built).items():
+        value = np.array(term.in_full(term.value))
+        peer[STATSMODELS_NAMES[name]] = np.moveaxis(value, 0, -1) if term.per_step else value
+    start = Initialization(states)
+    for _, law, own in start_blocks(built.initial, states):
+        start.set(
+            (own.start, own.stop), {kf.Diffuse: "diffuse", kf.Stationary: "stationary"}[type(law)]
+        )
+    peer.initialize(start)
+    return peer
+
+
+def expected(case):
+    _, peer, parameters = CASES[case]
     peer.ssm.tolerance = 0  # no switch to a steady state
-    expected = peer.loglike(np.array(parameters))
-    assert abs(kf.log_likelihood(model, peer.endog) - expected) < 1e-8
+    return peer.loglike(np.array(parameters))
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_matrices_give_statsmodels_log_likelihood(case):
+    model, peer, _ = CASES[case]
+    ours, codes = in_statsmodels(model, peer.endog), np.array(model.transition_pattern)
+    assert abs(ours.loglike() - expected(case)) < 1e-8
+    assert (ours["transition"][codes == ZERO] == 0).all()
+    assert (ours["transition"][codes == ONE] == 1).all()
+
+
+@pytest.mark.parametrize(
+    "case", in_ci(CASES, "seasonal ARIMA with a constant", "a factor and autoregressive errors")
+)
+def test_log_likelihood_matches_statsmodels(case):
+    model, peer, _ = CASES[case]
+    assert abs(kf.log_likelihood(model, peer.endog) - expected(case)) < 1e-8
 
 
 def test_drifting_coefficients_of_several_outputs_are_separate_regressions():
     variance = np.array([[0.1, 0.2], [0.0, 0.3], [0.5, 0.05]])
     together = Regression(X, variance=variance, outputs=3) + Noise(1.2)
-    apart = Regression(X, variance=variance) + Noise(1.2)
-    expected = kf.log_likelihood(apart, PANEL.T[..., None]).sum()
-    assert abs(kf.log_likelihood(together, PANEL) - expected) < 1e-8
+    apart = [
+        in_statsmodels(Regression(X, variance=own) + Noise(1.2), PANEL[:, [i]]).loglike()
+        for i, own in enumerate(variance)
+    ]
+    assert abs(in_statsmodels(together, PANEL).loglike() - sum(apart)) < 1e-8
 
 
 @pytest.mark.parametrize("lags", [[4, 1], [0, 2], [2, 2], [1.5], [-1]])

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from oracle import close
+from scipy import stats
+from selection import in_ci
 
 import kfjax as kf
 from kfjax._learning import launch, on_host, slopes
@@ -52,7 +54,9 @@ def evaluated(grouping, data, blueprint):
     return run(data)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    "name", in_ci(MODELS, "seasonal ARIMA", "two autoregressions and two seasons")
+)
 def test_values_and_gradients_are_the_general_kernels(name):
     grouping, data = read_model(check("fit", MODELS[name], Y), False)
     assert grouping.blueprint.traits.reduced is not None
@@ -73,6 +77,7 @@ def test_parts_that_share_a_root_or_build_another_model_have_no_such_form():
         assert read_model(check("fit", model, Y), False)[0].blueprint.traits.reduced is None
 
 
+@pytest.mark.slow
 def test_only_the_series_with_gaps_take_the_general_route_if_two_routes_pay(monkeypatch):
     taken, run = [], on_host.Hosted.run
 
@@ -99,6 +104,7 @@ def test_only_the_series_with_gaps_take_the_general_route_if_two_routes_pay(monk
         assert abs(value - peer.fit(disp=False, cov_type="none").llf) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_form_that_has_lost_its_digits_hands_over():
     # Its differences hold the slope's variance in their thirteenth digit.
     rng = np.random.default_rng(1)
@@ -110,6 +116,7 @@ def test_a_form_that_has_lost_its_digits_hands_over():
     assert fit.converged and abs(fit.log_likelihood - at) < 1e-6 and max(beside) < at
 
 
+@pytest.mark.slow
 def test_a_period_of_365():
     rng = np.random.default_rng(2)
     e = rng.normal(size=4 * 365)
@@ -118,6 +125,6 @@ def test_a_period_of_365():
     theta, variance = fit.params["arima.seasonal_ma"][0], fit.params["arima.variance"]
     # Each day of the year is a separate MA(1).
     cov = variance * ((1 + theta**2) * np.eye(3) + theta * (np.eye(3, k=1) + np.eye(3, k=-1)))
-    expected = jax.scipy.stats.multivariate_normal.logpdf(z.T, np.zeros(3), cov).sum()
+    expected = stats.multivariate_normal.logpdf(z.T, np.zeros(3), cov).sum()
     close(fit.log_likelihood, expected - 365 / 2 * np.log(2 * np.pi))
     assert fit.converged and abs(theta + 0.5) < 0.1

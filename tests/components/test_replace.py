@@ -134,11 +134,15 @@ def test_replacing_is_building_afresh(kind, given, others):
     eqx.filter_eval_shape(traced, model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
         kf.NonlinearModel(transition=decay, process_cov=1.0, params={"rate": FREE}, **SEEN),
-        kf.ContinuousModel(drift=kf.Free(-1.0), intensity=1.0, dt=1.0, **SEEN),
+        pytest.param(
+            kf.ContinuousModel(drift=kf.Free(-1.0), intensity=1.0, dt=1.0, **SEEN),
+            marks=pytest.mark.exhaustive,
+        ),
     ],
 )
 def test_a_fitted_batch_stays_a_batch(model):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
+from selection import in_ci
 
 import kfjax as kf
 from kfjax.components import (
@@ -16,6 +17,8 @@ from kfjax.components import (
     Poisson,
     StudentT,
 )
+
+pytestmark = pytest.mark.slow
 
 LOADINGS, MEAN = np.array([0.5, 0.3, -0.4]), np.array([1.0, 0.5, 0.0])
 SIZES = np.random.default_rng(0).integers(3, 9, (9, 3)).astype(float)  # the last row is ahead
@@ -61,7 +64,7 @@ def dense(name):
     return f, cov, joint + np.linalg.slogdet(2 * np.pi * cov)[1] / 2
 
 
-@pytest.mark.parametrize("name", COUNTS)
+@pytest.mark.parametrize("name", in_ci(COUNTS, "negative_binomial"))
 def test_counts_are_smoothed_and_forecast(name):
     (part, law, _), (mode, cov, value) = COUNTS[name], dense(name)
     model = factor() + part(SIZES[:8])
@@ -92,7 +95,7 @@ def test_draws_given_counts_have_the_laplace_law():
 
 def test_a_part_with_noise_of_its_own_is_named():
     with pytest.raises(ValueError, match=r"noise of its own.*noise_variances=0\.0"):
-        kf.smooth(factor(noise_variances=0.3) + Poisson(SIZES[:8]), Y)
+        kf.smooth(factor(noise_variances=0.3) + NegativeBinomial(0.25, exposure=SIZES[:8]), Y)
 
 
 class ThreeSensors(Component):

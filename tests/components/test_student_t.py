@@ -11,6 +11,8 @@ import kfjax as kf
 from kfjax._kernels.non_gaussian.scale_mixture import read
 from kfjax.components import Level, Seasonal, StudentT, Trend
 
+pytestmark = pytest.mark.slow
+
 STEPS = 100
 
 
@@ -59,13 +61,19 @@ def test_the_likelihood_and_the_smoother(variance, df):
     assert_allclose(np.mean(found.smoothed.cov[:, 0, 0] / variances), 1, atol=0.05)
 
 
+@pytest.mark.exhaustive
 def test_the_gradient_is_that_of_the_value():
-    def value(x):
-        return kf.log_likelihood(Level(x[0]) + StudentT(x[1], x[2]), with_values(Y, 40, 1e6))
+    y, x = with_values(Y, 40, 1e6), np.array([0.3, 0.6, 5.0])
 
-    x = np.array([0.3, 0.6, 5.0])
+    def model(x):
+        return Level(x[0]) + StudentT(x[1], x[2])
+
+    def value(x):
+        return float(kf.smooth(model(x.tolist()), y).log_likelihood)
+
+    gradient = jax.jit(jax.grad(lambda x: kf.log_likelihood(model(x), y)))(x)
     changes = [value(x + h) - value(x - h) for h in 1e-5 * np.eye(3)]
-    assert_allclose(jax.jit(jax.grad(value))(x), np.array(changes) / 2e-5, rtol=1e-5)
+    assert_allclose(gradient, np.array(changes) / 2e-5, rtol=1e-5)
 
 
 def test_asking_for_draws_does_no_harm():
