@@ -1,9 +1,12 @@
 """Outputs and states that wrap, against the linear model in which nothing does."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from filterpy.kalman import KalmanFilter
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 
@@ -40,12 +43,34 @@ def robot(low=0.0, **changes):
     return kf.NonlinearModel(**given | TERMS | settings | changes)
 
 
-def unwrapped(**changes):
-    given = {"transition": A, "observation": [1.0, 0.0], "initial": VAGUE}
-    return kf.StateSpaceModel(**given | TERMS | changes)
+def unwrapped():
+    return kf.StateSpaceModel(transition=A, observation=[1.0, 0.0], initial=VAGUE, **TERMS)
+
+
+def by_filterpy(y, noise=0.01):
+    """The unwrapped model's predicted, filtered and smoothed laws, and its log-likelihood."""
+    peer, steps, total = KalmanFilter(2, 1), [], 0.0
+    peer.x, peer.P = np.array(VAGUE.mean), np.diag(VAGUE.cov.value)
+    peer.F, peer.Q = A, np.diag(TERMS["process_cov"].value)
+    peer.H, peer.R = np.eye(1, 2), noise * np.eye(1)
+    for value in y:
+        predicted = peer.x, peer.P
+        if not np.isnan(value):
+            peer.update(value)
+            total += peer.log_likelihood
+        steps.append((*predicted, peer.x, peer.P))
+        peer.predict()
+    moments = [np.array(x) for x in zip(*steps, strict=True)]
+    return SimpleNamespace(
+        predicted=kf.Gaussian(*moments[:2]),
+        filtered=kf.Gaussian(*moments[2:]),
+        smoothed=kf.Gaussian(*peer.rts_smoother(*moments[2:])[:2]),
+        log_likelihood=total,
+    )
 
 
 def same_states(found, expected):
+    found, expected = np.asarray(found), np.asarray(expected)
     assert_allclose(found[..., 0], wrap(expected[..., 0]), atol=1e-8)
     assert_allclose(found[..., 1:], expected[..., 1:], atol=1e-8)
 
@@ -59,8 +84,8 @@ def same_law(found, expected):
     ("approximation", "dtype", "tolerance"),
     [
         (kf.Unscented(), "f4", 1e-3),
-        (kf.Unscented(2, 0, 1, iterations=2), "f8", 1e-9),
-        (kf.Extended(), "f8", 1e-9),
+        pytest.param(kf.Unscented(2, 0, 1, iterations=2), "f8", 1e-9, marks=pytest.mark.exhaustive),
+        pytest.param(kf.Extended(), "f8", 1e-9, marks=pytest.mark.exhaustive),
     ],
 )
 def test_two_compasses_under_priors_of_any_width(approximation, dtype, tolerance):
@@ -116,40 +141,54 @@ def test_a_bearing_less_a_heading_is_followed_along_any_move(dtype):
     assert np.abs(turned).max() < np.pi + 2e-3
 
 
-@pytest.mark.parametrize("low", [-np.pi, 0.0, np.inf])
-def test_every_verb_agrees_with_the_unwrapped_model(low):
-    model, linear, y, key = robot(low), unwrapped(), wrap(Y), jax.random.key(0)
-    found, expected = kf.filter(model, y), kf.filter(linear, Y)
+every_wrapping = pytest.mark.parametrize("low", [-np.pi, 0.0, np.inf])
+
+
+@every_wrapping
+def test_the_filter_agrees_with_the_unwrapped_model(low):
+    found, expected = kf.filter(robot(low), wrap(Y)), by_filterpy(Y)
     same_law(found.predicted, expected.predicted)
     same_law(found.filtered, expected.filtered)
-    assert_allclose(found.innovation.mean, expected.innovation.mean, atol=1e-8)
+    assert_allclose(found.innovation.mean[:, 0], Y - expected.predicted.mean[:, 0], atol=1e-8)
     assert_allclose(found.log_likelihood, expected.log_likelihood, rtol=1e-9)
 
+
+@pytest.mark.slow
+@every_wrapping
+def test_streams_the_smoother_and_forecasts_agree_with_the_unwrapped_model(low):
+    model, y, expected = robot(low), wrap(Y), by_filterpy(Y)
     belief = kf.Gaussian(VAGUE.mean, np.diag(VAGUE.cov.value))
     for row in y[:-1]:
         belief = kf.predict(model, kf.update(model, belief, row))
     same_law(belief, jax.tree.map(lambda x: x[-1], expected.predicted))
 
-    same_law(kf.smooth(model, y).smoothed, kf.smooth(linear, Y).smoothed)
+    same_law(kf.smooth(model, y).smoothed, expected.smoothed)
     found = kf.forecast(model, y[:8], 8)
-    ahead = kf.filter(linear, np.where(np.arange(STEPS) < 8, Y, np.nan)).predicted
+    ahead = by_filterpy(np.where(np.arange(STEPS) < 8, Y, np.nan)).predicted
     same_law(found.state, jax.tree.map(lambda x: x[8:], ahead))
     same_states(found.observation.mean, ahead.mean[8:, :1])
-    model = robot(low, approximation=kf.Extended())
-    same_states(kf.sample_posterior(model, y, key), kf.sample_posterior(linear, Y, key))
+
+
+@pytest.mark.slow
+@every_wrapping
+def test_draws_agree_with_the_unwrapped_model(low):
+    model, linear, key = robot(low, approximation=kf.Extended()), unwrapped(), jax.random.key(0)
+    same_states(kf.sample_posterior(model, wrap(Y), key), kf.sample_posterior(linear, Y, key))
     found, expected = kf.simulate(model, key, STEPS), kf.simulate(linear, key, STEPS)
     same_states(found.state, expected.state)
     same_states(found.observation, expected.observation)
 
 
+@pytest.mark.slow
 def test_the_iterated_square_root_smoother():
     found = kf.smooth(robot(approximation=kf.Extended(iterations=2)), wrap(Y), form="sqrt")
-    same_law(found.smoothed, kf.smooth(unwrapped(), Y).smoothed)
+    same_law(found.smoothed, by_filterpy(Y).smoothed)
 
 
+@pytest.mark.slow
 def test_a_fit_follows_the_unwrapped_gradient():
     def loss(variance):
-        return -float(kf.filter(unwrapped(observation_cov=float(variance)), Y).log_likelihood)
+        return -by_filterpy(Y, variance).log_likelihood
 
     found = kf.fit(robot(observation_cov=kf.Free(0.1)), wrap(Y))
     best = minimize_scalar(loss, bounds=(1e-4, 1), options={"xatol": 1e-9}).x

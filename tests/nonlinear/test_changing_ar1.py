@@ -5,6 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from oracle import close
 
 import kfjax as kf
@@ -45,7 +46,7 @@ def tracker(q):
 @functools.cache
 def sweep():
     z, before = series()
-    run = jax.vmap(lambda q: kf.extended_filter(tracker(q), z, inputs=before))
+    run = jax.jit(jax.vmap(lambda q: kf.extended_filter(tracker(q), z, inputs=before)))
     return jax.device_get(run(NOISES))
 
 
@@ -77,6 +78,7 @@ def test_thresholds():
     assert early.mean() > 0.5 and not wrong[:, :400].mean() > 0.005
 
 
+@pytest.mark.slow
 def test_fit_climbs_the_extended_likelihood():
     z, before = (x[:3] for x in series())
     # The likelihood has several peaks, since R collapses wherever the estimate nears one.
@@ -86,6 +88,7 @@ def test_fit_climbs_the_extended_likelihood():
     close(kf.log_likelihood(fit.model, z, inputs=before), fit.log_likelihood)
 
 
+@pytest.mark.slow
 def test_reverting_model_with_the_series_in_the_state():
     def advance(x, level, params):
         a = level[0] + 0.95 * (x[0] - level[0])
@@ -105,6 +108,7 @@ def test_reverting_model_with_the_series_in_the_state():
     assert ((means[..., 0] - TRUTH) ** 2).mean() < walk / 4
 
 
+@pytest.mark.slow
 def test_plain_weights_lock_on_and_switching_lets_them_move():
     z, before = series()
     levels = [

@@ -67,7 +67,9 @@ def by_filterpy(y, inputs, pull=0.9):
     return steps, total
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [("f8", 1e-10), ("f4", 2e-5)])
+@pytest.mark.parametrize(
+    ("dtype", "tolerance"), [("f8", 1e-10), pytest.param("f4", 2e-5, marks=pytest.mark.exhaustive)]
+)
 def test_filter_matches_filterpy(dtype, tolerance):
     y, inputs = observations()
     series = np.stack([y, y + 0.1, np.where(y > 0.5, np.inf, y)]).astype(dtype)
@@ -99,6 +101,7 @@ def test_smoother_is_the_extended_rts_recursion():
         close(result.smoothed.cov[t], cov)
 
 
+@pytest.mark.slow
 def test_gradient_goes_through_the_jacobians():
     y, inputs = observations()
     arrays, rest = eqx.partition(pendulum(), eqx.is_array)

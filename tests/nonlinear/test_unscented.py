@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import optimize, stats
 
 import kfjax as kf
 
@@ -22,28 +22,44 @@ def radar(x, u=None, params=None):
     return jnp.array([jnp.hypot(x[0], x[1]), jnp.arctan2(x[1], x[0])])
 
 
+f, h = jax.jit(drag), jax.jit(radar)
+
+
 def tracker(start=(20.0, 5.0, 0.5, 1.0), **options):
     terms = {"transition": drag, "observation": radar, "observation_cov": kf.Diagonal(np.diag(R))}
     initial = kf.Gaussian(np.array(start), np.diag([4, 4, 0.1, 0.1]))
     return kf.NonlinearModel(**terms | options, process_cov=Q, initial=initial)
 
 
+def simulated(model, seed):
+    rng, rows = np.random.default_rng(seed), []
+    x = rng.multivariate_normal(model.initial.mean, model.initial.cov)
+    for _ in range(12):
+        rows.append(rng.multivariate_normal(h(x), R))
+        x = rng.multivariate_normal(f(x), Q)
+    return np.array(rows)
+
+
 @pytest.fixture(scope="module")
 def y():
-    found = np.array(kf.simulate(tracker(), jax.random.key(0), 12).observation)
+    found = simulated(tracker(), 0)
     found[4] = np.nan
     return found
 
 
 @pytest.mark.parametrize(
-    ("settings", "form"), [((1, 2, 0), "joseph"), ((1, 0, 0), "joseph"), ((0.3, 2, -1), "sqrt")]
+    ("settings", "form"),
+    [
+        pytest.param((1, 2, 0), "joseph", marks=pytest.mark.exhaustive),
+        ((1, 0, 0), "joseph"),
+        pytest.param((0.3, 2, -1), "sqrt", marks=pytest.mark.slow),
+    ],
 )
 def test_against_filterpy(y, settings, form):
     model, points = (
         tracker(approximation=kf.Unscented(*settings)),
         MerweScaledSigmaPoints(4, *settings),
     )
-    f, h = jax.jit(drag), jax.jit(radar)
     peer = UnscentedKalmanFilter(4, 2, 1.0, h, lambda x, dt: f(x), points)
     peer.x, peer.P, peer.Q, peer.R = *map(np.array, (model.initial.mean, model.initial.cov)), Q, R
     means, covs, total = [], [], 0
@@ -75,22 +91,42 @@ def unscented_transform(f, mean, cov, noise):
     return values.mean(0), spread, moves.T @ errors / (2 * n)
 
 
-def test_forecasts_against_a_plain_unscented_filter(y):
-    model, f, h = tracker(approximation=kf.Unscented()), jax.jit(drag), jax.jit(radar)
-    mean, cov, laws = np.array(model.initial.mean), np.array(model.initial.cov), []
-    for row in np.vstack([y, np.full((6, 2), np.nan)]):
-        seen, spread, cross = unscented_transform(h, mean, cov, R)
+def plain_filter(y, noise=R):
+    """Each row's predicted moments of the state and the outputs, and the log-likelihood."""
+    start = tracker().initial
+    mean, cov, laws, total = np.array(start.mean), np.array(start.cov), [], 0.0
+    for row in y:
+        seen, spread, cross = unscented_transform(h, mean, cov, noise)
         laws.append((mean, cov, seen, spread))
         if not np.isnan(row).any():
+            total += stats.multivariate_normal.logpdf(row, seen, spread)
             gain = cross @ np.linalg.inv(spread)
             mean, cov = mean + gain @ (row - seen), cov - gain @ cross.T
         mean, cov, _ = unscented_transform(f, mean, cov, Q)
-    ahead = kf.forecast(model, y, 6)
+    return laws, total
+
+
+def test_forecasts_against_a_plain_unscented_filter(y):
+    laws, _ = plain_filter(np.vstack([y, np.full((6, 2), np.nan)]))
+    ahead = kf.forecast(tracker(approximation=kf.Unscented()), y, 6)
     found = ahead.state.mean, ahead.state.cov, ahead.observation.mean, ahead.observation.cov
     for a, b in zip(found, zip(*laws[-6:], strict=True), strict=True):
         assert_allclose(a, np.array(b), rtol=1e-8, atol=1e-10)
 
 
+@pytest.mark.slow
+def test_the_gradient_against_a_plain_unscented_filter(y):
+    def value(scale):
+        model = tracker(approximation=kf.Unscented(), observation_cov=scale * R)
+        return kf.log_likelihood(model, y)
+
+    below, at, above = (plain_filter(y, (1.5 + step) * R)[1] for step in (-1e-4, 0, 1e-4))
+    assert_allclose(
+        jax.jit(jax.value_and_grad(value))(1.5), [at, (above - below) / 2e-4], rtol=1e-6
+    )
+
+
+@pytest.mark.exhaustive
 def test_against_dynamax_with_its_gradient(y):
     from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, UKFHyperParams, unscented_kalman_filter
 
@@ -108,18 +144,30 @@ def test_against_dynamax_with_its_gradient(y):
     assert_allclose(found, expected, rtol=1e-4)  # it adds 1e-9 to a diagonal
 
 
+SINGULAR = kf.Gaussian(np.ones(4), kf.Diagonal([1, 0, 2, 0]))
+DIFFUSE_AND_SINGULAR = [kf.Diffuse(2), kf.Gaussian(np.ones(2), kf.Diagonal([2, 0]))]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "initial", [kf.Diffuse(), kf.Gaussian(np.ones(4), kf.Diagonal([1, 0, 2, 0]))]
+    ("verb", "initial"),
+    [
+        (kf.smooth, DIFFUSE_AND_SINGULAR),
+        *(
+            pytest.param(verb, initial, marks=pytest.mark.exhaustive)
+            for verb in (kf.smooth, kf.disturbances)
+            for initial in (kf.Diffuse(), SINGULAR)
+        ),
+    ],
 )
-def test_on_a_linear_model_it_is_the_kalman_filter(y, initial):
+def test_on_a_linear_model_it_is_the_kalman_filter(y, verb, initial):
     c, shared = np.eye(4)[:2], {"process_cov": Q, "observation_cov": R, "initial": initial}
     functions = {"transition": lambda x, u, p: A @ x, "observation": lambda x, u, p: x[:2]}
     model = kf.NonlinearModel(**functions, **shared, approximation=kf.Unscented(iterations=2))
     linear = kf.StateSpaceModel(transition=A, observation=c, **shared)
-    for verb in (kf.smooth, kf.disturbances):
-        found, expected = (jax.tree.leaves(verb(x, y)) for x in (model, linear))
-        for a, b in zip(found, expected, strict=True):
-            assert_allclose(a, b, rtol=1e-6, atol=1e-8)
+    found, expected = (jax.tree.leaves(verb(x, y)) for x in (model, linear))
+    for a, b in zip(found, expected, strict=True):
+        assert_allclose(a, b, rtol=1e-6, atol=1e-8)
 
 
 def test_iterating_finds_the_posterior_mode():
@@ -136,7 +184,10 @@ def test_iterating_finds_the_posterior_mode():
     assert_allclose(kf.update(model, kf.start(model), 8.0).mean, [mode], rtol=1e-10)
 
 
-@pytest.mark.parametrize("approximation", [kf.Extended(), kf.Unscented()])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "approximation", [pytest.param(kf.Extended(), marks=pytest.mark.exhaustive), kf.Unscented()]
+)
 def test_a_target_behind_the_radar_is_tracked_as_one_in_front(approximation):
     start = np.array([20.0, -4.0, 0.0, 1.0])
     front, behind = (tracker(x, approximation=approximation, angles=(1,)) for x in (start, -start))
@@ -149,14 +200,22 @@ def test_a_target_behind_the_radar_is_tracked_as_one_in_front(approximation):
     assert_allclose(found.log_likelihood, expected.log_likelihood, rtol=1e-8)
 
 
-def test_simulation_has_the_models_noises_and_a_fit_finds_them():
-    path = kf.simulate(tracker(), jax.random.key(2), 20, draws=200)
+@pytest.fixture(scope="module")
+def path():
+    return jax.device_get(kf.simulate(tracker(), jax.random.key(2), 20, draws=200))
+
+
+def test_simulation_has_the_models_noises(path):
     x, y = path.state.reshape(-1, 4), path.observation
-    shocks = (path.state[:, 1:] - jax.vmap(jax.vmap(drag))(path.state[:, :-1])).reshape(-1, 4)
+    shocks = (path.state[:, 1:] - jax.vmap(jax.vmap(f))(path.state[:, :-1])).reshape(-1, 4)
     assert_allclose(np.cov(shocks.T), Q, atol=7e-4)
-    assert_allclose((y.reshape(-1, 2) - jax.vmap(radar)(x)).var(0), np.diag(R), rtol=0.07)
+    assert_allclose((y.reshape(-1, 2) - jax.vmap(h)(x)).var(0), np.diag(R), rtol=0.07)
+
+
+@pytest.mark.exhaustive
+def test_a_pooled_fit_finds_the_noises(path):
     free = tracker(approximation=kf.Unscented(), observation_cov=kf.Diagonal(kf.Free([1.0, 0.01])))
-    fit = kf.fit(free, y[:50], pool=True)
+    fit = kf.fit(free, path.observation[:50], pool=True)
     assert fit.converged
     assert_allclose(fit.params["observation_cov"], np.diag(R), rtol=0.15)
 

@@ -4,9 +4,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import oracle
 import pytest
 from jax.experimental import io_callback
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize_scalar
 
 import kfjax as kf
 
@@ -43,15 +45,41 @@ def with_keys(keys, noise):
     return eqx.tree_at(lambda model: model.params[0], one, keys)
 
 
-@pytest.mark.parametrize("build", [with_keys, lambda *given: kf.components.Sum([Drawn(*given)])])
+def with_keys_in_a_component(keys, noise):
+    return kf.components.Sum([Drawn(keys, noise)])
+
+
+def rates():
+    return np.asarray(jax.vmap(jax.random.uniform)(KEYS)) / 2
+
+
+def exact(rate, noise, y):
+    """The log-likelihood of `linear`."""
+    case = {k: np.full((1, 1, 1), x) for k, x in zip("AQCR", (rate, 0.1, 1.0, noise), strict=True)}
+    return oracle.posterior(
+        case | {"mean": np.full(1, 0.5), "cov": np.eye(1), "y": y}
+    ).log_likelihood
+
+
+@pytest.mark.parametrize("build", [with_keys, with_keys_in_a_component])
 def test_a_key_for_each_series(build):
-    rates = jax.vmap(jax.random.uniform)(KEYS)[:, None, None] / 2
-    noise = kf.Free(1.0, constraint="variance")
-    model, plain = build(KEYS, noise), linear(rates, observation_cov=noise)
-    assert_allclose(kf.log_likelihood(model, Y), kf.log_likelihood(plain, Y))
-    assert_allclose(kf.predict(model, LAW).mean, 0.5 * rates[:, 0])
-    (found,), (expected,) = (kf.fit(x, Y).params.values() for x in (model, plain))
-    assert_allclose(found, expected, rtol=1e-4)
+    model = build(KEYS, kf.Free(1.0, constraint="variance"))
+    assert_allclose(kf.log_likelihood(model, Y), list(map(exact, rates(), [1.0, 1.0], Y)))
+    assert_allclose(kf.predict(model, LAW).mean, 0.5 * rates()[:, None])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "build", [with_keys, pytest.param(with_keys_in_a_component, marks=pytest.mark.exhaustive)]
+)
+def test_a_fit_with_a_key_for_each_series(build):
+    def best(rate, y):
+        return minimize_scalar(
+            lambda r: -exact(rate, r, y), bounds=(0, 9), options={"xatol": 1e-9}
+        ).x
+
+    (found,) = kf.fit(build(KEYS, kf.Free(1.0, constraint="variance")), Y).params.values()
+    assert_allclose(np.ravel(found), list(map(best, rates(), Y)), rtol=1e-4)
 
 
 def test_a_key_that_a_function_closes_over():
@@ -131,6 +159,7 @@ def test_ordered_effects_are_refused(effect):
             verb(model, Y[0])
 
 
+@pytest.mark.slow
 def test_an_unordered_callback_sees_every_step():
     seen = set()
 

@@ -48,17 +48,18 @@ def test_federers_windowed_rule():
             close([result.process_cov[i, t, 0, 0], result.observation_cov[i, t, 0, 0]], noises)
 
 
+@pytest.mark.slow
 def test_windowed_rule_is_biased_low():
-    rng, length = np.random.default_rng(0), 2000
-    y = lfilter([1], [1, -0.5], rng.normal(size=(40, length)))
-    y = (y + np.sqrt(2) * rng.normal(size=y.shape)).reshape(20, 2, length).swapaxes(1, 2)
+    rng, length = np.random.default_rng(0), 500
+    y = lfilter([1], [1, -0.5], rng.normal(size=(256, length)))
+    y = (y + np.sqrt(2) * rng.normal(size=y.shape)).reshape(128, 2, length).swapaxes(1, 2)
     model = model_of(0.5 * np.eye(2), np.eye(2), np.eye(2), 2 * np.eye(2), kf.Stationary())
     result = kf.adaptive_filter(model, y, window=length)
     close(np.mean(result.observation_cov[:, -1], 0), 1.25 * np.eye(2), 0.015)
     close(np.mean(result.process_cov[:, -1], 0), 0.44 * np.eye(2), 0.01)
 
 
-@pytest.mark.parametrize("dtype", ["f8", "f4"])
+@pytest.mark.parametrize("dtype", ["f8", pytest.param("f4", marks=pytest.mark.exhaustive)])
 def test_default_rule_recovers_the_truth_and_follows_a_change(dtype):
     rng, half = np.random.default_rng(1), 3000
     truth = np.repeat([[1.0, 2.0], [4.0, 4.0]], half, 0)
@@ -79,6 +80,7 @@ def test_default_rule_recovers_the_truth_and_follows_a_change(dtype):
     np.testing.assert_allclose(found[4] * 1e12, found[0], rtol=1e-9 if dtype == "f8" else 1e-2)
 
 
+@pytest.mark.slow
 def test_default_rule_learns_full_matrices():
     rng, decay = np.random.default_rng(2), np.array([0.9, -0.8])
     q, r = np.array([[1.0, 0.5], [0.5, 2.0]]), np.array([[2.0, -0.6], [-0.6, 1.0]])
@@ -94,6 +96,7 @@ def test_default_rule_learns_full_matrices():
         assert np.linalg.eigvalsh(found).min() > 0
 
 
+@pytest.mark.slow
 def test_gradient_with_one_covariance_held():
     y = np.array([0.3, 2.0, np.nan, -1.0, 0.5, 3.0])
 
@@ -142,7 +145,11 @@ def test_bad_calls_name_the_cause():
 
 @pytest.mark.parametrize(
     ("q", "r", "adapts"),
-    [(1.0, None, (False, True)), (None, 1.0, (True, False)), (1.0, 1.0, (True, True))],
+    [
+        (1.0, None, (False, True)),
+        pytest.param(None, 1.0, (True, False), marks=pytest.mark.exhaustive),
+        pytest.param(1.0, 1.0, (True, True), marks=pytest.mark.exhaustive),
+    ],
 )
 def test_a_sum_of_components_adapts_the_noise_that_it_marks(q, r, adapts):
     model = kf.components.Level(q) + kf.components.Noise(r)

@@ -84,6 +84,7 @@ def test_derivatives_in_drift_and_intensity():
     close(by_intensity.ravel(), [theirs(drift, intensity + h).imag * 1e20 for h in changes])
 
 
+@pytest.mark.slow
 def test_fit_finds_the_gaussian_process_optimum_for_each_series():
     rng = np.random.default_rng(2)
     times = rng.exponential(size=(2, 80)).cumsum(1)

@@ -24,7 +24,9 @@ def level(q, initial=None):
     )
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [("f8", 1e-10), ("f4", 2e-5)])
+@pytest.mark.parametrize(
+    ("dtype", "tolerance"), [("f8", 1e-10), pytest.param("f4", 2e-5, marks=pytest.mark.exhaustive)]
+)
 def test_interacting_models_match_filterpy(dtype, tolerance):
     cases = [oracle.random_case(seed, varying=False, gaps=0) for seed in range(3)]
     cases = [{k: x.astype(dtype) for k, x in case.items() if k not in "bdBD"} for case in cases]
@@ -75,6 +77,7 @@ def test_fixed_models_of_different_makes_are_weighed_by_likelihood():
             close(bank.log_likelihood[i], logsumexp(logs))
 
 
+@pytest.mark.slow
 def test_gradient_with_gaps_a_diffuse_start_and_zero_probabilities():
     y = np.array([np.nan, 0.3, 2.0, np.nan, -1.0, 4.0])
 

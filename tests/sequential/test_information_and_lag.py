@@ -12,7 +12,9 @@ from oracle import close
 import kfjax as kf
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [("f8", 1e-9), ("f4", 2e-4)])
+@pytest.mark.parametrize(
+    ("dtype", "tolerance"), [("f8", 1e-9), pytest.param("f4", 2e-4, marks=pytest.mark.exhaustive)]
+)
 def test_information_recursion_from_any_precision(dtype, tolerance):
     rng = np.random.default_rng(0)
     case = {k: x.astype(dtype) for k, x in oracle.random_case(0, m=1, gaps=0).items()}
@@ -59,7 +61,11 @@ def test_a_state_known_exactly_has_infinite_precision():
 
 @pytest.mark.parametrize(
     ("lag", "dtype", "options"),
-    [(3, "f8", {"diffuse": 1}), (0, "f8", {"diagonal": True}), (99, "f4", {"before": True})],
+    [
+        (3, "f8", {"diffuse": 1}),
+        pytest.param(0, "f8", {"diagonal": True}, marks=pytest.mark.exhaustive),
+        pytest.param(99, "f4", {"before": True}, marks=pytest.mark.exhaustive),
+    ],
 )
 def test_fixed_lag_conditions_on_just_that_much(lag, dtype, options):
     case = oracle.random_case(2, cross=lag == 3, varying=lag == 3)
@@ -76,6 +82,7 @@ def test_fixed_lag_conditions_on_just_that_much(lag, dtype, options):
         close(result.log_likelihood[i], wanted.log_likelihood, tolerance)
 
 
+@pytest.mark.slow
 def test_fixed_lag_gradient():
     case = oracle.random_case(3, n=1, m=1, varying=False)
 

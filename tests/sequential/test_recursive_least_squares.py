@@ -1,7 +1,6 @@
 """Recursive least squares against QR solves, exact arithmetic and statsmodels."""
 
 import jax
-import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
@@ -22,6 +21,11 @@ def data(seed=0):
     return x, x @ [1.0, -2.0, 0.5] + rng.normal(size=(4, T))
 
 
+def fitted(x, y, **options):
+    """In NumPy, where reading an entry compiles nothing."""
+    return jax.device_get(kf.recursive_least_squares(x, y, **options))
+
+
 def qr_solve(x, y, t, window=T, forgetting=1.0):
     """The coefficients, (X' W X)^-1 and the residual sum of squares."""
     rows = np.arange(max(0, t + 1 - window), t + 1)
@@ -40,7 +44,7 @@ def test_equals_least_squares_with_gaps_and_any_units(window):
     units = np.array([1e-30, 1.0, 1e25])
     x[2], y[2] = x[0] * units, y[0] * 1e-10
     x[3, :10, 2] = 0.3 * x[3, :10, 1] - 0.7
-    fit = kf.recursive_least_squares(x, y, window=window)
+    fit = fitted(x, y, window=window)
     for i, first in ((0, 2), (1, 3), (3, 10)):
         assert np.isnan(fit.coef.mean[i, :first]).all()
         close(fit.coef.mean[i, first], qr_solve(x[i], y[i], first)[0])
@@ -78,7 +82,7 @@ def test_as_accurate_as_qr_when_nearly_collinear(dtype, window, gap):
     x, y = data(1)
     x[..., 2] = x[..., 1] + gap * x[..., 2]
     x, y = x.astype(dtype), (x.sum(-1) + gap * y).astype(dtype)
-    fit = kf.recursive_least_squares(x, y, window=window)
+    fit = fitted(x, y, window=window)
     assert fit.coef.mean.dtype == dtype
     ours, theirs = [], []
     with mpmath.workdps(60):
@@ -95,11 +99,11 @@ def test_as_accurate_as_qr_when_nearly_collinear(dtype, window, gap):
 
 def test_rolling_fit_is_exact_once_a_burst_has_left():
     x, y = data()
-    clean = kf.recursive_least_squares(x, y, window=WINDOW)
+    clean = fitted(x, y, window=WINDOW)
     x[0, 20:25] *= 1e12
     y[0, 20:25] *= 1e15
     y[1, 24], y[2, 24], x[3, -WINDOW:, 2] = 1e300, np.inf, 0
-    fit = kf.recursive_least_squares(x, y, window=WINDOW)
+    fit = fitted(x, y, window=WINDOW)
     np.testing.assert_array_equal(
         fit.coef.cov[:3, 24 + WINDOW :], clean.coef.cov[:3, 24 + WINDOW :]
     )
@@ -111,7 +115,7 @@ def test_rolling_fit_is_exact_once_a_burst_has_left():
 def test_forgetting_weights_rows_inside_a_window():
     (x, y), factors = data(), np.array([0.5, 0.9, 0.99, 1.0])
     y[1, 33] = np.nan
-    fit = kf.recursive_least_squares(x, y, window=WINDOW, forgetting=factors)
+    fit = fitted(x, y, window=WINDOW, forgetting=factors)
     for i, t in [(i, t) for i in range(4) for t in (5, 15, 16, 40, T - 1)]:
         coef, unscaled, squares, rows = qr_solve(x[i], y[i], t, WINDOW, factors[i])
         close(fit.coef.mean[i, t], coef)
@@ -125,9 +129,7 @@ def test_prior_gives_the_posterior_and_information_is_discounted():
     mean, a = np.array([0.5, -1.0, 2.0]), 1.5
     covs = np.array([np.eye(3) + 0.5, np.diag([2.0, 0, 0]), 1e30 * np.eye(3), np.eye(3)])
     x[1] = [a, 0, 0]
-    fit = kf.recursive_least_squares(
-        x / 2, y / 2, prior=kf.Gaussian(mean, covs), forgetting=[0.9, 1.0, 1.0, 1.0]
-    )
+    fit = fitted(x / 2, y / 2, prior=kf.Gaussian(mean, covs), forgetting=[0.9, 1.0, 1.0, 1.0])
     information, vector = np.linalg.inv(covs[0]) / 0.9, np.linalg.solve(covs[0], mean) / 0.9
     for t in range(T):
         information = 0.9 * information + np.outer(x[0, t], x[0, t]) / noise
@@ -146,6 +148,7 @@ def test_prior_gives_the_posterior_and_information_is_discounted():
     assert np.linalg.eigvalsh(fit.coef.cov[3, -1])[-1] < noise / least
 
 
+@pytest.mark.slow
 def test_gradients_are_right_through_gaps_and_zero_regressors():
     x, y = (a[0, :12] for a in data())
     x[:5, 2], y[7] = 0, np.nan
@@ -157,11 +160,14 @@ def test_gradients_are_right_through_gaps_and_zero_regressors():
 
     def normal_equations(x, y, forgetting):
         weighted = x[rows].T * forgetting ** (11.0 - rows)
-        inverse = jnp.linalg.inv(weighted @ x[rows])
+        inverse = np.linalg.inv(weighted @ x[rows])
         return (inverse @ weighted @ y[rows]).sum() + inverse.sum()
 
-    got, wanted = (jax.jit(jax.grad(f, (0, 1, 2)))(x, y, 0.9) for f in (ours, normal_equations))
-    jax.tree.map(close, got, wanted)
+    by_x, by_y, by_forgetting = jax.jit(jax.grad(ours, (0, 1, 2)))(x, y, 0.9)
+    changes = 1e-20j * np.eye(x.size).reshape(-1, *x.shape)
+    close(np.ravel(by_x), [normal_equations(x + h, y, 0.9).imag * 1e20 for h in changes])
+    close(by_y, [normal_equations(x, y + h, 0.9).imag * 1e20 for h in 1e-20j * np.eye(12)])
+    close(by_forgetting, normal_equations(x, y, 0.9 + 1e-20j).imag * 1e20)
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,9 @@ def scalar_root(a, q, c, r):
     return half + (half**2 + q * r / c**2) ** 0.5
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [("f8", 1e-12), ("f4", 2e-5)])
+@pytest.mark.parametrize(
+    ("dtype", "tolerance"), [("f8", 1e-12), pytest.param("f4", 2e-5, marks=pytest.mark.slow)]
+)
 def test_scalar_closed_forms(dtype, tolerance):
     solvable = [
         (1, 1, 1, 1),
@@ -87,6 +89,7 @@ def test_matrices_match_scipy_in_any_units():
     assert "no steady state" in steady.message[5]
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives():
     def ours(terms):
         return kf.steady_state(model_of(*terms)).predicted_cov[0, 0]
