@@ -1,6 +1,7 @@
-"""Runs in a process with two CPU devices: `sharded_work.py OUT [PORT RANK]`."""
+"""Runs in a process with two CPU devices: `sharded_work.py OUT FIT [PORT RANK]`."""
 
 import sys
+from unittest import mock
 
 import jax
 import numpy as np
@@ -23,63 +24,55 @@ def level(process_cov, observation_cov, **terms):
     return kf.StateSpaceModel(process_cov=process_cov, observation_cov=observation_cov, **terms)
 
 
-def across_processes(wrap, y):
-    """The fits that sum over processes, and one that does not."""
-    free, fit = level(kf.Free(1.0), kf.Free(1.0)), wrap(kf.fit)
-    return {
-        "each": fit(free, y),
-        "em": fit(free, y, method=kf.EM(), pool=True, max_steps=5, tol=0, history=True),
-        "partly": fit(level(kf.Free(1.0, shared=True), kf.Free(1.0)), y),
+def fitted(fit, name, y):
+    """All but "each" sum over the devices."""
+    options = {
+        "pooled": {"pool": True},
+        "em": {"method": kf.EM(), "pool": True, "max_steps": 5, "tol": 0, "history": True},
     }
+    model = level(kf.Free(1.0, shared=name == "partly shared"), kf.Free(1.0))
+    return fit(model, y, **options.get(name, {}))
 
 
-def within_a_process(wrap, y):
+def ahead(forecast, y):
     """Two batch axes, one of them from the model alone; and inputs that all series share."""
     model = level(np.reshape([1.0, 2.0, 3.0], (3, 1, 1, 1)), 1.0, control=1.0)
-    return {
-        "pooled": wrap(kf.fit)(level(kf.Free(1.0), kf.Free(1.0)), y, pool=True),
-        "forecast": vars(wrap(kf.forecast)(model, y, 2, inputs=np.arange(32.0))),
-    }
+    return vars(forecast(model, y, 2, inputs=np.arange(32.0)))
 
 
-def programs(y):
-    """The optimised programs of a fit of each series and of a pooled fit."""
+def fit_and_program(name, y, mesh=None):
+    """A sharded fit, and the text of the optimised program that it ran."""
     from kfjax import _sharding
 
-    texts = {}
-    for name, pool in (("_apart", False), ("_together", True)):
-        compiled = getattr(_sharding, name)
+    route, texts = "_apart" if name == "each" else "_together", []
+    compiled = getattr(_sharding, route)
 
-        def spy(*call, name=name, compiled=compiled):
-            texts[name] = compiled.lower(*call).lowered.compile().as_text()
-            raise StopIteration
+    def spy(*call):
+        program = compiled.lower(*call).compile()
+        texts.append(program.compiled.as_text())
+        return program(*call)
 
-        setattr(_sharding, name, spy)
-        try:
-            kf.sharded(kf.fit)(
-                level(kf.Free(1.0), kf.Free(1.0)), y, **({"pool": True} if pool else {})
-            )
-        except StopIteration:
-            setattr(_sharding, name, compiled)
-    return texts
+    with mock.patch.object(_sharding, route, spy):
+        return {"fit": fitted(kf.sharded(kf.fit, mesh), name, y), "program": texts[0]}
 
 
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 2)
     jax.config.update("jax_enable_x64", True)
-    out, *cluster = sys.argv[1:]
+    out, name, *cluster = sys.argv[1:]
     if cluster:
         address, rank = f"127.0.0.1:{cluster[0]}", int(cluster[1])
         jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
         own = data()[SHARES[rank], : 24 if rank else 30]
-        found = across_processes(kf.sharded, own)
+        found = fit_and_program(name, own)
         try:
             kf.sharded(kf.fit)(level(kf.Free(1.0), 1.0 + rank), own, pool=True)
         except ValueError as error:
             found["mismatch"] = str(error)
     else:
         mesh = jax.make_mesh((1, 2), ("a", "b"))
-        found = within_a_process(lambda verb: kf.sharded(verb, mesh), data()) | programs(data())
+        found = fit_and_program(name, data(), mesh)
+        found["forecast"] = ahead(kf.sharded(kf.forecast, mesh), data())
         split = jax.device_put(data()[:6], jax.NamedSharding(mesh, jax.P("b")))
         try:
             kf.smooth(level(1.0, 1.0), split)

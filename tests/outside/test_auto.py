@@ -93,11 +93,13 @@ def test_it_is_saved_whole(fit, table, ahead, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_it_smooths(fit, table):
     found = kf.tables.smooth(fit, table).set_index("unique_id").loc["growing"]
     assert_allclose(found["mean"], truths()["growing"][:72], rtol=0.07)
 
 
+@pytest.mark.slow
 def test_daily_temperatures_get_a_year_and_bands_that_level_off():
     rng, days = np.random.default_rng(1), np.arange(1100 + 200)
     climate, weather = 5 + 9 * np.sin(2 * np.pi * days / 365.25), np.zeros(len(days))

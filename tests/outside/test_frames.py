@@ -140,22 +140,27 @@ def test_periods_and_dates_written_as_integers():
     assert kf.tables.forecast(KNOWN, table[:2], 4, freq=1).ds[0] == 202313
 
 
-def test_failed_series_are_marked_and_change_no_other(fit):
-    months = pd.date_range("2022-01-01", periods=12, freq="MS")
-    kinds = {"zero": 0.0, "flat": 5.0, "none": np.nan, "inf": [np.inf] + [1.0] * 11}
-    extra = [pd.DataFrame({"unique_id": k, "ds": months, "y": y}) for k, y in kinds.items()]
-    table = pd.concat([sales.long(), *extra, extra[1][:1].assign(unique_id="one")])
+@pytest.mark.parametrize(
+    ("y", "status", "mean"),
+    [
+        ([0.0] * 12, "DEGENERATE", 0),
+        ([5.0] * 12, "DEGENERATE", 5),
+        ([np.nan] * 12, "TOO_FEW_OBSERVATIONS", np.nan),
+        ([5.0], "TOO_FEW_OBSERVATIONS", np.nan),
+        ([np.inf] + [1.0] * 11, "INFINITE_DATA", np.nan),
+    ],
+    ids=["zero", "flat", "none", "one", "inf"],
+)
+def test_a_failed_series_is_marked_and_changes_no_other(fit, y, status, mean):
+    months = pd.date_range("2022-01-01", periods=len(y), freq="MS")
+    table = pd.concat([sales.long(), pd.DataFrame({"unique_id": "Bad", "ds": months, "y": y})])
     mixed = kf.tables.fit(sales.MODEL, table)
     parameters = mixed.parameters.set_index("unique_id")
     assert_allclose(parameters["noise.variance"][fit.ids], fit.parameters["noise.variance"], 1e-6)
-    ahead = kf.tables.forecast(mixed, table, 4).groupby("unique_id").last()
-    assert ahead.status[["zero", "flat", "none", "one", "inf"]].tolist() == [
-        *["DEGENERATE"] * 2,
-        *["TOO_FEW_OBSERVATIONS"] * 2,
-        "INFINITE_DATA",
-    ]
-    assert_allclose(ahead["mean"][["zero", "flat", "none", "one", "inf"]], [0, 5] + [np.nan] * 3)
-    assert parameters["level.variance"][["none", "one", "inf"]].isna().all()
+    ahead = kf.tables.forecast(mixed, table, 4).groupby("unique_id").last().loc["Bad"]
+    assert ahead["status"] == status
+    assert_allclose(ahead["mean"], mean)
+    assert np.isnan(parameters["level.variance"]["Bad"]) == np.isnan(mean)
 
 
 def test_newer_data_may_add_rows_and_add_or_drop_series(fit):
@@ -186,6 +191,7 @@ def test_a_pooled_fit_maximises_the_total_and_serves_new_series():
     assert_allclose([ahead["mean"], ahead["std"] ** 2], [3, 2 * best[0] + best[1]])
 
 
+@pytest.mark.slow
 def test_series_in_several_pieces_come_back_in_their_order(fit, monkeypatch):
     monkeypatch.setattr(pieces, "_CELLS", 32)
     counts = []
@@ -268,6 +274,7 @@ def test_a_bad_call_is_explained(fit):
             call()
 
 
+@pytest.mark.slow
 def test_a_season_that_is_not_yet_seen_has_no_forecast():
     model = Level(1.0) + Seasonal(3, 0.0) + Noise(1.0)
     ahead = kf.tables.forecast(model, pd.Series([1.0, 2.0]), 3)

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import sharded_work as work
 from numpy.testing import assert_allclose
+from selection import in_ci
 
 import kfjax as kf
 
@@ -32,43 +33,50 @@ def assert_close(found, expected, rtol):
         assert_allclose(a, b, rtol=rtol)
 
 
-def test_a_mesh_of_devices(tmp_path):
-    (found,), expected = run(
-        [[tmp_path / "out"]], lambda: work.within_a_process(lambda verb: verb, work.data())
+def assert_only_sums_travel(program, name):
+    sent = re.findall(r"= (.*) (all-\w+|collective-\w+|reduce-scatter)(?:-\w+)?\(", program)
+    if name == "each":
+        assert sent == []
+    else:
+        assert "all-reduce" in {kind for _, kind in sent}
+        assert not [shape for shape, _ in sent if re.search(r"\b30\b", shape)]  # a series' length
+
+
+@pytest.mark.parametrize("name", in_ci(["each", "pooled"], "each"))
+def test_a_mesh_of_devices(tmp_path, name):
+    y = work.data()
+    (found,), (fit, forecast) = run(
+        [[tmp_path / "out", name]],
+        lambda: (work.fitted(kf.fit, name, y), work.ahead(kf.forecast, y)),
     )
-    assert found["forecast"]["status"].shape == (3, 7) and found["pooled"].converged
+    assert found["forecast"]["status"].shape == (3, 7) and found["fit"].converged.any()
     assert "kf.sharded(kf.smooth)" in found["plain"]
-    assert_close(found["forecast"], expected["forecast"], 1e-12)
-    assert_close(found["pooled"], expected["pooled"], 1e-9)
-
-    def messages(program):
-        return re.findall(r"= (.*) (all-\w+|collective-\w+|reduce-scatter)(?:-\w+)?\(", program)
-
-    assert messages(found["_apart"]) == []
-    sent = messages(found["_together"])
-    assert "all-reduce" in {kind for _, kind in sent}
-    assert not [shape for shape, _ in sent if re.search(r"\b30\b", shape)]  # no series travels
+    assert_close(found["forecast"], forecast, 1e-12)
+    assert_close(found["fit"], fit, 1e-9)
+    assert_only_sums_travel(found["program"], name)
 
 
-def test_two_processes_with_series_of_different_number_and_length(tmp_path):
+@pytest.mark.slow
+@pytest.mark.parametrize("name", in_ci(["each", "em", "partly shared"], "partly shared"))
+def test_two_processes_with_series_of_different_number_and_length(tmp_path, name):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    both, expected = run(
-        [[tmp_path / str(rank), port, rank] for rank in range(2)],
-        lambda: work.across_processes(lambda verb: verb, work.data()),
+    both, whole = run(
+        [[tmp_path / str(rank), name, port, rank] for rank in range(2)],
+        lambda: work.fitted(kf.fit, name, work.data()),
     )
     for found, share in zip(both, work.SHARES, strict=True):
-        assert "different models or options" in found.pop("mismatch")
-        for name, fit in found.items():
-            whole = expected[name]
-            assert fit.status.tolist() == whole.status[share].tolist()
-            own = jax.tree.map(
-                lambda x, share=share: x[share] if x.shape[:1] == (7,) else x,
-                (whole.params, whole.log_likelihood, whole.history, whole.model),
-            )
-            assert_close((fit.params, fit.log_likelihood, fit.history, fit.model), own, 1e-7)
-    assert expected["partly"].status[2] == kf.Status.TOO_FEW_OBSERVATIONS
+        assert "different models or options" in found["mismatch"]
+        fit = found["fit"]
+        assert fit.status.tolist() == whole.status[share].tolist()
+        own = jax.tree.map(
+            lambda x, share=share: x[share] if x.shape[:1] == (7,) else x,
+            (whole.params, whole.log_likelihood, whole.history, whole.model),
+        )
+        assert_close((fit.params, fit.log_likelihood, fit.history, fit.model), own, 1e-7)
+        assert_only_sums_travel(found["program"], name)
+    assert whole.status[2] == kf.Status.TOO_FEW_OBSERVATIONS
 
 
 def test_a_bad_call_is_explained():

@@ -56,8 +56,8 @@ def test_local_days_need_their_zone_and_are_written_as_dates(tmp_path):
     path = tmp_path / "in.csv"
     path.write_text("ds,y\n2024-03-29T23:00Z,1\n2024-03-30T23:00Z,2\n2024-03-31T22:00Z,3\n")
     with pytest.raises(ValueError, match=r"stored as UTC.*timezone="):
-        kf.tables.forecast_file("level(1)", path, 1, tmp_path)
-    kf.tables.forecast_file("level(1)", path, 1, tmp_path, timezone="Europe/Paris")
+        kf.tables.forecast_file("level(1)", path, 2, tmp_path)
+    kf.tables.forecast_file("level(1)", path, 2, tmp_path, timezone="Europe/Paris")
     assert '"y",2024-04-02,3,' in (tmp_path / "forecasts.csv").read_text()
 
 
