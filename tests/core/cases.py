@@ -1,6 +1,5 @@
 """Models that several test files use."""
 
-import itertools
 import pathlib
 
 import numpy as np
@@ -11,22 +10,6 @@ import kfjax as kf
 DATA = pathlib.Path(__file__).parent.parent / "data"
 both_forms = pytest.mark.parametrize("form", ["joseph", "sqrt"])
 FORMS = ["joseph", "sqrt"]
-
-
-def covering(*, optimised=(), quick=(), slow=(), **parameters):
-    """Parametrize a test by every combination of the `parameters`, and say where each runs.
-
-    Each combination compiles a program, so CI runs only those that are listed, and the others are
-    `exhaustive`. The `quick` ones get no marker. With one parameter, list its bare values.
-    """
-    marks = dict.fromkeys(optimised, pytest.mark.optimised) | dict.fromkeys(slow, pytest.mark.slow)
-    marks |= dict.fromkeys(quick, ())
-    cases = []
-    for values in itertools.product(*parameters.values()):
-        mark = marks.pop(values if len(values) > 1 else values[0], pytest.mark.exhaustive)
-        cases.append(pytest.param(*values, marks=mark))
-    assert not marks, f"These are not among the combinations: {list(marks)}"
-    return pytest.mark.parametrize(list(parameters), cases)
 
 
 def model_of(a=1.0, q=1.0, c=1.0, r=1.0, initial=None, **terms):

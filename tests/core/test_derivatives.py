@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import FORMS, covering, model_of
+from cases import FORMS, model_of
 from oracle import COMPLEX, close, gradient, posterior, random_case, to_model
+from selection import covering
 
 import kfjax as kf
 

@@ -5,10 +5,11 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
-from cases import FORMS, covering, model_of
+from cases import FORMS, model_of
 from numpy.testing import assert_allclose
 from oracle import COMPLEX, close, gradient, posterior, random_case, to_model
 from precise import wide_prior
+from selection import covering
 
 import kfjax as kf
 from kfjax.components import Level, Noise, Regression, Seasonal, Trend

@@ -11,9 +11,10 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from cases import FORMS, covering
+from cases import FORMS
 from oracle import close, posterior
 from scipy.linalg import solve_discrete_are
+from selection import covering
 
 import kfjax as kf
 from kfjax._model.lowering import lower

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import covering, model_of
+from cases import model_of
 from oracle import close, posterior
+from selection import covering
 
 import kfjax as kf
 from kfjax._kernels.diffuse import exact_start

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import FORMS, covering, free_level, model_of, one_state, random_walks
+from cases import FORMS, free_level, model_of, one_state, random_walks
 from oracle import COMPLEX, close, gradient, posterior, random_case, to_model
+from selection import covering
 
 import kfjax as kf
 from kfjax._batch import memory, tiles

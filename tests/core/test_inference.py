@@ -4,8 +4,9 @@ import dataclasses
 
 import numpy as np
 import pytest
-from cases import DATA, FORMS, both_forms, covering, model_of
+from cases import DATA, FORMS, both_forms, model_of
 from oracle import close, posterior, random_case, to_model
+from selection import covering
 from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 

@@ -3,9 +3,10 @@
 import jax
 import numpy as np
 import pytest
-from cases import FORMS, both_forms, covering, model_of, one_state
+from cases import FORMS, both_forms, model_of, one_state
 from oracle import COMPLEX, close, gradient, posterior, random_case, to_model
 from precise import hard_model, precise
+from selection import covering
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import kfjax as kf

@@ -6,10 +6,11 @@ from 1e-8 to 1e8. The oracle sees them in units of one.
 
 import numpy as np
 import pytest
-from cases import FORMS, covering
+from cases import FORMS
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from oracle import close, joint, posterior, random_case, random_cov, to_model
+from selection import covering
 
 import kfjax as kf
 

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import covering, model_of, one_state
+from cases import model_of, one_state
 from oracle import COMPLEX, close, gradient, posterior, random_case, to_model
 from precise import hard_model, precise, wide_prior
+from selection import covering
 
 import kfjax as kf
 

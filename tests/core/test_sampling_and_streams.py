@@ -3,8 +3,9 @@
 import jax
 import numpy as np
 import pytest
-from cases import FORMS, covering
+from cases import FORMS
 from oracle import close, joint, posterior, random_case, to_model
+from selection import covering
 
 import kfjax as kf
 

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import FORMS, covering, model_of
+from cases import FORMS, model_of
 from oracle import close, posterior, random_case, to_model
+from selection import covering
 
 import kfjax as kf
 from kfjax._algebra.logarithm import log

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import covering, free_level, model_of, random_walks
+from cases import free_level, model_of, random_walks
 from oracle import close
+from selection import covering
 
 import kfjax as kf
 
