@@ -4,34 +4,37 @@ PYTHON ?= python3
 VENV ?= .venv
 GPU_VENV ?= $(VENV)-gpu
 BIN = $(VENV)/bin
-PYTEST = $(BIN)/python -m pytest -n auto --dist loadfile --no-loadscope-reorder -q --durations=10
-core = $(addprefix tests/core/test_,$(addsuffix .py,$(1)))
-# Compiling these takes too long for `make test`, so they run once, in the other two targets.
-OPTIMISED = $(call core,numerics diffuse_start properties reverse_passes shortcuts)
-SLOW = $(call core,every_verb one_engine derivatives fit_derivatives embedding) \
-	$(call core,optimum first_call gpu_path exact_start history program_sizes jax_settings) \
-	$(call core,sampling_derivatives) \
-	tests/components/test_student_t.py tests/components/test_several_outputs.py \
-	tests/outside/test_auto.py \
-	tests/test_docs.py tests/test_notebooks.py
+# The tests start many processes, each of which would otherwise compile all of the source.
+unexport PYTHONDONTWRITEBYTECODE
+PYTEST = $(BIN)/python -m pytest -n auto --dist loadfile --no-loadscope-reorder -q --durations=5
+GPU_PYTEST = JAX_PLATFORMS=cpu $(GPU_VENV)/bin/python -m pytest -n auto -q --noconftest tests/gpu
 
-.PHONY: demo test test-core test-slow test-gpu docs lint bench bench-quick notebooks
+.PHONY: demo test test-core test-slow test-exhaustive test-gpu
+.PHONY: tools gpu-tools docs lint bench bench-quick notebooks
 
 demo: $(VENV)/has-base
 	$(BIN)/python -m kfjax demo
 
-test: lint
-	$(PYTEST) $(addprefix --ignore=,$(OPTIMISED) $(SLOW))
+test: lint test-core
+	$(PYTEST) -m "not (optimised or slow or exhaustive)"
 
 test-core: $(VENV)/has-test
-	KFJAX_TEST_OPTIMISED=1 KFJAX_ALWAYS_COMPILE=1 $(PYTEST) $(OPTIMISED)
+	KFJAX_TEST_OPTIMISED=1 KFJAX_ALWAYS_COMPILE=1 $(PYTEST) -m "optimised and not exhaustive" tests/core
 
 test-slow: $(VENV)/has-test
-	$(PYTEST) $(SLOW)
+	$(PYTEST) -m "slow and not exhaustive"
 
-test-gpu:
+test-exhaustive: $(VENV)/has-test gpu-tools
+	$(PYTEST) -m exhaustive
+	$(GPU_PYTEST) -m exhaustive
+
+test-gpu: gpu-tools
+	$(GPU_PYTEST)
+
+tools: $(VENV)/has-test
+
+gpu-tools:
 	$(MAKE) VENV=$(GPU_VENV) $(GPU_VENV)/has-test-gpu
-	JAX_PLATFORMS=cpu $(GPU_VENV)/bin/python -m pytest -n auto -q --noconftest tests/gpu
 
 docs: $(VENV)/has-docs
 	$(BIN)/python -m mkdocs build

@@ -18,7 +18,9 @@ def _recorded():
 
 
 def _file(test):
-    return test.nodeid.split("::")[0]
+    """With the test's markers, since each run takes only part of a file."""
+    marks = [name for name in ("optimised", "slow", "exhaustive") if name in test.keywords]
+    return " ".join([test.nodeid.split("::")[0], *marks])
 
 
 def pytest_addoption(parser):
@@ -39,5 +41,5 @@ def pytest_sessionfinish(session):
     config = session.config
     if config.getoption("--record-durations") and not hasattr(config, "workerinput"):
         seconds = _recorded() | {name: round(x) for name, x in _measured.items()}
-        kept = {name: x for name, x in seconds.items() if x and (config.rootpath / name).exists()}
+        kept = {k: x for k, x in seconds.items() if x and (config.rootpath / k.split()[0]).exists()}
         RECORD.write_text(json.dumps(kept, indent=1, sort_keys=True) + "\n")

@@ -20,9 +20,10 @@ def program(page):
     return "\n".join(code or f"assert {check}" for code, check in parts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [*filter(program, PAGES)], ids=lambda page: page.name)
 def test_code_runs_as_pasted(page, tmp_path):
-    own = ("JAX_", "XLA_", "KFJAX_")
+    own = ("JAX_", "KFJAX_")  # JAX has its defaults, but for the cache and LLVM's effort
     settings = {
         name: x for name, x in os.environ.items() if "CACHE" in name or not name.startswith(own)
     }

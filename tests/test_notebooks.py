@@ -19,6 +19,7 @@ def code_cells(path):
     return [cell for cell in cells if cell["cell_type"] == "code"]
 
 
+@pytest.mark.slow
 @every_notebook
 def test_cells_run(path, monkeypatch):
     def draw_and_close():
