@@ -53,7 +53,8 @@ def test_imports_point_down(part):
         for name in imports(path):
             library, *inside = name.split(".")
             if library == "kfjax":
-                assert layer(inside[0] if inside else "") <= own, f"{path} imports {name}"
+                advice = "Import each name from its own module, in this layer or a lower one."
+                assert layer(inside[0] if inside else "") <= own, f"{path} imports {name}. {advice}"
                 continue
             assert library in REQUIRED or own >= FIRST_WITH_EXTRAS, f"{path} imports {name}"
             private = [x for x in inside if x.startswith("_") or x == "internal"]

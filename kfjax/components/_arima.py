@@ -129,6 +129,7 @@ class ARIMA(Component):
     seasonal_order: tuple[Lags, int, Lags, int] = static_field()
     name: str = static_field()
     _linear_fields = ("mean",)
+    _per_step_fields = ()
 
     def __init__(
         self,

@@ -121,6 +121,8 @@ class Component(eqx.Module, Hooks):
     _is_gaussian: ClassVar[bool] = True
     _has_regressors: ClassVar[bool] = False
     _exposure_field: ClassVar[str | None] = None  # for counts, what `with_exposure` sets
+    # Those with an entry for each row. A fit rounds its rows up only if every part has said.
+    _per_step_fields: ClassVar[tuple[str, ...] | None] = None
     _linear_fields: ClassVar[tuple[str, ...]] = ()  # those that move only means
     _damped_fields: ClassVar[dict[str, str]] = {}  # a variance, and the damping of what it drives
     # For starting values, parts take their patterns out of the data in this order. One below zero
@@ -172,7 +174,8 @@ class Component(eqx.Module, Hooks):
 
     def _advice(self, name: str) -> str:
         label, field = name.split(".", 1)
-        if field != "x" or not self.parts_by_name[label]._has_regressors:
+        part = self.parts_by_name[label]
+        if not (part._has_regressors and field in (part._per_step_fields or ())):
             return ""
         return " model.with_regressors(x) gives it other rows, such as past and future ones."
 
@@ -216,12 +219,14 @@ class Component(eqx.Module, Hooks):
 
     @property
     def _per_step_names(self) -> frozenset[str] | None:
-        parts = self.parts_by_name
-        names = frozenset(f"{label}.{field}" for label in parts for field in ("x", "intervals"))
-        has_rows = any(
-            np.ndim(x) > 1 and x.shape[-2] > 1 for x in jax.tree.leaves(self._non_gaussian)
-        )
-        return names if all(map(_is_ready_made, parts.values())) and not has_rows else None
+        if any(np.ndim(x) > 1 and x.shape[-2] > 1 for x in jax.tree.leaves(self._non_gaussian)):
+            return None
+        names: list[str] = []
+        for label, part in self.parts_by_name.items():
+            if part._per_step_fields is None or not _is_ready_made(part):
+                return None
+            names += [f"{label}.{field}" for field in part._per_step_fields]
+        return frozenset(names)
 
     def _reduced_arrays(self) -> dict[str, Array]:
         parts = self.parts_by_name

@@ -40,6 +40,7 @@ class NonGaussian(Component):
     name: str = static_field()
     _is_noise, _is_gaussian = True, False
     _state_count = 0
+    _per_step_fields = ()
 
     def build(self) -> StateSpaceModel:
         raise TypeError(

@@ -49,6 +49,7 @@ class Noise(Component):
     name: str = static_field()
     _is_noise = True
     _state_count = 0
+    _per_step_fields = ()
 
     def __init__(
         self,

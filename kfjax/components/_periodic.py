@@ -70,6 +70,7 @@ class Seasonal(Component):
     harmonics: int | None = static_field()
     name: str = static_field()
     _removal_order = -1
+    _per_step_fields = ()
 
     def __init__(
         self,
@@ -189,6 +190,7 @@ class Cycle(Component):
     name: str = static_field()
     _replaced: dataclasses.InitVar[object] = replaced_model()
     _state_count = 2
+    _per_step_fields = ()
 
     def __init__(
         self,

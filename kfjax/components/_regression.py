@@ -86,6 +86,7 @@ class Regression(Component):
     _removal_order = -2
     _has_regressors = True
     _linear_fields = ("coefficients",)
+    _per_step_fields = ("x",)
 
     def __init__(
         self,

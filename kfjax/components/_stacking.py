@@ -87,7 +87,13 @@ def _summed(name: str, placed: list[tuple[Term, range]], states: int, outputs: i
         if name == "observation_cov" and term.shape[0] != outputs:
             x = x * (jnp.ones(outputs, x.dtype) if diagonal else jnp.eye(outputs, dtype=x.dtype))
         widths = [(own.start, states - own.stop) if axis == "n" else (0, 0) for axis in axes]
-        x = jnp.pad(x, [(0, 0)] * term.per_step + widths)
+        widths = [(0, 0)] * term.per_step + widths
+        if term.batch and widths != [(0, 0)]:
+            raise ValueError(
+                f"A part's build() gave {name} the shape {term.value.shape}, but must give the "
+                "model of one series. Wrap a term that changes with time in kf.PerStep."
+            )
+        x = jnp.pad(x, widths)
         return x[None] if lengths and not term.per_step else x
 
     value: Stored = functools.reduce(jnp.add, [padded(*item) for item in placed])

@@ -40,6 +40,7 @@ class _Kinematic(Component):
     _derivatives: ClassVar[tuple[str, ...]]
     _linear_fields = ("initial_mean",)
     _removal_order = 1
+    _per_step_fields = ("intervals",)
 
     def __init__(
         self,

@@ -39,6 +39,7 @@ class Level(Component):
 
     variance: Stored = array_field(0)
     name: str = static_field()
+    _per_step_fields = ()
 
     def __init__(self, variance: ParameterLike = None, *, name: str = "level"):
         self.variance = variance_parameter(variance, "Level's variance")
@@ -90,6 +91,7 @@ class Trend(Component):
     damping: Stored = array_field(0)
     name: str = static_field()
     _damped_fields: ClassVar[dict[str, str]] = {"slope_variance": "damping"}
+    _per_step_fields = ()
 
     def __init__(
         self,

@@ -65,6 +65,7 @@ class VAR(Component):
     order: int = static_field()
     name: str = static_field()
     _linear_fields = ("mean",)
+    _per_step_fields = ()
 
     def __init__(
         self,
@@ -169,6 +170,7 @@ class DynamicFactor(Component):
     noise_order: int = static_field()
     name: str = static_field()
     _linear_fields = ("mean",)
+    _per_step_fields = ()
 
     def __init__(
         self,

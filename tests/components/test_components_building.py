@@ -167,3 +167,25 @@ def test_a_scalar_covariance_is_that_multiple_of_the_identity(scalar):
     tracker = kf.components.ConstantVelocity(initial_mean=0.0, initial_cov=scalar)
     for cov in (kf.components.VAR(2, cov=scalar).cov, tracker.initial_cov):
         assert getattr(cov, "start", cov).tolist() == [[2, 0], [0, 2]]
+
+
+class Intervention(Component):
+    profile: np.ndarray
+    wrap: object = eqx.field(static=True, default=kf.PerStep)
+
+    def build(self):
+        terms = {"transition": 1.0, "process_cov": 0.0, "observation_cov": 0.0}
+        loadings = self.wrap(self.profile[:, None, None])
+        return kf.StateSpaceModel(**terms, observation=loadings, initial=kf.Diffuse())
+
+
+def test_rows_are_rounded_up_only_if_every_part_names_its_per_step_fields(monkeypatch):
+    x = np.arange(13.0)
+    assert (Level() + Regression(x) + Noise())._per_step_names == {"regression.x"}
+    monkeypatch.setattr(Intervention.build, "__module__", Level.build.__module__)
+    assert (Intervention(x) + Regression(x) + Noise())._per_step_names is None
+
+
+def test_a_part_that_forgets_per_step_is_told_so():
+    with pytest.raises(ValueError, match=r"observation the shape \(13, 1, 1\).*kf\.PerStep"):
+        (Intervention(np.arange(13.0), lambda x: x) + Noise()).build()
