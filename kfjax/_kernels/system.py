@@ -82,10 +82,13 @@ class Approximation(Protocol):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class System:
-    """A batch of series with their models. The kernels all use these symbols:
+    """A batch of series with their models. A kernel that defines no others uses these symbols:
 
         x_t = A x_{t-1} + B u_t + b + w_t        w_t ~ N(0, Q)        x_0 ~ N(mean, cov)
         y_t = C x_t + D u_t + d + v_t            v_t ~ N(0, R)
+
+    The terms at t lead into step t, and x_0 is the first row's state unless the start is `before`.
+    Durbin and Koopman write T, Z and H for A, C and R, and R Q R' for Q.
 
     Outside a kernel each array has one leading batch axis, of the batch's size or of
     size one; inside, that axis is last. Arrays named in `varying` have a time axis

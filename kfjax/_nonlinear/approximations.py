@@ -101,8 +101,15 @@ class Unscented:
             raise ValueError(f"alpha must be positive, and all settings finite; got {self}.")
 
     def _line(self, f: Function, law: Moments, angles: tuple[int, ...]) -> Line:
-        """The sigma points are the mean +- `reach` times each column of a square root S of the
-        covariance. The odd part of f there gives slope S, and the even part the residual.
+        """The unscented transform, written about the central point.
+
+        With P = S S' the covariance, the sigma points are the mean +- `reach` times each column of
+        S. So reach^2 is the usual n + lambda, and each has the weight 1 / (2 reach^2). From f at
+        those points come the mean of f, its covariance P_ff and its covariance P_fx with the state:
+
+            value = the mean of f      slope = P_fx P^-1      residual = P_ff - slope P slope'
+
+        The odd part of f gives the slope times S, and the even part gives the rest.
         """
         (mean, cov), n = law, len(law.mean)
         assert cov is not None
@@ -111,12 +118,13 @@ class Unscented:
         reach = self.alpha * math.sqrt(n + self.kappa)
         separating, variances = decorrelate(cov)
         whitening = separating * inverse_where(variances > 0, root(variances))[:, None]
-        moves = reach * la.matmul(cov, la.transpose(whitening))
+        moves = reach * la.matmul(cov, la.transpose(whitening))  # whitening is S^-1
         centre = f(mean)
 
         def change(moves: Matrix) -> Matrix:
             return jax.vmap(lambda x: f(x) - centre, 1, 1)(mean[:, None] + moves)
 
+        # An angle is followed along the way, so that it cannot wrap between two points.
         up, down = (followed(change, way, angles) for way in (moves, -moves))
         odd, even = (up - down) / (2 * reach), (up + down) / (2 * reach)
         shift = la.total(even, 1) / reach

@@ -168,7 +168,8 @@ def _filter(problem: Problem) -> Reply[FilterResult]:
     if problem.family is None or problem.matched is None:
         found = problem.solve(Filter())
         return filter_result(problem, found), found.fault
-    # The sites know later data, so they give only the likelihood. The laws have their own filter.
+    # The Laplace step has used all the data, so it gives only the likelihood. A filtered law must
+    # not depend on later rows, and so has a kernel of its own.
     system, family = problem.matched.system, problem.matched.family
     value = problem.solve(LogLikelihood()).log_likelihood
     kernel = (CountFilter if family.is_count else RobustFilter)(jax.tree.structure(family))

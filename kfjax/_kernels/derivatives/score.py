@@ -1,11 +1,14 @@
 """The log-likelihood's gradient, by one forward and one backward pass.
 
-Let r, N, u and D = Var(u) be as in `smoothing/cumulants.py`, with r and N at a step's prediction.
-Let m be the step's smoothed mean, and m- and P the smoothed mean and the filtered covariance of the
-step before. With the terms and the noise v of `System`, each step adds to the gradient
+Let r, N and the smoothing error u be as in `smoothing/cumulants.py`, with r and N at a step's
+prediction. Let m be the step's smoothed mean, and m0 and P the smoothed mean and the filtered
+covariance of the step before. With the terms and the noise v of `System`, each step adds
 
-    in b:  r      in A:  r m-' - N A P                in Q:  (r r' - N) / 2
-    in d:  u      in C:  u m' + R^-1 Cov(v, x | y)    in R:  (u u' - D) / 2      in y:  -u.
+    to b:  r      to A:  r m0' - N A P                to Q:  (r r' - N) / 2
+    to d:  u      to C:  u m' + R^-1 Cov(v, x | y)    to R:  (u u' - Var(u)) / 2      to y:  -u.
+
+The gradients in B and D are those in b and d times the inputs. Those in the start's mean and
+covariance are r and (r r' - N) / 2 at the start.
 
 Source: Koopman and Shephard (1992), Exact score for time series models in state space form.
 """
@@ -13,6 +16,7 @@ Source: Koopman and Shephard (1992), Exact score for time series models in state
 import dataclasses
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from kfjax._algebra import products as la
 from kfjax._algebra.products import Matrix
@@ -36,15 +40,18 @@ def _cov_gradient(state: BackwardState) -> Matrix:
 
 def _formulas(step: BackStep) -> Formulas:
     """The equations above. A last column is the mean's; any others are a diffuse start's."""
-    now, (u, d, gain_z) = step.now, step.outputs
+    now, (u, var_u, gain_z) = step.now, step.outputs  # gain_z is -R^-1 Cov(v, x | y)
 
     def of_transition() -> Matrix:
         assert step.rts is not None
-        return step.cross_moment - step.rts.shock_cross_cov  # r m-' - N A P
+        return step.cross_moment - step.rts.shock_cross_cov  # r m0' - N A P
 
     def of_observation() -> Matrix:
         found = la.matmul(u, la.transpose(step.later.means)) - gain_z  # u m' + R^-1 Cov(v, x | y)
         return jnp.where(now.observed()[:, None], found, 0)
+
+    def of_observation_cov() -> Array:
+        return 0.5 * ((la.total(u**2, 1) if now.diagonal else la.gram(u)) - var_u)
 
     return {
         "transition_offset": lambda: step.predicted.r[:, -1],
@@ -52,7 +59,7 @@ def _formulas(step: BackStep) -> Formulas:
         "process_cov": lambda: _cov_gradient(step.predicted),
         "observation_offset": lambda: u[:, -1],
         "observation": of_observation,
-        "observation_cov": lambda: 0.5 * ((la.total(u**2, 1) if now.diagonal else la.gram(u)) - d),
+        "observation_cov": of_observation_cov,
         "y": lambda: -u[:, -1],
     }
 

@@ -70,7 +70,7 @@ def predict(
 def update_one(form: Form, state: State, output: Outputs, slot: Index, running: bool) -> Updated:
     """The update step, for one output. `running` keeps the estimate of a diffuse start current."""
     c, r, seen = output.row, output.noise, form.project(state.cov, output.row)
-    innovation = plus_mean(-la.vecmat(c, state.means)[None], output.value[None])[0]  # v = y - c' a
+    innovation = _less(output.value, la.vecmat(c, state.means))  # v = y - c' a
     variance = guards.at_least(seen.variance + r, r)  # F = c' P c + r
     use = _Use.of(output, variance)
     precision = inverse_where(use.is_ordinary, variance)
@@ -133,6 +133,11 @@ def over_outputs(
     )
 
 
+def _less(value: Lanes, predictions: Vector) -> Vector:
+    """y less the prediction from each of the state's means. Only the last, a, is set against y."""
+    return plus_mean(-predictions[None], value[None])[0]
+
+
 class _Use(NamedTuple):
     """How each lane takes an output: it is ordinary, diffuse, redundant or missing."""
 
@@ -182,8 +187,9 @@ class _Use(NamedTuple):
 def _regressed(
     before: State, after: State, gains: Gains, v: Vector, use: _Use, running: bool
 ) -> tuple[State, Gains | None, Lanes]:
-    """With an output's row of the regression for a diffuse start: the state, any marginal gains,
-    and what is left of v^2 / F.
+    """Add the output to the regression for a diffuse start.
+
+    It gives the new state, any marginal gains, and what the start cannot explain of v^2 / F.
     """
     assert before.information is not None
     columns, scale = jnp.abs(before.means[:, :-1]), root(gains.precision)

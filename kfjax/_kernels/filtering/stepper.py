@@ -41,8 +41,8 @@ class Step(NamedTuple):
     previous: State
     predicted: State
     filtered: State
-    gains: Gains
-    marginal: Gains
+    gains: Gains  # with a diffuse start taken as known
+    marginal: Gains  # with it estimated from the data so far, if the stepper is `running`
     log_density: Lanes
     basis: Matrix | None
     fault: Fault | None

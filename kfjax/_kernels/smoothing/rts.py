@@ -10,9 +10,12 @@ same law with no inverse (Durbin and Koopman 2012, section 4.4):
 
     m = a + P r             V = P - P N P = P Z        Cov(x+, x) = Z+' A P
 
-where x and x+ are the two states, and Z+ is the Z = I - N P of the prediction. So that is the usual
-step. Its subtraction cancels under a very wide prior, and there the gain takes over: see
-`rts_gain`. `rts_square_root` has the step on factors.
+where x and x+ are the two states, Z = I - N P (not the Z of Durbin and Koopman, which is C here),
+and Z+ is the same for the prediction. That is the usual step.
+
+Its subtraction cancels under a very wide prior, and there the gain takes over. `rts_gain` finds it
+by regressing x on as much of x+ as it safely can: x = G x+ + e, with the residual e and
+E = Cov(e, x+). `rts_square_root` has the step on factors.
 
 Source: Rauch, Tung and Striebel (1965), Maximum likelihood estimates of linear dynamic systems.
 """
@@ -39,9 +42,8 @@ class RtsStep(NamedTuple):
     cov: IfWanted  # V
     shock_cross_cov: Matrix  # N A P with the prediction's N; it is -Q^-1 Cov(w, x | y)
     lag_one_cov: IfWanted  # Cov(x+, x)
-    # G and Cov(e, x+) of the regression in `rts_gain`. A G that is always zero is None.
-    gain: IfWanted
-    residual_cross_cov: IfWanted
+    gain: IfWanted  # G, or None if it is always zero
+    residual_cross_cov: IfWanted  # E
 
 
 def _by_cumulants(
@@ -59,8 +61,8 @@ def _by_cumulants(
 
 
 def _by_gain(stepper: Stepper, later: BackwardState, filtered: State, now: System) -> RtsStep:
-    """From x = G x+ + e. With all of x+ in that regression, E = Cov(e, x+) is zero, and these are
-    the textbook's equations; with none, G is zero, and they are those of `_by_cumulants`.
+    """The step with the gain G. If all of x+ went into its regression, E is zero and the equations
+    are the textbook's. If none did, G is zero and they are those of `_by_cumulants`.
     """
     transition = stepper.transition(now)
     g, e, residual_cov = rts_gain.regress(stepper, filtered, now, later.cov)
@@ -74,6 +76,7 @@ def _by_gain(stepper: Stepper, later: BackwardState, filtered: State, now: Syste
     ne, zg = la.matmul(later.n, e_t), la.matmul(next_z, g_t)
     shock = ne + g_t - zg
     lag_one = la.matmul(next_cov, g_t) + la.matmul(la.transpose(next_z), e_t)  # V+ G' + Z+' E'
+    # V = G Cov(x+, x) + Cov(e) + E (Z+ G' - N E')
     cov = la.symmetrize(la.matmul(g, lag_one) + residual_cov + la.matmul(e, zg - ne))
     return RtsStep(eye - transition.transposed().times(shock), shift, cov, shock, lag_one, g, e)
 
@@ -83,7 +86,7 @@ def rts_step(
 ) -> tuple[BackwardState, RtsStep]:
     """Go back from the prediction of step `now` to the `filtered` law that it started from.
 
-    The results have G and Cov(e, x+) only if the `regression` is wanted.
+    The results have G and E only if the `regression` is wanted.
     """
     earlier = through_transition(later, stepper.transition(now))
 

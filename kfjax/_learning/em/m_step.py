@@ -3,7 +3,7 @@
 The expected complete-data log-likelihood is highest after a change E in the coefficients W:
 
     E = S_ef S_ff^-1
-    new W = W + E
+    new W = W + E        which is Shumway and Stoffer's S_zf S_ff^-1
     new V = (S_ee - S_ef E' - E S_ef' + E S_ff E') / N
 
 Where a mask or sharing makes the best E depend on V, E is best for the old V and then V for that E,
@@ -24,23 +24,23 @@ from kfjax._model.shapes import Term
 def m_step(
     regression: Regression, stats: Statistics, values: Split, group: Group
 ) -> tuple[dict[str, Array], Array]:
-    """The new values of one regression's learned terms, and the gain to first order."""
+    """One regression's new learned terms, and the rise in log-likelihood to first order."""
     parameters = {p.name: p for p in group.blueprint.parameters}
     terms, old = group.terms(values), values.merged()
     new: dict[str, Array] = {}
-    change, gain = None, jnp.zeros((), stats.steps.dtype)
+    change, rise = None, jnp.zeros((), stats.steps.dtype)
     if learned := [(parameters[name], terms[name]) for name in regression.coefficients]:
         noise_is_own = regression.noise in group.leaves(values).own
         change = _Quadratic(regression, stats, group).best_change(learned, noise_is_own)  # E
         new |= _new_coefficients(learned, old, change)  # W + E
-        gain += group.total(stats.gradient * change).sum()
+        rise += group.total(stats.gradient * change).sum()
     if (name := regression.noise) in parameters:
         excess = _excess_after(stats, change)  # N (new V - V)
         new[name] = _new_noise(parameters[name], terms[name], old[name], excess, stats.steps, group)
         moved = terms[name].in_full(new[name] - old[name])
         moved = moved[None] if moved.ndim == 2 else moved
-        gain += group.total(stats.noise_gradient * moved).sum()
-    return new, gain
+        rise += group.total(stats.noise_gradient * moved).sum()
+    return new, rise
 
 
 def _least_squares(s_ef: Array, s_ff: Array) -> Array:
@@ -98,7 +98,7 @@ def _labels(parameter: Parameter, term: Term) -> np.ndarray:
 class _Quadratic:
     """The expected log-likelihood as a function of E, to be maximised under masks and sharing.
 
-    Its gradient at zero is G_W, and its curvature is the `information`, or else V^-1 times S_ff.
+    Its gradient at zero is G_W, and its curvature is V^-1 times S_ff, or `Statistics.information`.
     """
 
     def __init__(self, regression: Regression, stats: Statistics, group: Group):

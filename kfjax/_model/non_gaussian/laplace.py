@@ -1,12 +1,13 @@
 """The Gaussian model that matches a non-Gaussian one at its posterior mode.
 
-With y and p the true data and densities, z and g those of the Gaussian model, and s the mode of the
-signal, the Laplace approximation is
+The signal is s = C x + D u + d (see `System`). At its mode, each reading y of density p gives way
+to a normal one z of density g, called a site, with the same slope and curvature in s:
+z = s + slope * noise, where the noise is one over the curvature. The Laplace approximation is then
 
-    log p(y) = log g(z) + sum of log p(y | s) - log g(z | s)
+    log p(y) = log g(z) + sum of (log p(y | s) - log g(z | s))
 
 and the mean of exp(that sum) over draws of s from the Gaussian posterior makes it exact.
-`sites` goes on from the mode where that is not enough.
+`approximated` is that step. `sites` goes on from the mode where that is not enough.
 Source: Durbin and Koopman (2012), chapter 11. Arrays here are batch first.
 """
 
@@ -87,7 +88,7 @@ def _observed(system: System, family: Family) -> tuple[System, Family]:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _mode(plan: Plan, system: System, family: Family) -> tuple[Array, Array, Array]:
-    """The mode; what was added to y, for it to have one; and one where it was found."""
+    """The mode, any half counts that `Mode` added to y, and 1.0 for the series that have one."""
     tol = epsilon(system.y) ** (0.4 if family.is_count else 0.65)
     given = with_family(system, family)
     if not family.is_count:
@@ -102,23 +103,23 @@ def _mode(plan: Plan, system: System, family: Family) -> tuple[Array, Array, Arr
 def _mode_jvp(plan: Plan, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """The mode is a fixed point of Newton's step, which does not move with its own start."""
     signal, added, found = _mode(plan, *primals)
-    counts = ~jnp.isnan(primals[0].y) & (found > 0)[:, None, None]
-    y = jnp.where(counts, primals[0].y, 0) + added
+    seen = ~jnp.isnan(primals[0].y) & (found > 0)[:, None, None]
+    y = jnp.where(seen, primals[0].y, 0) + added
     noise = noise_at(primals[1], y, signal)
     is_live = jax.tree.map(lambda dx: not isinstance(dx, SymbolicZero), tangents)
     live, still = eqx.partition(primals, is_live)
 
     def step(live: PyTree) -> Array:
         system, family = eqx.combine(live, still)
-        slope = family.slopes(jnp.where(counts, system.y, 0) + added, signal)[0]
-        data = jnp.where(counts, signal + slope * noise, jnp.nan)
+        slope = family.slopes(jnp.where(seen, system.y, 0) + added, signal)[0]
+        data = jnp.where(seen, signal + slope * noise, jnp.nan)
         return smoothed_signal(system.replace(y=data, observation_cov=noise), plan)
 
     move = jax.jvp(step, (live,), (eqx.filter(tangents, is_live),))[1]
     if (excess := primals[1].excess(y, signal)) is not None:
         centred = primals[0].replace(**dict.fromkeys(_MEAN_TERMS), observation_cov=noise)
         centred = centred.replace(mean=jnp.zeros_like(centred.mean))
-        move = _under_true_curvature(centred, plan, counts, jnp.where(counts, excess, 0), move)
+        move = _under_true_curvature(centred, plan, seen, jnp.where(seen, excess, 0), move)
     return (signal, added, found), (move, jnp.zeros_like(added), jnp.zeros_like(found))
 
 
@@ -126,13 +127,16 @@ _mode.defjvp(_mode_jvp, symbolic_zeros=True)
 
 
 def _under_true_curvature(
-    system: System, plan: Plan, counts: Bool[Array, "..."], excess: Array, move: Array
+    system: System, plan: Plan, seen: Bool[Array, "..."], excess: Array, move: Array
 ) -> Array:
-    """(I - S E^2)^-1 move, with S the smoothed signal's covariance and E the `excess`."""
+    """(I - S E^2)^-1 move, with S the smoothed signal's covariance.
+
+    E^2, the square of the `excess`, is by how much each site's curvature exceeds the true one.
+    """
 
     def spread(x: Array) -> Array:
-        data = jnp.where(counts, system.observation_cov * excess * x, jnp.nan)
-        return jnp.where(counts, smoothed_signal(system.replace(y=data), plan), 0)
+        data = jnp.where(seen, system.observation_cov * excess * x, jnp.nan)
+        return jnp.where(seen, smoothed_signal(system.replace(y=data), plan), 0)
 
     def dot(a: Array, b: Array) -> Array:
         return (a * b).sum((1, 2), keepdims=True)
@@ -195,7 +199,8 @@ def approximated(problem: Problem) -> Problem:
     plan = dataclasses.replace(problem.plan, parallel=False)
     signal, added, found = _mode(plan, past, family)
     problem = problem.refused(found == 0, Status.NO_MODE)
-    if not family.is_count:  # errors this large are cut off, so they cannot lead a search back
+    if not family.is_count:
+        # Errors this large are clipped, and so give the search no slope by which to return.
         is_lost = jnp.abs(past.y - signal) > family.unit / epsilon(signal)
         is_most = 2 * is_lost.sum((1, 2)) > (~jnp.isnan(past.y)).sum((1, 2))
         problem = problem.refused(is_most, Status.NO_MODE)
