@@ -15,14 +15,15 @@ GPU_PYTEST = JAX_PLATFORMS=cpu $(GPU_VENV)/bin/python -m pytest -n auto -q --noc
 demo: $(VENV)/has-base
 	$(BIN)/python -m kfjax demo
 
-test: lint test-core
-	$(PYTEST) -m "not (optimised or slow or exhaustive)"
+test: tools
+	$(MAKE) -j2 lint test-core
+	KFJAX_TEST_SHAPES=0 $(PYTEST) -m "not (optimised or slow or exhaustive)"
 
 test-core: $(VENV)/has-test
 	KFJAX_TEST_OPTIMISED=1 KFJAX_ALWAYS_COMPILE=1 $(PYTEST) -m "optimised and not exhaustive" tests/core
 
 test-slow: $(VENV)/has-test
-	$(PYTEST) -m "slow and not exhaustive"
+	KFJAX_TEST_SHAPES=0 $(PYTEST) -m "slow and not exhaustive"
 
 test-exhaustive: $(VENV)/has-test gpu-tools
 	$(PYTEST) -m exhaustive

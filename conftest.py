@@ -24,8 +24,10 @@ import numpy as np
 import pytest
 from jaxtyping import install_import_hook
 
+# Checking the shapes in annotations slows a run by a sixth, so CI's two long runs leave it out.
 _ENGINE = "algebra kernels batch model verbs learning sequential nonlinear analysis".split()
-with install_import_hook([f"kfjax._{name}" for name in _ENGINE], "shape_checks.checked"):
+_CHECKED = [f"kfjax._{name}" for name in _ENGINE if os.environ.get("KFJAX_TEST_SHAPES") != "0"]
+with install_import_hook(_CHECKED, "shape_checks.checked"):
     import kfjax as kf
 
 jax.config.update("jax_enable_x64", True)
