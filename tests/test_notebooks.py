@@ -7,11 +7,12 @@ import warnings
 import matplotlib
 import pytest
 from matplotlib import pyplot
+from selection import in_ci
 
 FOLDER = pathlib.Path(__file__).parent.parent / "notebooks"
-every_notebook = pytest.mark.parametrize(
-    "path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem
-)
+NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
+# The others repeat, on more data, the fits that the manual's pages make.
+QUICK = [path for path in NOTEBOOKS if not path.name.startswith(("02", "03", "07"))]
 
 
 def code_cells(path):
@@ -20,7 +21,7 @@ def code_cells(path):
 
 
 @pytest.mark.slow
-@every_notebook
+@pytest.mark.parametrize("path", in_ci(NOTEBOOKS, *QUICK), ids=lambda path: path.stem)
 def test_cells_run(path, monkeypatch):
     def draw_and_close():
         pyplot.gcf().canvas.draw()
@@ -35,7 +36,7 @@ def test_cells_run(path, monkeypatch):
             exec(compile("".join(cell["source"]), f"{path.name}, cell {number}", "exec"), names)
 
 
-@every_notebook
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_stored_outputs_have_pictures_and_no_complaints(path):
     cells = code_cells(path)
     assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))

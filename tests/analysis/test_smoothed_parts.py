@@ -6,6 +6,7 @@ import oracle
 import pytest
 import statsmodels.api as sm
 from oracle import close
+from selection import in_ci
 
 import kfjax as kf
 from kfjax._analysis.decomposition import running_signal
@@ -63,7 +64,7 @@ def law_of(posterior, matrix, offset):
     return matrix @ posterior.all_mean + offset, matrix @ posterior.all_cov @ matrix.swapaxes(1, 2)
 
 
-@pytest.mark.parametrize("cross", [False, True], ids=["full R", "cross_cov"])
+@pytest.mark.parametrize("cross", in_ci([False, True], True), ids=["full R", "cross_cov"])
 def test_correlated_noises_match_the_dense_oracle(cross):
     case = oracle.random_case(3, n=2, m=2, length=6, cross=cross)
     model, y, u = oracle.to_model(case, diffuse=1), case["y"], case["u"]

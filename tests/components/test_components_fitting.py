@@ -58,7 +58,7 @@ def test_dynamic_factors_reach_statsmodels_optimum():
     close(np.abs(fit.params["factor.loadings"][:, 0]), np.abs(best.params[:4]), 1e-2)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_vector_autoregression_of_growth_rates():
     y = 100 * np.diff(np.log(MACRO[:2].T), axis=0)
     fit = kf.fit(VAR(2), y)

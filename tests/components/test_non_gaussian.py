@@ -208,7 +208,7 @@ def test_the_densities_of_huge_counts_keep_their_digits(size):
     assert_allclose(found, exact[1], rtol=1e-9, atol=1e-12)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_fits_converge_on_counts_of_any_size():
     rng, sizes = np.random.default_rng(0), np.array([1e4, 3e6, 1e9, 1e12])[:, None, None]
     y = rng.poisson(sizes * rng.gamma(20, 1 / 20, (4, 140, 1)))

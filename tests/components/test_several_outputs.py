@@ -135,6 +135,7 @@ def test_a_sensor_stuck_beyond_all_precision_gets_a_status():
     assert kf.smooth(SENSORS, readings(np.s_[:, 0], 1e30)).status == kf.Status.NO_MODE
 
 
+@pytest.mark.exhaustive
 def test_several_draws_under_student_t():
     y = readings(np.s_[0, 0], 50)
     exact = grid.student_t(y, 0.09, 0.5, within=(-5, 5))

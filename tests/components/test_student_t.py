@@ -147,6 +147,7 @@ def test_the_filter_follows_a_lasting_step_when_the_exact_one_does(size):
     )
 
 
+@pytest.mark.exhaustive
 def test_bad_readings_in_the_diffuse_start_of_a_trend_and_a_season_in_float32():
     clean = Y + 0.5 * np.arange(STEPS) + np.resize([5, -3, 8, -10], STEPS)
     y = np.stack([clean, *(with_values(clean, *x) for x in [(0, -999), (2, 1e6), (4, 9.97e36)])])

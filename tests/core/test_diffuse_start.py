@@ -88,7 +88,7 @@ def online(model, y):
     return jax.lax.scan(step, kf.start(model), y)[0]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_every_filter_resolves_six_harmonics():
     model, expected = yearly(VARIANCES), dense(VARIANCES, Y)
     other = dense(2 * VARIANCES, Y).log_likelihood
@@ -213,7 +213,7 @@ def test_parts_that_cannot_be_told_apart_leave_the_rest_alone(form):
     assert np.isinf(found.smoothed.std[:, [0, 2]]).all()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_derivatives_where_an_output_misses_a_diffuse_state_exactly():
     case = random_case(0, n=2, m=1, length=5, gaps=0)
     case["A"][:], case["C"][:3, :, 0] = np.eye(2), 0

@@ -73,6 +73,7 @@ def test_it_gives_what_the_augmented_filter_does(name, verb):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-8, 1e-8), found, expected)
 
 
+@pytest.mark.exhaustive
 @covering(name=["damped", "arima"], slow=["arima"])
 def test_two_derivatives_are_those_of_the_augmented_filter(name):
     def derivatives(build):

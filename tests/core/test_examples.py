@@ -27,6 +27,7 @@ def test_a_network_learns_the_noise_through_the_filter():
         )
 
 
+@pytest.mark.exhaustive
 def test_a_network_trained_through_the_smoother_does_as_well_as_the_true_sensor():
     program = example("through_the_smoother")
     with jax.enable_x64(False):

@@ -117,6 +117,7 @@ def regression_job(count=90, rows=45):
     return fit.params, fit.status, ahead, *found
 
 
+@pytest.mark.exhaustive
 def test_a_tenth_fewer_rows_or_series_need_no_new_kernel(rerouted):
     with recording() as first:
         regression_job(100, 50)

@@ -31,6 +31,7 @@ def test_the_sample_variance(method):
     close(jax.jit(jax.grad(variance))(Y), 2 * CENTRED / (SEEN - 1), 1e-4)
 
 
+@pytest.mark.exhaustive
 def test_second_derivatives():
     def variance(y):
         return kf.fit(model_of(q=0.0, r=kf.Free(1.0)), y).params["observation_cov"]
@@ -105,6 +106,7 @@ def test_shared_parameters(pool):
     close(moved(y)[1], by_differences(lambda y: np.asarray(moved(y)[0]), y, direction), 2e-3)
 
 
+@pytest.mark.exhaustive
 def test_a_singular_covariance_turns():
     # One draw of two outputs per step along a line: the estimate has rank one.
     y = np.random.default_rng(0).normal(size=(20, 1)) * np.array([2.0, 3.0])
@@ -120,6 +122,7 @@ def test_a_singular_covariance_turns():
     close(found, jax.jit(jax.jacrev(exact))(y), 1e-4)
 
 
+@pytest.mark.exhaustive
 def test_a_forecast_from_a_fit_under_vmap():
     y, direction = np.diff(random_walks(3, 2, 41), axis=1), random_walks(4, 2, 40)
 

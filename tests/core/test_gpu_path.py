@@ -64,7 +64,6 @@ def smooth(model, case, diffuse, **options):
     slow=[
         (log_likelihood, 2, "sqrt"),
         (filter, 0, "sqrt"),
-        (forecast, 2, "joseph"),
         (smooth, 2, "joseph"),
     ],
 )
@@ -85,7 +84,7 @@ def test_a_wide_prior_keeps_its_digits():
 @covering(
     verb=["log_likelihood", "filter", "smooth"],
     diffuse=[0, 1],
-    slow=[("log_likelihood", 1), ("filter", 0), ("smooth", 1)],
+    slow=[("log_likelihood", 1), ("smooth", 1)],
 )
 def test_gradients(verb, diffuse):
     case = random_case(4, n=2, length=13, varying=False, gaps=0.1)

@@ -65,7 +65,7 @@ def test_inputs_and_a_start_far_from_zero_have_closed_forms():
     close(far.params["control"], near.params["control"], 1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_regressors_for_several_outputs_reach_statsmodels_optimum():
     y = np.random.default_rng(1).normal(size=(120, 2)) + np.c_[X, -2 * X] + [50, 0]
     y[1:] += 0.5 * (y[:-1, ::-1] - y.mean(0)[::-1])
@@ -125,6 +125,7 @@ def test_a_saddle_that_no_single_parameter_shows():
 @pytest.mark.parametrize(
     "dtype", [pytest.param("float64", marks=pytest.mark.exhaustive), "float32"]
 )
+@pytest.mark.exhaustive
 def test_a_damping_of_one_is_reached_quickly(dtype):
     y = (5 + T[:40] + np.random.default_rng(1).normal(size=(16, 40))).astype(dtype)[..., None]
     y[8:, 11] = np.nan
@@ -176,7 +177,7 @@ def track(intervals):
     return moves.cumsum() + 3 * rng.normal(size=len(intervals))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_unread_entries_and_one_huge_interval_change_nothing():
     dt = np.tile(np.random.default_rng(5).uniform(0.2, 4, 120), (5, 1))
     dt[4, 60] = 1e5
@@ -217,7 +218,7 @@ class Walk(eqx.Module):
         return model_of(q=self.q, r=self.r)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_same_model_has_the_same_fit_however_it_is_written():
     y = 1e-8 * local_levels(2048, 60, seed=1)
     variance = Free(1.0, constraint="variance")

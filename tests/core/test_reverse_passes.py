@@ -99,7 +99,7 @@ def slope(found, direction):
     return sum(map(np.vdot, *map(jax.tree.leaves, (found, direction))))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_forward_and_reverse_agree_while_diffuse_and_from_the_last_observation():
     case = random_case(1, n=3, m=1, varying=False, gaps=0)
     y = np.stack([case["y"], np.where(np.arange(7)[:, None] < 5, case["y"], np.nan)])

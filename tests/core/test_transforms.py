@@ -78,7 +78,7 @@ def test_derivatives_match_finite_differences(name):
     close(curvature, (up - 2 * middle + down) / h**2, 1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_reverse_over_reverse_outside_jit():
     f = scalar_of("log_likelihood")
     close(jax.jacrev(jax.grad(f))(P, Y[0]), jax.hessian(f)(P, Y[0]))

@@ -185,7 +185,7 @@ def test_the_iterated_square_root_smoother():
     same_law(found.smoothed, by_filterpy(Y).smoothed)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_fit_follows_the_unwrapped_gradient():
     def loss(variance):
         return -by_filterpy(Y, variance).log_likelihood

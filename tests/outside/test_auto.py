@@ -99,7 +99,7 @@ def test_it_smooths(fit, table):
     assert_allclose(found["mean"], truths()["growing"][:72], rtol=0.07)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_daily_temperatures_get_a_year_and_bands_that_level_off():
     rng, days = np.random.default_rng(1), np.arange(1100 + 200)
     climate, weather = 5 + 9 * np.sin(2 * np.pi * days / 365.25), np.zeros(len(days))

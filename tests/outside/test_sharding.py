@@ -56,7 +56,7 @@ def test_a_mesh_of_devices(tmp_path, name):
     assert_only_sums_travel(found["program"], name)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", in_ci(["each", "em", "partly shared"], "partly shared"))
 def test_two_processes_with_series_of_different_number_and_length(tmp_path, name):
     with socket.socket() as probe:

@@ -66,7 +66,7 @@ def test_a_missing_future_value_is_named(fit):
         kf.tables.forecast(fit, past, 5, future=future.assign(sky="snow"))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_command_line_in_chunks_and_from_a_saved_fit(fit, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     past, future = shop()

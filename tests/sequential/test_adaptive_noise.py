@@ -48,7 +48,7 @@ def test_federers_windowed_rule():
             close([result.process_cov[i, t, 0, 0], result.observation_cov[i, t, 0, 0]], noises)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_windowed_rule_is_biased_low():
     rng, length = np.random.default_rng(0), 500
     y = lfilter([1], [1, -0.5], rng.normal(size=(256, length)))
