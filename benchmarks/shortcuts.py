@@ -12,6 +12,7 @@ import pkgutil
 import subprocess
 import sys
 import time
+import types
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
@@ -273,6 +274,22 @@ SHORTCUTS = {
         "again",
         "_verbs.stream:_MOST_STATES",
         0,
+    ),
+    "same_model": Shortcut(
+        "Remembering a stream's model",
+        "100 predicts and updates",
+        stream,
+        "again",
+        "_verbs.stream:_Sound",
+        lambda *_: types.SimpleNamespace(model=None),
+    ),
+    "regrouping": Shortcut(
+        "Gathering a fit's unfinished series",
+        "4,096 local levels",
+        row("fit"),
+        "again",
+        "_learning.on_host:_WORTH_REGROUPING",
+        np.inf,
     ),
 }
 
