@@ -110,6 +110,7 @@ def test_a_message_names_what_the_user_wrote(mistake, message):
         mistake()
 
 
+@pytest.mark.optimised
 def test_the_tests_check_shapes_at_run_time():
     with pytest.raises(TypeError, match="transpose"):
         products.transpose(np.ones((2, 2)))
