@@ -39,6 +39,7 @@ def test_padding_changes_nothing_and_a_bad_series_spoils_no_other():
         assert np.isnan(p_value[2:]).all()
 
 
+@pytest.mark.slow
 def test_a_true_tracker_with_gaps_passes_at_the_nominal_rate():
     noise = np.array([[1.0, 0.6], [0.6, 2.0]])
     model = ConstantVelocity(2, np.full(2000, 0.3), initial_mean=0.0, initial_cov=4.0)

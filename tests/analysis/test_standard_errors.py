@@ -60,6 +60,7 @@ def test_the_nile():
         kf.summarize(fit.model, NILE)
 
 
+@pytest.mark.slow
 def test_robust_errors_of_a_partly_shared_fit_are_the_dense_sandwich():
     y = np.random.default_rng(0).standard_t(5, size=(3, 40)) * [[1.0], [2.0], [0.5]] + 4
     model = ARIMA((0, 0, 0), mean=kf.Free(0.0, shared=True))
@@ -127,6 +128,7 @@ def white_noise(cov, mean):
 SAMPLE = np.random.default_rng(0).normal(size=(3, 50, 2)) @ [[2.0, 1.0], [0.0, 0.5]]
 
 
+@pytest.mark.slow
 def test_a_pooled_em_fit_has_the_errors_of_a_normal_sample():
     y = np.concatenate([SAMPLE, np.full((1, 50, 2), np.nan)])
     model = white_noise(kf.Free(np.eye(2)), kf.Free([0.0, 0.0], mask=[True, False]))
@@ -149,6 +151,7 @@ def test_a_pooled_em_fit_has_the_errors_of_a_normal_sample():
     close(criteria.bic, -2 * value(theta) + 300 * np.log(2 * np.pi) + 4 * np.log(150))
 
 
+@pytest.mark.slow
 def test_each_series_errors_allow_for_the_shared_parameters():
     # Each series has its own mean and they share a slope: a regression with fixed effects.
     x = np.random.default_rng(1).normal(2.0, 1.0, (3, 50, 1))

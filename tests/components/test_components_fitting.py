@@ -24,6 +24,7 @@ from kfjax.components import (
 MACRO = kf.datasets.us_macro()[..., 0]
 
 
+@pytest.mark.slow
 def test_a_ragged_batch_is_fitted_and_forecast_in_any_units():
     rng = np.random.default_rng(0)
     x = rng.normal(size=84)

@@ -113,6 +113,7 @@ def test_the_gradient_of_the_laplace_value(name):
 
 
 @pytest.mark.parametrize("name", COUNTS)
+@pytest.mark.slow
 def test_forecasts_are_those_of_the_predictive_law(name):
     part, law, _ = CASES[name]
     found = kf.forecast(Level(0.3) + part(0.6), after_gaps(Y), 3).observation
@@ -244,6 +245,7 @@ def test_an_exposure_for_each_step():
     assert_allclose(ahead.observation.mean, 10 * expected[-1], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_fit_finds_the_peak_and_bad_series_spoil_no_neighbour():
     # A table is padded to this shape, so the test of the command line shares the programs.
     y = np.full((4, 32, 1), np.nan)

@@ -57,6 +57,7 @@ def evaluated(grouping, data, blueprint):
 @pytest.mark.parametrize(
     "name", in_ci(MODELS, "seasonal ARIMA", "two autoregressions and two seasons")
 )
+@pytest.mark.slow
 def test_values_and_gradients_are_the_general_kernels(name):
     grouping, data = read_model(check("fit", MODELS[name], Y), False)
     assert grouping.blueprint.traits.reduced is not None

@@ -89,6 +89,7 @@ def test_every_term_at_once_with_partly_missing_rows_and_padding():
 
 
 @pytest.mark.parametrize("varying", [False, True])
+@pytest.mark.slow
 def test_masks_and_fixed_per_step_noise(varying):
     case = random_case(1, length=20, varying=False)
     masks = {
@@ -175,6 +176,7 @@ def test_noisy_ar1_by_exact_em():
     np.testing.assert_allclose(fit.params["transition"], exact, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_noisy_ar1_as_published():
     y, (published, _) = noisy_ar1()
     a = c = r = cov = np.ones((21, 1, 1))

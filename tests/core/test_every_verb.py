@@ -282,6 +282,7 @@ def test_a_verb_on_a_linear_model(verb, form, kind):
 @covering(
     verb=BASIC + DERIVED, form=FORMS, quick=in_turn(BASIC, FORMS), slow=in_turn(DERIVED, FORMS)
 )
+@pytest.mark.slow
 def test_a_verb_on_a_nonlinear_model(verb, form):
     run(verb, form, nonlinear)
 

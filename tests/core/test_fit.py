@@ -73,6 +73,7 @@ def test_fits_ignore_units_and_level(method):
         np.testing.assert_allclose(estimates(fit) / scale**2, plain, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_scaling_one_output_only_scales_its_estimates():
     rng = np.random.default_rng(0)
     y = random_walks(0, 1, 80)[0] * [1, 2] + rng.normal(size=(80, 2))
@@ -225,6 +226,7 @@ class Wave(eqx.Module):
         return model_of([[cos, sin], [-sin, cos]], 0.0, [1, 0], 0.1, kf.Gaussian(0.0, 1.0))
 
 
+@pytest.mark.slow
 def test_a_module_with_several_starts_and_a_prior():
     y = np.cos(np.array([[1.0], [0.6]]) * np.arange(20))[..., None]
     method = kf.Gradient(log_prior=lambda wave: -0.5 * wave.frequency**2)

@@ -37,6 +37,7 @@ VERBS = {
 
 
 @covering(name=VERBS, quick=["sampling", "online"], slow=["extended"])
+@pytest.mark.slow
 def test_a_batch_is_shared_among_threads_and_nothing_changes(name, monkeypatch):
     whole, cuts, in_blocks = VERBS[name](), [], blocks.in_blocks
     monkeypatch.setenv("KFJAX_THREADS", "2")

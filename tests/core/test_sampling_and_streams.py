@@ -29,6 +29,7 @@ def test_simulate(cross):
 
 
 @covering(form=FORMS, quick=["joseph"])
+@pytest.mark.slow
 def test_posterior_draws_inside_gaps_with_singular_noise(form):
     case = random_case(1, n=2, length=5, varying=False)
     case["Q"] = np.outer([1.0, -2.0], [1.0, -2.0])[None]

@@ -89,6 +89,7 @@ def test_reverse_over_reverse_outside_jit():
     [kf.Gradient(), pytest.param(kf.EM(), marks=pytest.mark.exhaustive)],
     ids=["gradient", "em"],
 )
+@pytest.mark.slow
 def test_fit_under_vmap_equals_the_batched_fit(method):
     y = random_walks(0, 3, 30, step=1.0)
     mapped = jax.jit(jax.vmap(lambda y: kf.fit(free_level(), y, method=method)))(y)

@@ -43,6 +43,7 @@ def assert_only_sums_travel(program, name):
 
 
 @pytest.mark.parametrize("name", in_ci(["each", "pooled"], "each"))
+@pytest.mark.slow
 def test_a_mesh_of_devices(tmp_path, name):
     y = work.data()
     (found,), (fit, forecast) = run(
