@@ -1,6 +1,8 @@
 """Public holidays as regressors, from the holidays package."""
 
+import functools
 import re
+import warnings
 from typing import Any
 
 import numpy as np
@@ -11,33 +13,75 @@ from kfjax._optional import require
 _ALL = "holidays"
 
 
-def _years(ticks: Ticks) -> range:
+def _years(ticks: Ticks, margin: int) -> range:
     first, last = np.array([ticks.min(), ticks.max()], "M8[us]").astype("M8[Y]").astype(int) + 1970
-    return range(max(int(first) - 1, 1), min(int(last) + 2, 9999))
+    return range(max(int(first) - margin, 1), min(int(last) + margin + 1, 9999))
 
 
-def _calendar(place: str, years: range) -> Any:
+@functools.cache
+def _codes(place: str) -> tuple[str, str | None]:
+    """The country and any region, as the holidays package spells them."""
     require("holidays", "holidays=")
     import holidays
 
-    country, _, region = place.upper().partition("-")
+    country, _, region = place.partition("-")
     try:
-        # A fixed language, since the names label the coefficients in saved fits.
-        return holidays.country_holidays(country, region or None, years, language="en_US")
+        known = holidays.country_holidays(country.upper())
     except NotImplementedError:
         raise ValueError(
             f"{place!r} is not a place in the holidays package. Write a country's code, and any "
             'region\'s after it, as in holidays="US" or holidays="GB-ENG".'
         ) from None
+    if not region:
+        return country.upper(), None
+    spelt = {x.casefold(): x for x in (*known.subdivisions, *known.subdivisions_aliases)}
+    own = spelt.get(region.casefold(), region.upper())
+    try:
+        holidays.country_holidays(country.upper(), own)
+    except NotImplementedError:
+        regions = ", ".join(known.subdivisions) or "none"
+        raise ValueError(
+            f"{place!r} is not a place in the holidays package. The regions of {country.upper()} "
+            f'are: {regions}. Correct the region, or write holidays="{country.upper()}".'
+        ) from None
+    return country.upper(), own
+
+
+@functools.lru_cache(maxsize=1024)
+def _calendar(place: str, year: int) -> tuple[Any, bool]:
+    """One year's holidays, and whether the package knows them all."""
+    codes = _codes(place)
+    import holidays
+
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always")
+        # A fixed language, since the names label the coefficients in saved fits.
+        found = holidays.country_holidays(*codes, year, expand=False, language="en_US")
+    return found, bool(found) and not any(x.category is UserWarning for x in doubts)
+
+
+def note_uncovered(place: str, ticks: Ticks) -> None:
+    """Warn of the years, from the first of these times to the last, that the calendar lacks."""
+    if not (lacking := [x for x in _years(ticks, 0) if not _calendar(place, x)[1]]):
+        return
+    runs = np.split(lacking, np.flatnonzero(np.diff(lacking) > 1) + 1)
+    years = " or ".join(f"{x[0]} to {x[-1]}" if len(x) > 1 else str(x[0]) for x in runs)
+    warnings.warn(
+        f"The holiday calendar of {place!r} does not cover {years}, so holidays then count as "
+        'ordinary days. To mark them, give a column of your own in regressors="NAME".',
+        stacklevel=2,
+    )
 
 
 def _days(place: str, ticks: Ticks, frequency: Frequency) -> dict[str, list[int]]:
     """Each holiday's days, days off in lieu too. For steps of months, all go under one name."""
-    calendar, found = _calendar(place, _years(ticks)), {}  # type: ignore[var-annotated]
-    for day in sorted(calendar):
-        names = {re.sub(r" \(.*\)$", "", name) for name in calendar.get_list(day)}
-        for name in [_ALL] if frequency.unit == "month" else sorted(names):
-            found.setdefault(name, []).append(int(np.datetime64(day, "us").astype(np.int64)))
+    found: dict[str, list[int]] = {}
+    for year in _years(ticks, 1):
+        calendar = _calendar(place, year)[0]
+        for day in sorted(calendar):
+            names = {re.sub(r" \(.*\)$", "", name) for name in calendar.get_list(day)}
+            for name in [_ALL] if frequency.unit == "month" else sorted(names):
+                found.setdefault(name, []).append(int(np.datetime64(day, "us").astype(np.int64)))
     return found
 
 

@@ -115,6 +115,11 @@ class Design:
         x = np.concatenate(parts, -1, dtype=float)
         return np.pad(x, ((0, piece.size - len(x)), (0, 0), (0, 0)))
 
+    def note_calendar(self, times: Ticks) -> None:
+        """Warn if the holidays are unknown for some years, between the first time and the last."""
+        if self.place is not None:
+            holidays.note_uncovered(self.place, times)
+
     def check(self, panel: Panel, steps: int = 0) -> None:
         """Refuse data that the transform cannot take, and regressors that are missing."""
         panel.check_regressors(steps)

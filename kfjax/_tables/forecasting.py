@@ -186,7 +186,6 @@ def forecast_panel(
         found = forecast(model, y, steps, form=form, origin="last_observed")
         return _Laws(found.observation, {}, found.status)
 
-    panel.check_horizon(steps)
     count, design = len(panel.names), design_of(model)
     require_memory("The forecast table", count, 16 * steps * (4 + len(levels)))
     parts = pieces(

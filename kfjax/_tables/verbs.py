@@ -65,6 +65,7 @@ def _design(
     columns = () if panel.regressors is None else panel.regressors.columns
     design = Design.of(model, transform, columns, holidays, found.rows.ticks, panel.frequency)
     design.check(panel)
+    design.note_calendar(panel.span(0))
     return design
 
 
@@ -157,7 +158,9 @@ def forecast(
     steps, probabilities = positive_count(steps, "steps"), checked_levels(levels)
     chosen, columns = checked_model(model, is_fitting=False), _columns(id_col, time_col, value_col)
     found, panel = _read(chosen, table, columns, freq, future=future)
+    panel.check_horizon(steps)
     panel.check_regressors(steps)
+    design_of(chosen).note_calendar(panel.span(steps))
     return found.answer(forecast_panel(chosen, panel, steps, probabilities, form, 0))
 
 

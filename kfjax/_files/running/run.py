@@ -86,10 +86,13 @@ class Run:
         if self.fitting is not None:
             _, transform, place, _ = self.fitting
             design = Design.of(self.model, transform, panels.known, place, ticks, panels.frequency)
+        spans, ahead = [], 0 if self._windows else self.steps
         for panel in map(panels.panel, range(len(panels.chunks))):
             panel.check_horizon(self.steps)
-            design.check(panel, 0 if self._windows else self.steps)
+            design.check(panel, ahead)
             longest = max(longest, int(panel.lengths.max()))
+            spans.append(panel.span(ahead))
+        design.note_calendar(np.concatenate(spans))
         if self._windows:
             check_long_enough(longest, self.steps)
         return design

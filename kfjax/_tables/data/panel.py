@@ -96,6 +96,11 @@ class Panel:
         """The time of each step."""
         return self.frequency.later(self.origins[series], self.anchors[series], positions)
 
+    def span(self, steps: int) -> Ticks:
+        """The first time of all, and the last of a forecast of so many `steps`."""
+        ends = self.times(np.arange(len(self.names)), self.lengths - 1 + steps)
+        return np.array([self.origins.min(), ends.max()])
+
     def padded(self, members: Ints, size: int, length: int) -> Float[np.ndarray, "size length 1"]:
         """These series as a batch, with NaN for gaps, after their ends and in spare places."""
         owner, within = ragged(np.diff(self.offsets)[members])
@@ -106,7 +111,7 @@ class Panel:
 
     def check_horizon(self, steps: int) -> None:
         """Refuse a forecast whose times could not be written down."""
-        last = self.times(np.arange(len(self.names)), self.lengths - 1).max(keepdims=True)
+        last = self.span(0)[1:]
         end = np.array([2**62 if self.frequency.unit == "step" else _LAST_DATE])
         if steps > MOST_STEPS or steps > self.frequency.steps_between(last, end)[0]:
             raise ValueError(
