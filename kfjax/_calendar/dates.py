@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kfjax._calendar.clock import CONVERTIBLE, Clock
 from kfjax._calendar.frequency import DAY, Ticks
 
 ORDERS = ("dmy", "mdy", "ymd")
@@ -38,12 +39,14 @@ class Times(NamedTuple):
     dated: bool
     utc: bool = False  # whether the ticks are instants, rather than what a clock showed
     instants: Ticks | None = None  # of times that came with a zone
+    clock: Clock | None = None  # the local one, if the ticks are instants
 
 
-def zoned(clock: Ticks, instants: Ticks) -> Times:
-    """Times with a zone. Days follow the clock through summer time; hours follow UTC."""
-    utc = bool(np.ptp(clock % DAY))
-    return Times(instants if utc else clock, True, utc, instants)
+def zoned(shown: Ticks, instants: Ticks, zone: str | None = None) -> Times:
+    """Times with a zone. Days are held as the clock has `shown` them, and hours as instants."""
+    if np.ptp(shown % DAY):
+        return Times(instants, True, True, instants, Clock.of(zone, shown, instants))
+    return Times(shown, True, False, instants)
 
 
 def instants_in(zone: datetime.tzinfo, clock: Ticks, fold: int = 0) -> Ticks:
@@ -52,10 +55,8 @@ def instants_in(zone: datetime.tzinfo, clock: Ticks, fold: int = 0) -> Ticks:
     With a `fold` of one, it is the second time that the clock shows them, if it goes back.
     """
     distinct, index = np.unique(clock, return_inverse=True)
-    offsets = [
-        zone.utcoffset((_EPOCH + tick * _MICROSECOND).replace(fold=fold))
-        for tick in distinct.tolist()
-    ]
+    moments = np.clip(distinct.astype("M8[us]"), *CONVERTIBLE).tolist()
+    offsets = [zone.utcoffset(moment.replace(fold=fold)) for moment in moments]
     return clock - np.array(offsets, "m8[us]").astype(np.int64)[index]
 
 

@@ -12,6 +12,7 @@ from kfjax._calendar.frequency import Ints
 from kfjax._model.status import Status
 from kfjax._model.terms import free_leaves
 from kfjax._tables.data.columns import Long
+from kfjax._tables.data.local import local_rows
 from kfjax._tables.data.panel import Panel, ragged
 from kfjax._tables.design import Design
 from kfjax._tables.fitting import fit_panel
@@ -94,7 +95,9 @@ def backtest_panel(
             fitted = fit_panel(model, past, design, chunk_rows, advanced, options)
         found = forecast_panel(fitted, past, steps, levels, form, chunk_rows)
         series, ahead = ragged(np.full(count, steps))
-        naive, scale = seasonal_naive(past, period, steps, levels)
+        local, horizon, rows = local_rows(past, steps, period > 1)
+        naive, scale = seasonal_naive(local, period, horizon, levels)
+        naive, scale = {name: x[rows] for name, x in naive.items()}, scale[rows]
         exists = np.diff(past.offsets) > 0
         latest = found.status[::steps]
         status = np.where(exists & (latest != Status.OK), latest, status)

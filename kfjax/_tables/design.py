@@ -107,10 +107,11 @@ class Design:
         series = np.broadcast_to(piece.members[:, None], positions.shape)
         given = panel.regressors_at(series, positions)
         parts = [regressors.expanded(np.nan_to_num(given), self.columns)]
-        times, frequency = panel.times(series, positions), panel.frequency
+        frequency = panel.frequency
         if self.place is not None and self.holidays:
-            ends = panel.times(series, positions + 1)
+            times, ends = (panel.local_times(series, positions + i) for i in (0, 1))
             parts.append(holidays.holiday_counts(self.place, self.holidays, times, ends, frequency))
+        times = panel.times(series, positions)
         parts += self.seasons.regressors(frequency.steps_between(np.zeros(1, np.int64), times))
         x = np.concatenate(parts, -1, dtype=float)
         return np.pad(x, ((0, piece.size - len(x)), (0, 0), (0, 0)))

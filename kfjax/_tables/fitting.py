@@ -23,7 +23,7 @@ from kfjax._programs.debugging import without_debugging
 from kfjax._tables.data.panel import Panel
 from kfjax._tables.design import REGRESSION, Design, Variant
 from kfjax._tables.pieces import Piece, pieces, variants_per_batch, width_for
-from kfjax._tables.result import TableFit, TableModel, gathered, has_model, joined
+from kfjax._tables.result import TableFit, TableModel, follows_clock, gathered, has_model, joined
 from kfjax._tables.transforms import log_jacobian, transformed
 from kfjax.components import Component, Regression
 
@@ -153,6 +153,7 @@ def fit_panel(
 ) -> TableFit:
     """Fit each series. `report` is told how many are done."""
     count, options = len(panel.names), ({"tol": TOL} if design.is_auto else {}) | options
+    panel = panel.on_clock() if follows_clock(model, panel.frequency) else panel
     if is_joint(model, options):
         length = int(panel.lengths.max())
         require_memory("A shared fit", count, 8 * length * (1 + len(design.labels)))

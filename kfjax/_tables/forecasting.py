@@ -16,10 +16,19 @@ from kfjax._model.shapes import read_terms
 from kfjax._model.status import Status
 from kfjax._programs.debugging import without_debugging
 from kfjax._tables.data.columns import Long, bound_names
+from kfjax._tables.data.local import local_rows
 from kfjax._tables.data.panel import Panel, ragged
 from kfjax._tables.design import REGRESSION
 from kfjax._tables.pieces import Piece, pieces, width_for
-from kfjax._tables.result import TableFit, TableModel, design_of, find, has_model, models_at
+from kfjax._tables.result import (
+    TableFit,
+    TableModel,
+    design_of,
+    find,
+    follows_clock,
+    has_model,
+    models_at,
+)
 from kfjax._tables.transforms import in_data_units, transformed
 from kfjax._verbs.call import FormName
 from kfjax._verbs.forecasting import forecast
@@ -182,16 +191,18 @@ def forecast_panel(
 ) -> Long:
     """The `steps` after each series' last observation; missing where a regressor is."""
 
-    def verb(model: AnyModel, y: np.ndarray) -> _Laws:
-        found = forecast(model, y, steps, form=form, origin="last_observed")
-        return _Laws(found.observation, {}, found.status)
-
     count, design = len(panel.names), design_of(model)
     require_memory("The forecast table", count, 16 * steps * (4 + len(levels)))
-    parts = pieces(
-        panel.lengths, chunk_rows, width_for(len(design.labels)), steps * _states(model) ** 2 // 8
-    )
-    columns, status = _collect(verb, model, panel, parts, steps, levels)
+    local, horizon, rows = local_rows(panel, steps, follows_clock(model, panel.frequency))
+
+    def verb(model: AnyModel, y: np.ndarray) -> _Laws:
+        found = forecast(model, y, horizon, form=form, origin="last_observed")
+        return _Laws(found.observation, {}, found.status)
+
+    width, extra = width_for(len(design.labels)), horizon * _states(model) ** 2 // 8
+    parts = pieces(local.lengths, chunk_rows, width, extra)
+    columns, status = _collect(verb, model, local, parts, horizon, levels)
+    columns = {name: x[rows] for name, x in columns.items()}
     if design.is_auto:  # one value shows no spread, but is the best forecast that there is
         alone = (status == Status.TOO_FEW_OBSERVATIONS) & (np.diff(panel.offsets) > 0)
         last = panel.values[panel.offsets[1:][alone] - 1]
@@ -209,10 +220,10 @@ def smooth_panel(
         found = decompose(model, y, form=form)
         return _Laws(found.expected or found.signal, found.components, found.status)
 
-    parts = pieces(
-        panel.lengths, 0, width_for(len(design_of(model).labels)) + _states(model) ** 2 // 32
-    )
-    columns, status = _collect(verb, model, panel, parts, 0, levels)
+    local, _, rows = local_rows(panel, 0, follows_clock(model, panel.frequency))
+    width = width_for(len(design_of(model).labels)) + _states(model) ** 2 // 32
+    columns, status = _collect(verb, model, local, pieces(local.lengths, 0, width), 0, levels)
+    columns = {name: x[rows] for name, x in columns.items()}
     series, positions = ragged(panel.lengths)
     data = panel.values_at(series, positions)
     return Long(series, panel.times(series, positions), columns, status[series], data)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from kfjax._auto.text import Auto
-from kfjax._calendar.frequency import Ints
+from kfjax._calendar.frequency import DAY, Frequency, Ints
 from kfjax._learning.parameters.entries import Entries
 from kfjax._learning.result import FitResult, outcome
 from kfjax._model.protocol import AnyModel
@@ -18,6 +18,7 @@ from kfjax._optional import require
 from kfjax._tables.data.columns import DEFAULT_COLUMNS, NOT_FITTED, Columns
 from kfjax._tables.data.rows import key_of
 from kfjax._tables.design import REGRESSION, Design
+from kfjax.components import ARIMA, Component, Seasonal
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -119,6 +120,18 @@ def _weight_columns(fit: TableFit) -> dict[str, np.ndarray]:
 def design_of(model: TableModel) -> Design:
     """A fit's design; a bare model has no transform and no regressors."""
     return model._design if isinstance(model, TableFit) else Design()
+
+
+def follows_clock(model: TableModel, frequency: Frequency) -> bool:
+    """Whether the model has a season of whole days, which summer time must not move."""
+    if isinstance(model, Auto) or design_of(model).is_auto:
+        return False
+    own = model.result if isinstance(model, TableFit) else model
+    own = own.model if isinstance(own, FitResult) else own
+    parts = own.parts_by_name.values() if isinstance(own, Component) else ()
+    periods = [x.period for x in parts if isinstance(x, Seasonal)]
+    periods += [x.seasonal_order[3] for x in parts if isinstance(x, ARIMA)]
+    return any(period and period * frequency.size % DAY == 0 for period in periods)
 
 
 def parameter_columns(fit: TableFit) -> dict[str, np.ndarray]:

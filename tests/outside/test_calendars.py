@@ -4,11 +4,17 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
+import reading
+from numpy.testing import assert_allclose
 
 import kfjax as kf
 from kfjax._calendar import holidays
 from kfjax._calendar.frequency import Frequency
+from kfjax._tables.design import Design
+from kfjax._tables.pieces import Piece
+from kfjax.components import Level, Noise, Seasonal
 
 
 def ticks(*dates):
@@ -40,3 +46,32 @@ def test_years_that_the_calendar_lacks_are_named(place, first, last, lacking):
         holidays.note_uncovered(place, ticks(first, last))
     with warnings.catch_warnings(action="error"):
         holidays.note_uncovered(place, ticks("2001", "2030"))
+
+
+def holiday_rows(panel, name, ahead=0, **fields):
+    piece = Piece(np.array([0]), 1, int(panel.lengths[0]))
+    return Design(place="US", holidays=(name,), **fields).matrix(panel, piece, ahead)[0, :, 0]
+
+
+@pytest.mark.parametrize("zone", ["America/Los_Angeles", "Asia/Kolkata"])
+@pytest.mark.parametrize("way", ["offsets", "utc", "clock", "parquet"])
+def test_a_holiday_is_the_local_day(tmp_path, zone, way):
+    hours = pd.date_range("2024-07-02", periods=96, freq="h", tz=zone)
+    times = {"utc": hours.tz_convert("UTC"), "clock": hours.tz_localize(None)}.get(way, hours)
+    table = pd.DataFrame({"ds": times[:60], "y": 1.0})
+    content = pa.table(table) if way == "parquet" else table.to_csv(index=False)
+    panel = reading.panel(tmp_path, content, timezone=zone if way in ("utc", "clock") else None)
+    assert_allclose(holiday_rows(panel, "Independence Day", 36), hours.day == 4)
+
+
+@pytest.mark.parametrize("first", ["2024-03-28", "2024-10-24"])
+@pytest.mark.parametrize("rows", [66, 120], ids=["ahead", "behind"])
+def test_a_daily_season_follows_the_clock_through_its_changes(first, rows):
+    hours = pd.date_range(first, periods=rows + 30, freq="h", tz="Europe/Berlin")
+    model = Level(0.0) + Seasonal(24, 0.0, harmonics=1) + Noise(1.0)
+    table = pd.DataFrame({"ds": hours, "y": 50 + 9 * np.cos(2 * np.pi * (hours.hour - 5) / 24)})
+    found = kf.tables.backtest(model, table, 30, windows=1).forecasts
+    assert list(found["ds"]) == list(hours[rows:])
+    assert_allclose(found["mean"], table["y"][rows:], rtol=1e-9)
+    assert_allclose(found["seasonal_naive"], table["y"][rows:], rtol=1e-9)
+    assert_allclose(kf.tables.smooth(model, table[:rows])["mean"], table["y"][:rows], rtol=1e-9)

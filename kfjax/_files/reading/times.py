@@ -1,6 +1,5 @@
 """Reads a file's distinct times, and places those of a clock in a time zone."""
 
-import datetime
 import re
 import warnings
 import zoneinfo
@@ -11,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kfjax._calendar import dates
+from kfjax._calendar.clock import Clock
 from kfjax._calendar.frequency import DAY
 from kfjax._files.reading.headings import TIME_NAMES, plain
 from kfjax._files.reading.numbering import Numbering
@@ -20,7 +20,6 @@ from kfjax._files.reading.time_parts import composed
 from kfjax._tables.data.rows import Rows
 
 _TENTH = 100_000  # of a second
-_CONVERTIBLE = np.array(["0001-01-03", "9999-12-30"], "M8[us]")  # to any zone, as Python's times
 
 
 def _spreadsheet_dates(heading: str, times: Numbering, source: Source) -> dates.Times | None:
@@ -76,7 +75,7 @@ def read_times(
         return dates.from_integers(np.array(keys), as_steps)
     if zone := getattr(times.kind, "tz", None):
         clock = pc.local_timestamp(pa.array(keys, pa.timestamp("us", zone)))
-        return dates.zoned(clock.cast(pa.int64()).to_numpy(), np.array(keys))
+        return dates.zoned(clock.cast(pa.int64()).to_numpy(), np.array(keys), zone)
     return dates.Times(np.array(keys), True)
 
 
@@ -85,15 +84,11 @@ def local_days(times: dates.Times, name: str) -> dates.Times:
     if times.instants is None or not (times.utc or times.ticks[0] % DAY):  # plain days stay so
         return times
     zone = zoneinfo.ZoneInfo(name)
-    moments = np.clip(times.instants.astype("M8[us]"), *_CONVERTIBLE)
-    offsets = [
-        x.replace(tzinfo=datetime.UTC).astimezone(zone).utcoffset() for x in moments.tolist()
-    ]
-    clock = (moments + np.array(offsets, "m8[us]")).astype(np.int64)
+    clock = times.instants + Clock(zone).offset(times.instants)
     days = clock - clock % DAY + (clock % DAY).min()
     # Where a clock change skips that time of day, as some do midnight, it comes an hour later.
     is_daily = (days == clock) | (dates.instants_in(zone, days) == times.instants)
-    return times._replace(ticks=days, utc=False) if is_daily.all() else times
+    return times._replace(ticks=days, utc=False, clock=None) if is_daily.all() else times
 
 
 def in_zone(rows: Rows, zone: str, is_newest_first: bool) -> Rows:

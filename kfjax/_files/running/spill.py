@@ -4,12 +4,14 @@ Memory holds the ids, the distinct times and one chunk. The rows may come in any
 """
 
 import pathlib
+import zoneinfo
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from kfjax._calendar.clock import Clock
 from kfjax._calendar.frequency import DAY, Ints
 from kfjax._files.reading import parquet, workbook
 from kfjax._files.reading.delimited import Delimited
@@ -149,6 +151,8 @@ class Chunks:
             times = local_days(times, options.timezone)
         elif options.timezone and times.dated and (as_instants or np.ptp(times.ticks % DAY)):
             self._zone, times = options.timezone, times._replace(utc=True)
+        if options.timezone and times.utc:
+            times = times._replace(clock=Clock(zoneinfo.ZoneInfo(options.timezone)))
         self.times = times
         self.regressors: tuple[Column, ...] = tuple(
             (source.header[i], tuple(read.categories[i].codes) if i in read.categories else None)
@@ -201,7 +205,8 @@ class Chunks:
         first, end = self.bounds[chunk : chunk + 2]
         series, ticks = records["series"] - first, self.times.ticks[records["time"]]
         x = Regressors(self.regressors, records["regressors"]) if self.regressors else None
-        rows = Rows(self.names[first:end], series, ticks, records["value"], self.times.dated, x)
+        names, dated = self.names[first:end], self.times.dated
+        rows = Rows(names, series, ticks, records["value"], dated, x, self.times.clock)
         if self._zone is None:
             return rows
         is_newest_first = np.sign(np.diff(self.times.ticks)).sum() < 0

@@ -156,7 +156,8 @@ def _times(column: Any, as_steps: bool) -> Times:
         return Times(ticks(column.cast(nw.Datetime("us"))), True)
     if kind == nw.Datetime and kind.time_zone:
         clock, instants = column, column.dt.convert_time_zone("UTC")
-        return dates.zoned(*(ticks(x.dt.replace_time_zone(None)) for x in (clock, instants)))
+        shown, instants = (ticks(x.dt.replace_time_zone(None)) for x in (clock, instants))
+        return dates.zoned(shown, instants, kind.time_zone)
     if kind == nw.Datetime:
         return Times(ticks(column), True)
     if kind.is_integer():
@@ -164,7 +165,7 @@ def _times(column: Any, as_steps: bool) -> Times:
     texts, codes = _distinct(column)
     advice = "Convert the column to dates first, giving its format."
     found = dates.from_texts(texts, None, as_steps, lambda _: f"Column {column.name!r}", advice)
-    return Times(found.ticks[codes], found.dated, found.utc)
+    return found._replace(ticks=found.ticks[codes], instants=None)
 
 
 def _values(column: Any, hint: str) -> np.ndarray:
@@ -284,5 +285,5 @@ def read_frame(
         x = Regressors(
             tuple(a for a, _ in read), np.tile(np.stack([b for _, b in read], 1), (copies, 1))
         )
-    rows = Rows(names, series, np.tile(times.ticks, copies), values, times.dated, x).in_order()
-    return Table(rows, columns, library, ids, is_wide, time.dtype, times.utc, period)
+    rows = Rows(names, series, np.tile(times.ticks, copies), values, times.dated, x, times.clock)
+    return Table(rows.in_order(), columns, library, ids, is_wide, time.dtype, times.utc, period)

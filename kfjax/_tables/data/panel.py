@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from kfjax._calendar.clock import Clock
 from kfjax._calendar.dates import shown
 from kfjax._calendar.frequency import TRADING_DAYS, Frequency, Ints, Spacing, Ticks
 from kfjax._tables.data.regressors import Regressors
@@ -33,6 +34,7 @@ class Panel:
     # The regressors of every row, and the `_key` of each, in order.
     regressors: Regressors | None = None
     keys: Ints | None = None
+    clock: Clock | None = None  # the local one, if the times are instants
 
     @property
     def owners(self) -> Ints:
@@ -96,6 +98,39 @@ class Panel:
         """The time of each step."""
         return self.frequency.later(self.origins[series], self.anchors[series], positions)
 
+    def local_times(self, series: Ints, positions: Ints) -> Ticks:
+        """What the local clock shows at each step."""
+        times = self.times(series, positions)
+        return times if self.clock is None else times + self.clock.offset(times)
+
+    def clock_steps(self, series: Ints, positions: Ints) -> Ints:
+        """The same steps, counted by the clock. It skips an hour in spring, and repeats one."""
+        if self.clock is None or self.frequency.unit != "microsecond":
+            return positions
+        now, first = map(self.clock.offset, (self.times(series, positions), self.origins))
+        moved = np.rint((now - first[series]) / self.frequency.size).astype(np.int64)
+        return np.maximum(positions + moved, 0)
+
+    def on_clock(self) -> "Panel":
+        """The panel in `clock_steps`. A skipped step is a gap, and a repeated one is averaged."""
+        if self.clock is None:
+            return self
+        every, owners, x = np.arange(len(self.names)), self.owners, self.regressors
+        keys, values = _averaged(
+            _key(owners, self.clock_steps(owners, self.positions)), self.values
+        )
+        (owners, positions), lengths = _pair(keys), np.ones_like(self.lengths)
+        np.maximum.at(lengths, owners, positions + 1)
+        if x is not None and self.keys is not None:
+            series, steps = _pair(self.keys)
+            # Categories cannot be averaged, so the first of two rows serves both.
+            keys = _key(series, np.where(steps < 0, steps, self.clock_steps(series, steps)))
+            keys, first = np.unique(keys, return_index=True)
+            x = x._replace(values=x.values[first])
+        offsets = np.searchsorted(owners, np.arange(len(every) + 1))
+        grid = self.local_times(every, 0 * every), self.anchors, lengths, offsets, positions
+        return Panel(self.names, self.frequency, *grid, values, x, x and keys)
+
     def span(self, steps: int) -> Ticks:
         """The first time of all, and the last of a forecast of so many `steps`."""
         ends = self.times(np.arange(len(self.names)), self.lengths - 1 + steps)
@@ -123,6 +158,16 @@ class Panel:
 def _key(series: Ints, positions: Ints) -> Ints:
     """A number that sorts as the pair does."""
     return (series.astype(np.int64) << 32) + np.clip(positions + 1, 0, 2**32 - 1)
+
+
+def _pair(keys: Ints) -> tuple[Ints, Ints]:
+    return keys >> 32, (keys & (2**32 - 1)) - 1
+
+
+def _averaged(keys: Ints, values: np.ndarray) -> tuple[Ints, np.ndarray]:
+    """The distinct keys, and the mean of the values of each."""
+    distinct, index, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    return distinct, np.bincount(index, values) / counts
 
 
 def _looked_up(keys: Ints, values: np.ndarray, wanted: Ints) -> np.ndarray:
@@ -215,6 +260,7 @@ def on_grid(rows: Rows, frequency: Frequency | None) -> Panel:
         rows.values[seen],
         rows.regressors,
         rows.regressors and _key(series, positions),
+        rows.clock,
     )
     _check_size(panel, rows)
     return panel

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from kfjax._calendar.clock import Clock
 from kfjax._calendar.dates import shown
 from kfjax._calendar.frequency import Ints, Ticks
 from kfjax._tables.data.regressors import Column, Regressors, recoded
@@ -88,12 +89,13 @@ class Rows(NamedTuple):
     values: Float[np.ndarray, " rows"]
     dated: bool
     regressors: Regressors | None = None
+    clock: Clock | None = None  # the local one, if the ticks are instants
 
     def taken(self, order: Ints) -> "Rows":
         """Some of the rows."""
         x = self.regressors and self.regressors._replace(values=self.regressors.values[order])
         series, ticks, values = self.series[order], self.ticks[order], self.values[order]
-        return Rows(self.names, series, ticks, values, self.dated, x)
+        return self._replace(series=series, ticks=ticks, values=values, regressors=x)
 
     def is_repeated(self) -> np.ndarray:
         """For each row but the last, whether the next has the same series and time."""
