@@ -124,6 +124,30 @@ class Frequency(NamedTuple):
             return units
         return days * DAY + origin % DAY
 
+    def days_of(self, ticks: Ticks, dated: str) -> tuple[Ticks, Ticks]:
+        """The midnights that begin and end the days of the steps with this "start" or "end"."""
+        is_end = dated == "end"
+        if self.unit == "month":  # whichever day of the month the row is dated
+            months = self._units(ticks) - is_end * (self.size - 1)
+            return _first_day(months) * DAY, _first_day(months + self.size) * DAY
+        if self.unit == "microsecond" and self.size < DAY:
+            first = (ticks - is_end * self.size) // DAY * DAY
+            return first, first + DAY
+        day = ticks // DAY * DAY
+        if self.unit == "weekday":
+            other = self.later(day, day, np.array(-1 if is_end else 1))
+            first, last = (other + DAY, day) if is_end else (day, other - DAY)
+            return (day, day + DAY) if self.size == 1 else (first, last + DAY)
+        first = day - is_end * (self.size // DAY - 1) * DAY
+        return first, first + self.size // DAY * DAY
+
+    def likely_dating(self, ticks: Ticks) -> str:
+        """The "end" for steps dated as a month or a week usually ends, and otherwise "start"."""
+        if self.unit == "month":
+            return "end" if (_calendar(ticks)[1] >= 25).all() else "start"
+        is_weeks = self.unit == "microsecond" and self.size % (7 * DAY) == 0
+        return "end" if is_weeks and (_weekday(ticks // DAY) >= 4).all() else "start"
+
     def anchors(self, ticks: Ticks, starts: Ints) -> Ints:
         """Each series' day of the month, which is 31 for month ends; or one of `TRADING_DAYS`."""
         if self.unit != "month":

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kfjax._calendar.frequency import DAY, Frequency, Ticks
+from kfjax._calendar.frequency import Frequency, Ticks
 from kfjax._optional import require
 
 _ALL = "holidays"
@@ -93,17 +93,13 @@ def holiday_names(place: str, ticks: Ticks, frequency: Frequency) -> tuple[str, 
 
 
 def holiday_counts(
-    place: str, names: tuple[str, ...], begins: Ticks, ends: Ticks, frequency: Frequency
+    place: str, names: tuple[str, ...], times: Ticks, frequency: Frequency, dated: str
 ) -> np.ndarray:
-    """For each step and name, on a last axis, how many such days it touches."""
-    days, first = _days(place, np.stack([begins, ends]), frequency), begins - begins % DAY
-    if frequency.unit == "month":  # whichever day of it the row is dated
-        first, ends = (
-            x.astype("M8[us]").astype("M8[M]").astype("M8[us]").astype(np.int64)
-            for x in (begins, ends)
-        )
-    else:
-        step = frequency.size if frequency.unit == "microsecond" else DAY
-        ends = first + max(step // DAY, 1) * DAY
+    """For each step and name, on a last axis, how many such days it touches.
+
+    `times` are by the local clock, and mark each step's "start" or its "end".
+    """
+    first, end = frequency.days_of(times, dated)
+    days = _days(place, np.stack([first, end]), frequency)
     own = [days.get(name, []) for name in names]
-    return np.stack([np.searchsorted(x, ends) - np.searchsorted(x, first) for x in own], -1)
+    return np.stack([np.searchsorted(x, end) - np.searchsorted(x, first) for x in own], -1)

@@ -78,6 +78,12 @@ def _add_fitting(command: Any) -> None:
         help="the columns that explain the values, such as price,promo",
     )
     add("--holidays", metavar="PLACE", help="whose holidays explain them, such as US or GB-ENG")
+    add(
+        "--dated",
+        choices=("start", "end", "auto"),
+        default="auto",
+        help="for holidays, what the date of a week or quarter marks (default: the data decide)",
+    )
     add("--pool", action="store_true", help="one model for all series, which must fit in memory")
     add("--starts", type=_count, default=1, metavar="N", help="keep the best of N starts")
     add("--max-steps", type=_count, metavar="N", help="of the optimiser (default: 500)")

@@ -14,8 +14,9 @@ from kfjax._programs.progress import Show
 from kfjax._saving.encoding import encode
 from kfjax._tables.arguments import checked_levels, checked_model
 from kfjax._tables.backtest import Windows
+from kfjax._tables.design import Request
 from kfjax._tables.result import TableFit, TableModel, design_of, remembered_columns
-from kfjax._tables.transforms import Transform, powers_of
+from kfjax._tables.transforms import Transform
 from kfjax._verbs.arguments import positive_count
 from kfjax._verbs.call import FormName
 
@@ -31,7 +32,7 @@ def _checked_run(
     chunk_rows: int,
     plots: int,
     options: dict[str, Any],
-    fitting: tuple[Transform, str | None, Windows | None] | None,
+    fitting: tuple[Request, Windows | None] | None,
     form: FormName,
 ) -> Any:
     require("files", "Reading a file")
@@ -49,10 +50,8 @@ def _checked_run(
         known = design_of(model).columns
         reading["regressors"] = [name for name, _ in known] or None
         reading["categories"] = tuple(name for name, labels in known if labels)
-    else:
-        powers_of(fitting[0])
-        if not isinstance(model, Auto):
-            encode(model, [], "the model")  # refuses now what could not be saved later
+    elif not isinstance(model, Auto):
+        encode(model, [], "the model")  # refuses now what could not be saved later
     read = ReadOptions(**reading, remembered=remembered_columns(model))
     how = None if fitting is None else Fitting(options, *fitting)
     return Run(model, path, future, out, steps, checked_levels(levels), chunk_rows, read, how, form)
@@ -72,6 +71,7 @@ def fit_file(
     progress: Show = None,
     transform: Transform = None,
     holidays: str | None = None,
+    dated: str = "auto",
     future: _Path | None = None,
     **options: Any,
 ) -> RunSummary:
@@ -89,7 +89,7 @@ def fit_file(
         chunk_rows: About how many rows are in memory at once. Series that share parameters
             are all one chunk.
         restart: Discard an unfinished run in `out`.
-        transform, holidays: As for `tables.fit`.
+        transform, holidays, dated: As for `tables.fit`.
         future: A file of the regressors at the times to forecast.
         options: How to read the file: `id_col`, `time_col`, `value_col`, `regressors`, `freq`,
             `date_order` ("dmy", "mdy" or "ymd"), `timezone`, `decimal`, `missing`, `delimiter`,
@@ -105,7 +105,8 @@ def fit_file(
         Read 1 series in steps of 1: a column for each series, with times in 'year'.
         1 OK, 0 failed.
     """
-    chosen, fitting = checked_model(model, is_fitting=True), (transform, holidays, None)
+    chosen = checked_model(model, is_fitting=True)
+    fitting = Request(transform, holidays, dated), None
     run = _checked_run(
         chosen, (path, future, out), steps, levels, chunk_rows, plots, options, fitting, form
     )
@@ -165,6 +166,7 @@ def backtest_file(
     progress: Show = None,
     transform: Transform = None,
     holidays: str | None = None,
+    dated: str = "auto",
     **options: Any,
 ) -> RunSummary:
     """`tables.backtest` of a file. It writes that function's tables as backtest.csv and scores.csv.
@@ -180,7 +182,7 @@ def backtest_file(
         2.0
     """
     chosen = checked_model(model, is_fitting=True)
-    fitting = transform, holidays, Windows(windows, stride, bool(refit))
+    fitting = Request(transform, holidays, dated), Windows(windows, stride, bool(refit))
     run = _checked_run(
         chosen, (path, None, out), steps, levels, chunk_rows, 0, options, fitting, form
     )

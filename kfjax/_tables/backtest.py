@@ -51,6 +51,12 @@ class Windows:
         positive_count(self.count, "windows")
         positive_count(1 if self.stride is None else self.stride, "stride")
 
+    def past(self, panel: Panel, steps: int, window: int) -> Panel:
+        """The panel as it was at the origin of one window of so many `steps`."""
+        return panel.upto(
+            panel.lengths - steps - (self.count - 1 - window) * (self.stride or steps)
+        )
+
 
 class Backtest(NamedTuple):
     """A panel's forecasts and scores."""
@@ -87,9 +93,7 @@ def backtest_panel(
     periods = periods_of(panel.frequency, model.periods if isinstance(model, Auto) else None)
     period, status, parts = round(periods[0]) if periods else 1, np.zeros(count, int), []
     for window in range(windows.count):
-        past = panel.upto(
-            panel.lengths - steps - (windows.count - 1 - window) * (windows.stride or steps)
-        )
+        past = windows.past(panel, steps, window)
         if learns and (windows.refit or not window):
             advanced = lambda done, window=window: report((window * count + done) // windows.count)  # noqa: E731
             fitted = fit_panel(model, past, design, chunk_rows, advanced, options)

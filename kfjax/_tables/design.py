@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -17,10 +18,24 @@ from kfjax._model.hooks import hooks_of
 from kfjax._tables.data import regressors
 from kfjax._tables.data.panel import Panel
 from kfjax._tables.data.regressors import Column
+from kfjax._tables.dating import check_dating, dating_of
 from kfjax._tables.pieces import Piece
 from kfjax._tables.transforms import Transform, powers_of
 
 REGRESSION = "regression"  # the name of the part that a table's regressors make
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """The arguments of a table's fit from which its design is made."""
+
+    transform: Transform
+    holidays: str | None
+    dated: str
+
+    def __post_init__(self) -> None:
+        powers_of(self.transform)
+        check_dating(self.dated)
 
 
 class Variant(NamedTuple):
@@ -44,24 +59,29 @@ class Design:
     drifting: int | None = None  # this and the rest are those of `Seasons`
     waves: tuple[tuple[float, int], ...] = ()
     has_weather: bool = False
+    dated: str = "start"  # what each row's date marks
 
     @classmethod
     def of(
         cls,
         model: object,
-        transform: Transform,
+        request: Request,
         columns: tuple[Column, ...],
-        place: str | None,
         times: Ticks,
         frequency: Frequency,
+        panels: Iterable[Panel],
     ) -> "Design":
-        """For a table with these regressors and `times`."""
+        """For a table with these regressors and `times`. `panels` are the rows that it may see."""
+        transform, place, dated = dataclasses.astuple(request)
         names = () if place is None else holidays.holiday_names(place, times, frequency)
         is_auto = isinstance(model, Auto)
         powers = powers_of("auto" if is_auto and transform is None else transform)
         if powers != (1.0,) and not hooks_of(model)._has_normal_noise:
             raise ValueError("A transform needs Gaussian noise. Drop it, or write +noise.")
+        if dated == "auto":
+            dated = dating_of(panels, place or "", names, times, frequency)
         design = cls(powers, regressors.to_remember(columns), place, names)
+        design = dataclasses.replace(design, dated=dated) if names else design
         if not isinstance(model, Auto):
             return design
         span = int(frequency.steps_between(times.min(keepdims=True), times.max(keepdims=True))[0])
@@ -109,8 +129,10 @@ class Design:
         parts = [regressors.expanded(np.nan_to_num(given), self.columns)]
         frequency = panel.frequency
         if self.place is not None and self.holidays:
-            times, ends = (panel.local_times(series, positions + i) for i in (0, 1))
-            parts.append(holidays.holiday_counts(self.place, self.holidays, times, ends, frequency))
+            local = panel.local_times(series, positions)
+            parts.append(
+                holidays.holiday_counts(self.place, self.holidays, local, frequency, self.dated)
+            )
         times = panel.times(series, positions)
         parts += self.seasons.regressors(frequency.steps_between(np.zeros(1, np.int64), times))
         x = np.concatenate(parts, -1, dtype=float)

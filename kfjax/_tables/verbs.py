@@ -13,7 +13,7 @@ from kfjax._tables.backtest import BacktestResult, Windows, backtest_panel, chec
 from kfjax._tables.data.columns import Columns
 from kfjax._tables.data.panel import Panel, on_grid
 from kfjax._tables.data.regressors import as_names, to_remember
-from kfjax._tables.design import Design
+from kfjax._tables.design import Design, Request
 from kfjax._tables.fitting import fit_panel
 from kfjax._tables.forecasting import forecast_panel, smooth_panel
 from kfjax._tables.result import TableFit, TableModel, design_of, remembered_columns
@@ -59,11 +59,9 @@ def _read(
     return found, on_grid(rows, frequency)
 
 
-def _design(
-    model: TableModel, found: Any, panel: Panel, transform: Transform, holidays: str | None
-) -> Design:
+def _design(model: TableModel, request: Request, found: Any, panel: Panel, seen: Panel) -> Design:
     columns = () if panel.regressors is None else panel.regressors.columns
-    design = Design.of(model, transform, columns, holidays, found.rows.ticks, panel.frequency)
+    design = Design.of(model, request, columns, found.rows.ticks, panel.frequency, [seen])
     design.check(panel)
     design.note_calendar(panel.span(0))
     return design
@@ -80,6 +78,7 @@ def fit(
     transform: Transform = None,
     regressors: _Ids = None,
     holidays: str | None = None,
+    dated: str = "auto",
     progress: Show = None,
     **options: Any,
 ) -> TableFit:
@@ -99,6 +98,8 @@ def fit(
             or "auto", which picks the log or none.
         regressors: The columns of numbers, yes and no, or categories that explain the values.
         holidays: A country or region, such as "US" or "GB-ENG", whose holidays do.
+        dated: For holidays, whether a row's date is the "start" of its week, quarter or other
+            step, or the "end". With "auto" the data decide, and a warning says which.
         progress: As for `kf.fit`.
         options: Passed to `kf.fit`: `method`, `pool`, `starts` and so on.
 
@@ -112,7 +113,7 @@ def fit(
     """
     chosen, columns = checked_model(model, is_fitting=True), _columns(id_col, time_col, value_col)
     found, panel = _read(chosen, table, columns, freq, regressors)
-    design = _design(chosen, found, panel, transform, holidays)
+    design = _design(chosen, Request(transform, holidays, dated), found, panel, panel)
     with ProgressBar(len(panel.names), "series", progress) as bar:
         fitted = fit_panel(chosen, panel, design, 0, lambda done: bar.report(0, done), options)
     return dataclasses.replace(fitted, _columns=columns, _library=found.library.value)
@@ -215,6 +216,7 @@ def backtest(
     transform: Transform = None,
     regressors: _Ids = None,
     holidays: str | None = None,
+    dated: str = "auto",
     progress: Show = None,
     **options: Any,
 ) -> BacktestResult:
@@ -239,7 +241,8 @@ def backtest(
     steps, probabilities = positive_count(steps, "steps"), checked_levels(levels)
     chosen, origins = checked_model(model, is_fitting=True), Windows(windows, stride, bool(refit))
     found, panel = _read(chosen, table, _columns(id_col, time_col, value_col), freq, regressors)
-    design = _design(chosen, found, panel, transform, holidays)
+    request = Request(transform, holidays, dated)
+    design = _design(chosen, request, found, panel, origins.past(panel, steps, 0))
     check_long_enough(int(panel.lengths.max()), steps)
     with ProgressBar(len(panel.names), "series", progress, "backtest") as bar:
         report = functools.partial(bar.report, 0)

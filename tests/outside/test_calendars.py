@@ -7,12 +7,14 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 import reading
+from holidays import country_holidays
 from numpy.testing import assert_allclose
 
 import kfjax as kf
 from kfjax._calendar import holidays
 from kfjax._calendar.frequency import Frequency
-from kfjax._tables.design import Design
+from kfjax._tables import verbs
+from kfjax._tables.design import Design, Request
 from kfjax._tables.pieces import Piece
 from kfjax.components import Level, Noise, Seasonal
 
@@ -75,3 +77,52 @@ def test_a_daily_season_follows_the_clock_through_its_changes(first, rows):
     assert_allclose(found["mean"], table["y"][rows:], rtol=1e-9)
     assert_allclose(found["seasonal_naive"], table["y"][rows:], rtol=1e-9)
     assert_allclose(kf.tables.smooth(model, table[:rows])["mean"], table["y"][:rows], rtol=1e-9)
+
+
+def feasts(rule, **options):
+    """Sales that are higher on each holiday, summed by pandas; and each row's holidays."""
+    days = pd.date_range("2012-01-01", "2023-12-31")
+    calendar = country_holidays("DE", years=range(2012, 2024))
+    is_feast = pd.Series([x in calendar for x in days], days)
+    counts = is_feast.resample(rule, **options).sum()[1:-1]
+    return 700 + 500 * counts + np.random.default_rng(0).normal(size=len(counts)), counts
+
+
+def designed(table, dated="auto"):
+    found, panel = verbs._read(Level(), table, (None, None, None), None)
+    return verbs._design(Level(), Request(None, "DE", dated), found, panel, panel), panel
+
+
+@pytest.mark.parametrize(
+    ("rule", "side", "dated"),
+    [
+        ("W-SUN", "right", "end"),
+        ("W-SUN", "left", "start"),
+        ("W-MON", "right", "end"),
+        ("2W-WED", "left", "start"),
+        ("QE", "right", "end"),
+        ("QS", "left", "start"),
+        ("QE-NOV", "right", "end"),
+        ("YE", "right", "end"),
+    ],
+)
+def test_the_data_decide_what_a_date_marks(rule, side, dated):
+    table, counts = feasts(rule, closed=side, label=side)
+    with pytest.warns(UserWarning, match=f"taken as the {dated} of"):
+        design, panel = designed(table)
+    x = design.matrix(panel, Piece(np.array([0]), 1, len(table)))[0]
+    assert_allclose(x.sum(1), counts)
+    with warnings.catch_warnings(action="error"):
+        assert designed(table, dated)[0] == design
+
+
+def test_hours_that_are_dated_by_their_end():
+    hours = pd.date_range("2023-12-20 01:00", periods=400, freq="h")
+    is_feast = (hours - pd.Timedelta("1h")).strftime("%m-%d").isin(["12-25", "12-26", "01-01"])
+    table = pd.Series(100 - 60 * is_feast + np.random.default_rng(0).normal(size=400), hours)
+    with pytest.warns(UserWarning, match="taken as the end of its step of 1h, since the holidays"):
+        assert designed(table)[0].dated == "end"
+    with warnings.catch_warnings(action="error"):
+        assert designed(table.shift(-1))[0].dated == "start"
+    with pytest.raises(ValueError, match="dated must be"):
+        designed(table, "last")

@@ -21,12 +21,11 @@ from kfjax._saving.archive import load, save
 from kfjax._saving.atomic import replacing
 from kfjax._tables.backtest import Windows, backtest_panel, check_long_enough
 from kfjax._tables.data.columns import STATUS_NAMES
-from kfjax._tables.design import Design
+from kfjax._tables.design import Design, Request
 from kfjax._tables.fitting import fit_panel, is_joint
 from kfjax._tables.forecasting import forecast_panel
 from kfjax._tables.result import TableModel, design_of, joined
 from kfjax._tables.scores import mean_scores, score_totals
-from kfjax._tables.transforms import Transform
 from kfjax._verbs.call import FormName
 
 FORECASTS, PARAMETERS, MODELS = "forecasts.csv", "parameters.csv", "models.kfjax"
@@ -37,8 +36,7 @@ class Fitting(NamedTuple):
     """How to fit, and with `windows`, where."""
 
     options: dict[str, Any]  # of `kf.fit`
-    transform: Transform
-    holidays: str | None
+    request: Request
     windows: Windows | None
 
 
@@ -84,8 +82,11 @@ class Run:
         """Go through every chunk, so that a fault in the last does not waste the work before."""
         design, ticks, longest = design_of(self.model), panels.chunks.times.ticks, 0
         if self.fitting is not None:
-            _, transform, place, _ = self.fitting
-            design = Design.of(self.model, transform, panels.known, place, ticks, panels.frequency)
+            seen = map(panels.panel, range(len(panels.chunks)))
+            if windows := self._windows:
+                seen = map(functools.partial(windows.past, steps=self.steps, window=0), seen)
+            request = self.fitting.request
+            design = Design.of(self.model, request, panels.known, ticks, panels.frequency, seen)
         spans, ahead = [], 0 if self._windows else self.steps
         for panel in map(panels.panel, range(len(panels.chunks))):
             panel.check_horizon(self.steps)
