@@ -138,7 +138,7 @@ def _add_common(command: Any) -> None:
     )
     add("--restart", action="store_true", help="discard an unfinished run in the folder")
     add("--no-cache", action="store_true", help="do not keep compiled code between runs")
-    add("--quiet", action="store_true", help="no progress bar, and a summary only of failures")
+    add("--quiet", action="store_true", help="no progress, and a summary only of failures")
 
 
 class _Version(argparse.Action):

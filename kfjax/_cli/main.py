@@ -21,6 +21,7 @@ from kfjax._files.verbs import backtest_file, fit_file, forecast_file
 from kfjax._learning.result import FitResult
 from kfjax._model.terms import free_leaves
 from kfjax._optional import require
+from kfjax._programs.progress import ProgressLines, is_watched
 from kfjax._saving.archive import load
 from kfjax._tables.model_text import parse_model
 
@@ -69,7 +70,8 @@ def _run(given: argparse.Namespace) -> int:
     else:
         enable_cache()
     options = {name: value for name, value in vars(given).items() if name in _PASSED_ON}
-    options["progress"] = False if given.quiet else None
+    progress = None if is_watched() else ProgressLines(given.command)
+    options["progress"] = False if given.quiet else progress
     job = (given.file, given.horizon, given.out)
     if given.command == "forecast":
         summary = forecast_file(_saved_models(given.models), *job, **options)

@@ -13,6 +13,7 @@ from typing import Any
 Show = bool | Callable[[int, int], None] | None
 
 _DELAY, _REFRESH = 1.0, 0.2  # in seconds: before the bar first shows, and between drawings
+_SILENCE = 30.0
 _COUNTING = "{desc} {bar} {n:,}/{total:,} {unit} {elapsed}"
 _NO_TQDM = "kfjax is working. For a progress bar, pip install tqdm."
 
@@ -33,6 +34,27 @@ def _bar_class() -> Any:
     return importlib.import_module("tqdm.notebook" if has_widgets else "tqdm").tqdm
 
 
+def is_watched() -> bool:
+    """Whether messages go to a terminal or a notebook, where a bar can be redrawn."""
+    return getattr(sys.stderr, "isatty", lambda: False)() or _is_notebook()
+
+
+class ProgressLines:
+    """A `Show` for a pipe or a log: a line at the start, at each tenth of the work, and at the end.
+
+    Within a tenth, there is also a line for any progress after half a minute of silence.
+    """
+
+    def __init__(self, label: str):
+        self._label, self._done, self._time = label, -1, time.monotonic()
+
+    def __call__(self, done: int, total: int) -> None:
+        is_new_tenth = 10 * done // total > 10 * self._done // total
+        if is_new_tenth or (done > self._done and time.monotonic() > self._time + _SILENCE):
+            self._done, self._time = done, time.monotonic()
+            print(f"{self._label}: {done:,} of {total:,} series", file=sys.stderr, flush=True)
+
+
 class ProgressBar:
     """Counts up to `total`; parts of a job report to it from their own threads.
 
@@ -40,8 +62,7 @@ class ProgressBar:
     """
 
     def __init__(self, total: int, unit: str, show: Show, label: str = "fit"):
-        is_watched = getattr(sys.stderr, "isatty", lambda: False)() or _is_notebook()
-        self._show, self._label = is_watched if show is None else show, label
+        self._show, self._label = is_watched() if show is None else show, label
         self._total, self._unit, self._note = total, unit, ""
         self._delay, self._began = _DELAY if show is None else 0.0, time.time()
         self._done: dict[int, int] = {}
@@ -57,6 +78,14 @@ class ProgressBar:
     def cancelled(self) -> bool:
         """Whether the job is over; after Ctrl-C, this tells its other threads to stop."""
         return self._over.is_set()
+
+    def begin(self, line: str) -> None:
+        """Print what the work is, unless progress is hidden or goes to the user's own function."""
+        has_lines = isinstance(self._show, ProgressLines)
+        if has_lines or (self._show and not callable(self._show)):
+            print(line, file=sys.stderr, flush=True)
+        if has_lines:
+            self.report(0, 0)
 
     def report(self, part: int, done: int, note: str = "") -> None:
         """Set how far one part has come."""

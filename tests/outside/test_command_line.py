@@ -73,6 +73,22 @@ def test_fit_then_forecast_on_newer_data(kfjax, here, flags):
     assert_same_table(read("next/forecasts.csv"), kf.tables.forecast(fit, newer, 4, levels=0.5))
 
 
+def test_a_pipe_hears_how_the_file_was_read_before_the_fit_and_then_its_progress(
+    here, capsys, monkeypatch
+):
+    fit_panel, before = run.fit_panel, []
+
+    def overheard(*arguments):
+        before.append(capsys.readouterr().err)
+        return fit_panel(*arguments)
+
+    monkeypatch.setattr(run, "fit_panel", overheard)
+    assert commands.run(*FIT, "--chunk-rows", "1") == 0
+    read = "Read 3 series in steps of 1mo: ids in 'unique_id', times in 'ds', values in 'y'.\n"
+    lines = [f"fit: {done} of 3 series\n" for done in range(4)]
+    assert [*before, capsys.readouterr().err] == [read + lines[0], *lines[1:]]
+
+
 def test_a_forecast_reads_the_columns_that_were_fitted(kfjax):
     sales.long().rename(columns={"y": "units"}).assign(value=5.0).to_csv("sales.csv", index=False)
     kfjax(*FIT, "--value-col", "units")

@@ -13,7 +13,7 @@ from kfjax._files.reading.options import ReadOptions
 from kfjax._files.running import output
 from kfjax._files.running.panels import Panels
 from kfjax._files.running.spill import open_source
-from kfjax._files.running.summary import RunSummary
+from kfjax._files.running.summary import RunSummary, how_read
 from kfjax._files.running.workspace import identity, workspace
 from kfjax._model.status import Status
 from kfjax._programs.progress import ProgressBar, Show
@@ -162,11 +162,14 @@ class Run:
         settings = {"run": (self.steps, self.levels, rows, self.reading, self.form, choices)}
         wanted = identity([*filter(None, (self.path, self.future))], self.model, settings | options)
         label = "backtest" if self._windows else "fit" if self.fitting else "forecast"
+        layout = source.roles.describe(source.header)
         with workspace(self.out, wanted, restart) as folder:
             panels = Panels(self.model, source, self.future, self.reading, folder, rows, self.steps)
             design, names, resumed = self._checked_design(panels), panels.chunks.names, 0
             finished = [folder / f"{index}.kfjax" for index in range(len(panels.chunks))]
-            with ProgressBar(len(names), "series", progress, label) as bar:
+            bar = ProgressBar(len(names), "series", progress, label)
+            bar.begin(how_read(len(names), str(panels.frequency), layout))
+            with bar:
                 for index, size in enumerate(np.diff(panels.chunks.bounds).tolist()):
                     to = finished[index]
                     if to.exists() and all(_part(to, name).exists() for name in self._tables):
@@ -182,7 +185,6 @@ class Run:
             for code in np.unique(status[status != Status.OK]).tolist()
         }
         scores = mean_scores([part["totals"] for part in parts]) if self._windows else None
-        layout = source.roles.describe(source.header)
         return RunSummary(len(names), failed, resumed, str(panels.frequency), layout, scores)
 
 

@@ -15,6 +15,11 @@ _REASONS = {
 }
 
 
+def how_read(series: int, freq: str, layout: str) -> str:
+    """The first line of a summary."""
+    return f"Read {series:,} series in steps of {freq}: {layout}."
+
+
 @dataclasses.dataclass(frozen=True)
 class RunSummary:
     """What `fit_file`, `forecast_file` and `backtest_file` return. Print it for a report.
@@ -37,7 +42,7 @@ class RunSummary:
 
     def __str__(self) -> str:
         bad = sum(map(len, self.failed.values()))
-        lines = [f"Read {self.series:,} series in steps of {self.freq}: {self.layout}."]
+        lines = [how_read(self.series, self.freq, self.layout)]
         if self.resumed:
             lines.append(f"Resumed, with {self.resumed:,} series already finished.")
         lines.append(f"{self.series - bad:,} OK, {bad:,} failed.")
