@@ -84,6 +84,7 @@ def _add_fitting(command: Any) -> None:
         default="auto",
         help="for holidays, what the date of a week or quarter marks (default: the data decide)",
     )
+    add("--exposure", metavar="NAME", help="the column that counts are in proportion to")
     add("--pool", action="store_true", help="one model for all series, which must fit in memory")
     add("--starts", type=_count, default=1, metavar="N", help="keep the best of N starts")
     add("--max-steps", type=_count, metavar="N", help="of the optimiser (default: 500)")

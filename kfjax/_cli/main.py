@@ -29,7 +29,7 @@ OK, FAULT, MISTAKE, SERIES_FAILED, INTERRUPTED = 0, 1, 2, 3, 130
 _PASSED_ON = (
     *READING,
     *("levels", "plots", "future", "chunk_rows", "restart", "windows", "stride"),
-    *("transform", "holidays", "dated", "pool", "starts", "max_steps"),
+    *("transform", "holidays", "dated", "exposure", "pool", "starts", "max_steps"),
 )
 _ARGUMENT = re.compile(rf'\b({"|".join(_PASSED_ON)})=(?:True|"([^"]*)"|(NUMBER))')
 

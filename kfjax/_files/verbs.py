@@ -47,11 +47,14 @@ def _checked_run(
     if fitting is None and options:
         raise TypeError(f"{min(options)} is not an option; those for reading a file are {READING}.")
     if fitting is None:
-        known = design_of(model).columns
-        reading["regressors"] = [name for name, _ in known] or None
-        reading["categories"] = tuple(name for name, labels in known if labels)
-    elif not isinstance(model, Auto):
-        encode(model, [], "the model")  # refuses now what could not be saved later
+        design = design_of(model)
+        reading["regressors"] = [name for name, _ in design.explaining] or None
+        reading["categories"] = tuple(name for name, labels in design.columns if labels)
+        reading["exposure"] = design.columns[-1][0] if design.has_exposure else None
+    else:
+        reading["exposure"] = fitting[0].exposure
+        if not isinstance(model, Auto):
+            encode(model, [], "the model")  # refuses now what could not be saved later
     read = ReadOptions(**reading, remembered=remembered_columns(model))
     how = None if fitting is None else Fitting(options, *fitting)
     return Run(model, path, future, out, steps, checked_levels(levels), chunk_rows, read, how, form)
@@ -72,6 +75,7 @@ def fit_file(
     transform: Transform = None,
     holidays: str | None = None,
     dated: str = "auto",
+    exposure: str | None = None,
     future: _Path | None = None,
     **options: Any,
 ) -> RunSummary:
@@ -89,8 +93,8 @@ def fit_file(
         chunk_rows: About how many rows are in memory at once. Series that share parameters
             are all one chunk.
         restart: Discard an unfinished run in `out`.
-        transform, holidays, dated: As for `tables.fit`.
-        future: A file of the regressors at the times to forecast.
+        transform, holidays, dated, exposure: As for `tables.fit`.
+        future: A file of the regressors and any exposure at the times to forecast.
         options: How to read the file: `id_col`, `time_col`, `value_col`, `regressors`, `freq`,
             `date_order` ("dmy", "mdy" or "ymd"), `timezone`, `decimal`, `missing`, `delimiter`,
             `encoding`, `header_line` and `sheet`. Any others go to `kf.fit`.
@@ -106,7 +110,7 @@ def fit_file(
         1 OK, 0 failed.
     """
     chosen = checked_model(model, is_fitting=True)
-    fitting = Request(transform, holidays, dated), None
+    fitting = Request(transform, holidays, dated, exposure), None
     run = _checked_run(
         chosen, (path, future, out), steps, levels, chunk_rows, plots, options, fitting, form
     )
@@ -167,6 +171,7 @@ def backtest_file(
     transform: Transform = None,
     holidays: str | None = None,
     dated: str = "auto",
+    exposure: str | None = None,
     **options: Any,
 ) -> RunSummary:
     """`tables.backtest` of a file. It writes that function's tables as backtest.csv and scores.csv.
@@ -182,7 +187,7 @@ def backtest_file(
         2.0
     """
     chosen = checked_model(model, is_fitting=True)
-    fitting = Request(transform, holidays, dated), Windows(windows, stride, bool(refit))
+    fitting = Request(transform, holidays, dated, exposure), Windows(windows, stride, bool(refit))
     run = _checked_run(
         chosen, (path, None, out), steps, levels, chunk_rows, 0, options, fitting, form
     )

@@ -13,7 +13,7 @@ from kfjax._auto.candidates import DAMPINGS
 from kfjax._auto.seasons import Seasons, seasons_for
 from kfjax._auto.text import Auto
 from kfjax._calendar import holidays
-from kfjax._calendar.frequency import Frequency, Ticks
+from kfjax._calendar.frequency import Frequency, Ints, Ticks
 from kfjax._model.hooks import hooks_of
 from kfjax._tables.data import regressors
 from kfjax._tables.data.panel import Panel
@@ -21,6 +21,7 @@ from kfjax._tables.data.regressors import Column
 from kfjax._tables.dating import check_dating, dating_of
 from kfjax._tables.pieces import Piece
 from kfjax._tables.transforms import Transform, powers_of
+from kfjax.components import Component
 
 REGRESSION = "regression"  # the name of the part that a table's regressors make
 
@@ -32,10 +33,13 @@ class Request:
     transform: Transform
     holidays: str | None
     dated: str
+    exposure: str | None
 
     def __post_init__(self) -> None:
         powers_of(self.transform)
         check_dating(self.dated)
+        if not isinstance(self.exposure, str | None):
+            raise TypeError('exposure must be the name of one column, as in exposure="visitors".')
 
 
 class Variant(NamedTuple):
@@ -45,6 +49,25 @@ class Variant(NamedTuple):
     power: float  # of the Box-Cox transform
     damping: float | None  # of the slope, under "auto"
     has_waves: bool  # whether it uses the harmonics of long seasons
+
+
+def _check_exposure(model: object, column: Column) -> None:
+    if column[1] is not None:
+        raise ValueError(f"The exposure {column[0]!r} holds text. Give a column of numbers.")
+    noise = model._non_gaussian if isinstance(model, Component) else None
+    if noise is None or noise._exposure_field is None:
+        raise ValueError(
+            'exposure="NAME" is for a model of counts. Write, say, "level+poisson", or name the '
+            'column in regressors="NAME".'
+        )
+
+
+def _steps_of(panel: Panel, piece: Piece, ahead: int) -> tuple[Ints, Ints]:
+    """The series and the position of each of a piece's rows, then of the steps `ahead`."""
+    lengths = panel.lengths[piece.members, None]
+    past = np.minimum(np.arange(piece.length), lengths - 1)
+    positions = np.hstack([past, lengths + np.arange(ahead)])
+    return np.broadcast_to(piece.members[:, None], positions.shape), positions
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +83,7 @@ class Design:
     waves: tuple[tuple[float, int], ...] = ()
     has_weather: bool = False
     dated: str = "start"  # what each row's date marks
+    has_exposure: bool = False  # whether the last of the columns is one, and not a regressor
 
     @classmethod
     def of(
@@ -72,7 +96,7 @@ class Design:
         panels: Iterable[Panel],
     ) -> "Design":
         """For a table with these regressors and `times`. `panels` are the rows that it may see."""
-        transform, place, dated = dataclasses.astuple(request)
+        transform, place, dated = request.transform, request.holidays, request.dated
         names = () if place is None else holidays.holiday_names(place, times, frequency)
         is_auto = isinstance(model, Auto)
         powers = powers_of("auto" if is_auto and transform is None else transform)
@@ -80,7 +104,11 @@ class Design:
             raise ValueError("A transform needs Gaussian noise. Drop it, or write +noise.")
         if dated == "auto":
             dated = dating_of(panels, place or "", names, times, frequency)
-        design = cls(powers, regressors.to_remember(columns), place, names)
+        if has_exposure := request.exposure is not None:
+            _check_exposure(model, columns[-1])
+        design = cls(
+            powers, regressors.to_remember(columns), place, names, has_exposure=has_exposure
+        )
         design = dataclasses.replace(design, dated=dated) if names else design
         if not isinstance(model, Auto):
             return design
@@ -94,9 +122,14 @@ class Design:
         return Seasons(self.drifting, self.waves, self.has_weather)
 
     @property
+    def explaining(self) -> tuple[Column, ...]:
+        """The columns that are regressors."""
+        return self.columns[: len(self.columns) - self.has_exposure]
+
+    @property
     def labels(self) -> list[str]:
         """A name for each regression coefficient."""
-        return [*regressors.labels_of(self.columns), *self.holidays, *self.seasons.labels]
+        return [*regressors.labels_of(self.explaining), *self.holidays, *self.seasons.labels]
 
     @property
     def variants(self) -> list[Variant]:
@@ -121,12 +154,9 @@ class Design:
         """Any regressors of a piece's rows, then of the steps `ahead`; zero where missing."""
         if not self.labels:
             return None
-        lengths = panel.lengths[piece.members, None]
-        past = np.minimum(np.arange(piece.length), lengths - 1)
-        positions = np.hstack([past, lengths + np.arange(ahead)])
-        series = np.broadcast_to(piece.members[:, None], positions.shape)
+        series, positions = _steps_of(panel, piece, ahead)
         given = panel.regressors_at(series, positions)
-        parts = [regressors.expanded(np.nan_to_num(given), self.columns)]
+        parts = [regressors.expanded(np.nan_to_num(given), self.explaining)]
         frequency = panel.frequency
         if self.place is not None and self.holidays:
             local = panel.local_times(series, positions)
@@ -138,13 +168,29 @@ class Design:
         x = np.concatenate(parts, -1, dtype=float)
         return np.pad(x, ((0, piece.size - len(x)), (0, 0), (0, 0)))
 
+    def exposures(
+        self, panel: Panel, piece: Piece, ahead: int = 0
+    ) -> Float[np.ndarray, "series rows 1"] | None:
+        """Any exposures of the same rows; one where missing."""
+        if not self.has_exposure:
+            return None
+        found = panel.regressors_at(*_steps_of(panel, piece, ahead))[..., -1:]
+        spare = (0, piece.size - len(found)), (0, 0), (0, 0)
+        return np.pad(np.nan_to_num(found, nan=1), spare, constant_values=1)
+
     def note_calendar(self, times: Ticks) -> None:
         """Warn if the holidays are unknown for some years, between the first time and the last."""
         if self.place is not None:
             holidays.note_uncovered(self.place, times)
 
-    def check(self, panel: Panel, steps: int = 0) -> None:
-        """Refuse data that the transform cannot take, and regressors that are missing."""
+    def check_columns(self, panel: Panel, steps: int) -> None:
+        """Refuse regressors and exposures that cannot serve the data, or the `steps` after."""
         panel.check_regressors(steps)
+        if self.has_exposure:
+            panel.check_exposure()
+
+    def check(self, panel: Panel, steps: int = 0) -> None:
+        """Refuse those, and data that the transform cannot take."""
+        self.check_columns(panel, steps)
         if 1.0 not in self.powers:
             panel.check_positive(min(self.powers))

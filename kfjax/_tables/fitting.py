@@ -52,9 +52,13 @@ def _model_of(
     return model + Regression(x, name=REGRESSION)
 
 
-def _without_regressors(result: FitResult, count: int) -> FitResult:
-    """The fit without its rows of regressors, since each forecast takes them from its table."""
-    model = result.model.with_regressors(np.zeros((1, count), np.float32), REGRESSION)
+def _without_rows(result: FitResult, design: Design) -> FitResult:
+    """The fit without its regressors and exposures, since each forecast takes them from a table."""
+    model = result.model.with_exposure(1.0) if design.has_exposure else result.model
+    if design.labels:
+        model = model.with_regressors(np.zeros((1, len(design.labels)), np.float32), REGRESSION)
+    if model is result.model:
+        return result
     return dataclasses.replace(result, model=model, _batches=batch_shapes(model))
 
 
@@ -75,6 +79,8 @@ def _fit_piece(
     """The fit of every place in a piece, padding too. `report` is told the share that is done."""
     members, size, _ = piece
     y, x = panel.padded(*piece), design.matrix(panel, piece)
+    if (exposures := design.exposures(panel, piece)) is not None:
+        model = model.with_exposure(exposures)  # type: ignore[union-attr]
     harmonics = design.seasons.usable(np.resize(panel.lengths[members], size))
     variants, joint, results = design.variants, is_joint(model, options), []
     # If there is room, variants run as further series of one batch, so their slow fits overlap.
@@ -97,7 +103,7 @@ def _fit_piece(
             result = fit(
                 _model_of(model, design, some, size, regressors), z, progress=progress, **options
             )
-        result = result if x is None else _without_regressors(result, x.shape[-1])
+        result = _without_rows(result, design)
         places = np.arange(len(z)).reshape(together, size)
         results += (
             [gathered([result], own, design.is_auto) for own in places]

@@ -115,8 +115,10 @@ def _of_piece(
     """The columns and the statuses of a piece, whose series have these `places` in a fit."""
     design, size, at = design_of(model), piece.size, np.resize(places, piece.size)
     y, x = panel.padded(*piece), design.matrix(panel, piece, steps)
+    exposures = design.exposures(panel, piece, steps)
 
     def run(model: Any, y: np.ndarray) -> _Laws:
+        model = model if exposures is None else model.with_exposure(exposures)
         return verb(model if x is None else model.with_regressors(x, REGRESSION), y)
 
     if not isinstance(model, TableFit):

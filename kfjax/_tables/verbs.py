@@ -79,6 +79,7 @@ def fit(
     regressors: _Ids = None,
     holidays: str | None = None,
     dated: str = "auto",
+    exposure: str | None = None,
     progress: Show = None,
     **options: Any,
 ) -> TableFit:
@@ -100,6 +101,8 @@ def fit(
         holidays: A country or region, such as "US" or "GB-ENG", whose holidays do.
         dated: For holidays, whether a row's date is the "start" of its week, quarter or other
             step, or the "end". With "auto" the data decide, and a warning says which.
+        exposure: For counts, the column that they are in proportion to, such as visitors or days
+            open; for a binomial model, that of the trials. A forecast needs its future rows.
         progress: As for `kf.fit`.
         options: Passed to `kf.fit`: `method`, `pool`, `starts` and so on.
 
@@ -112,8 +115,9 @@ def fit(
         [['flow', 15100.0, 'OK']]
     """
     chosen, columns = checked_model(model, is_fitting=True), _columns(id_col, time_col, value_col)
-    found, panel = _read(chosen, table, columns, freq, regressors)
-    design = _design(chosen, Request(transform, holidays, dated), found, panel, panel)
+    request = Request(transform, holidays, dated, exposure)
+    found, panel = _read(chosen, table, columns, freq, as_names(regressors) + as_names(exposure))
+    design = _design(chosen, request, found, panel, panel)
     with ProgressBar(len(panel.names), "series", progress) as bar:
         fitted = fit_panel(chosen, panel, design, 0, lambda done: bar.report(0, done), options)
     return dataclasses.replace(fitted, _columns=columns, _library=found.library.value)
@@ -139,8 +143,8 @@ def forecast(
             for all the series.
         table: The history to forecast from, which may be newer than the fit's.
         levels: The probabilities of the intervals.
-        future: A table of the regressors at the times to forecast. With no id column, it serves
-            every series. Later rows of `table` whose value is missing will do as well.
+        future: A table of the regressors and any exposure at the times to forecast. With no id
+            column, it serves every series. Later rows of `table` with no value will do as well.
 
     Returns:
         A long table of the same library: id, time, "mean", "std", "lower_80", "upper_80" and
@@ -160,7 +164,7 @@ def forecast(
     chosen, columns = checked_model(model, is_fitting=False), _columns(id_col, time_col, value_col)
     found, panel = _read(chosen, table, columns, freq, future=future)
     panel.check_horizon(steps)
-    panel.check_regressors(steps)
+    design_of(chosen).check_columns(panel, steps)
     design_of(chosen).note_calendar(panel.span(steps))
     return found.answer(forecast_panel(chosen, panel, steps, probabilities, form, 0))
 
@@ -196,7 +200,7 @@ def smooth(
     probabilities = checked_levels(levels)
     chosen, columns = checked_model(model, is_fitting=False), _columns(id_col, time_col, value_col)
     found, panel = _read(chosen, table, columns, freq)
-    panel.check_regressors(0)
+    design_of(chosen).check_columns(panel, 0)
     return found.answer(smooth_panel(chosen, panel, probabilities, form))
 
 
@@ -217,6 +221,7 @@ def backtest(
     regressors: _Ids = None,
     holidays: str | None = None,
     dated: str = "auto",
+    exposure: str | None = None,
     progress: Show = None,
     **options: Any,
 ) -> BacktestResult:
@@ -240,8 +245,9 @@ def backtest(
     """
     steps, probabilities = positive_count(steps, "steps"), checked_levels(levels)
     chosen, origins = checked_model(model, is_fitting=True), Windows(windows, stride, bool(refit))
-    found, panel = _read(chosen, table, _columns(id_col, time_col, value_col), freq, regressors)
-    request = Request(transform, holidays, dated)
+    columns = _columns(id_col, time_col, value_col)
+    request = Request(transform, holidays, dated, exposure)
+    found, panel = _read(chosen, table, columns, freq, as_names(regressors) + as_names(exposure))
     design = _design(chosen, request, found, panel, origins.past(panel, steps, 0))
     check_long_enough(int(panel.lengths.max()), steps)
     with ProgressBar(len(panel.names), "series", progress, "backtest") as bar:

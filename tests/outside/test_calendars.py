@@ -90,7 +90,7 @@ def feasts(rule, **options):
 
 def designed(table, dated="auto"):
     found, panel = verbs._read(Level(), table, (None, None, None), None)
-    return verbs._design(Level(), Request(None, "DE", dated), found, panel, panel), panel
+    return verbs._design(Level(), Request(None, "DE", dated, None), found, panel, panel), panel
 
 
 @pytest.mark.parametrize(

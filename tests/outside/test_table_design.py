@@ -138,3 +138,43 @@ def test_the_scores_by_hand(tmp_path, monkeypatch, capsys):
     assert commands.run("backtest", "y.csv", *flags.split()) == 0
     assert "1.25" in capsys.readouterr().out
     assert_allclose(pd.read_csv("out/scores.csv")["pinball"], scores["pinball"], rtol=1e-6)
+
+
+def orders():
+    """A fifth of the visitors order, with less noise than Poisson's, so the level is fixed."""
+    visitors = np.random.default_rng(4).integers(0, 60, 30).astype(float)
+    return pd.DataFrame({"ds": range(30), "y": np.round(0.2 * visitors), "visitors": visitors})
+
+
+@pytest.mark.slow
+def test_counts_with_an_exposure_in_a_frame_and_a_file(tmp_path, monkeypatch, capsys):
+    past, future = orders()[:26], orders()[26:].drop(columns="y")
+    fit = kf.tables.fit("level+poisson", past, exposure="visitors")
+    found = kf.tables.forecast(fit, past, 4, future=future)
+    rate = past["y"].sum() / past["visitors"].sum()
+    assert_allclose(found["mean"], rate * future["visitors"], rtol=0.005)
+
+    monkeypatch.chdir(tmp_path)
+    past.to_csv("past.csv", index=False)
+    future.to_csv("future.csv", index=False)
+    common = "past.csv --future future.csv --horizon 4".split()
+    model = "--model level+poisson --exposure visitors".split()
+    assert commands.run("fit", *common, *model, "--out", "a") == 0
+    assert "exposures in 'visitors'" in capsys.readouterr().out
+    assert commands.run("forecast", *common, "--models", "a", "--out", "b") == 0
+    assert_allclose(pd.read_csv("b/forecasts.csv")["mean"], found["mean"], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("model", "visitors", "message"),
+    [
+        ("level+noise", 1.0, "for a model of counts"),
+        ("level+poisson", -1.0, "has the exposure -1 at 0"),
+        ("level+poisson", 0.0, "has the exposure 0 at 0"),
+        ("level+poisson", np.nan, "no value of the column 'visitors'"),
+        ("level+poisson", "many", "holds text"),
+    ],
+)
+def test_an_exposure_that_cannot_serve(model, visitors, message):
+    with pytest.raises(ValueError, match=message):
+        kf.tables.fit(model, orders().assign(visitors=visitors), exposure="visitors")

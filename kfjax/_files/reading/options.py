@@ -27,6 +27,7 @@ class ReadOptions:
     missing: str | Sequence[str] | None = None
     timezone: str | None = None
     sheet: str | None = None
+    exposure: str | None = None  # read as a last regressor
     remembered: Columns = (None, None, None)  # a fit's columns, used if the file has them
     categories: tuple[str, ...] = ()  # the regressors that were text in a fit
     is_future: bool = False  # whether the file has only the regressors' later rows
@@ -60,5 +61,5 @@ class ReadOptions:
             ) from None
 
 
-# The options that a user gives; the last three fields are set by the run.
-READING = [field.name for field in dataclasses.fields(ReadOptions)[:-3]]
+# The options that a user gives; the last four fields are set by the run.
+READING = [field.name for field in dataclasses.fields(ReadOptions)[:-4]]

@@ -29,10 +29,12 @@ class Roles(NamedTuple):
     regressors: Places = ()
     parts: tuple[str, ...] = ()  # what each of several `times` is, and then any such heading
 
-    def describe(self, header: list[str]) -> str:
+    def describe(self, header: list[str], has_exposure: bool = False) -> str:
         """The layout, in words."""
-        ids, times, values, regressors = (
-            " and ".join(repr(header[i]) for i in own) for own in (*self[:3], self.regressors)
+        split = len(self.regressors) - has_exposure
+        ids, times, values, regressors, exposure = (
+            " and ".join(repr(header[i]) for i in own)
+            for own in (*self[:3], self.regressors[:split], self.regressors[split:])
         )
         if self.headings == "times" and self.times:
             words = f"a row for each year in {times}, and a column for each {self.parts[-1]}"
@@ -45,7 +47,8 @@ class Roles(NamedTuple):
             )
         else:
             words = f"ids in {ids}, times in {times}, values in {values}"
-        return words + f", regressors in {regressors}" * bool(regressors)
+        words += f", regressors in {regressors}" * bool(regressors)
+        return words + f", exposures in {exposure}" * has_exposure
 
 
 def _note(message: str) -> None:
@@ -80,6 +83,7 @@ class _Finder:
         gaps = set(options.missing_codes)
         self.sample = [["" if x.strip() in gaps else x for x in cells] for cells in sample]
         self.regressors = self._named(options.regressors, None, "regressors")
+        self.regressors += self._named(options.exposure, None, "exposure")
         self.ids = self._named(options.id_col, options.remembered[0], "id_col")
         self.times = self._named(options.time_col, options.remembered[1], "time_col")
         self.values = self._named(options.value_col, options.remembered[2], "value_col")

@@ -162,7 +162,7 @@ class Run:
         settings = {"run": (self.steps, self.levels, rows, self.reading, self.form, choices)}
         wanted = identity([*filter(None, (self.path, self.future))], self.model, settings | options)
         label = "backtest" if self._windows else "fit" if self.fitting else "forecast"
-        layout = source.roles.describe(source.header)
+        layout = source.roles.describe(source.header, self.reading.exposure is not None)
         with workspace(self.out, wanted, restart) as folder:
             panels = Panels(self.model, source, self.future, self.reading, folder, rows, self.steps)
             design, names, resumed = self._checked_design(panels), panels.chunks.names, 0

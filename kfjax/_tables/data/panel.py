@@ -78,9 +78,21 @@ class Panel:
                 name, time = self._place(series[bad[0, 0]], positions[bad[0, 0]])
                 column = self.regressors.columns[bad[0, 1]][0]
                 raise ValueError(
-                    f"Series {name} has no value of the regressor {column!r} for {time} "
+                    f"Series {name} has no value of the column {column!r} for {time} "
                     f"({len(bad):,} missing in all). {fix}"
                 )
+
+    def check_exposure(self) -> None:
+        """Refuse a last regressor that is negative, or that is zero beside a count that is not."""
+        assert self.regressors is not None and self.keys is not None
+        (series, positions), exposure = _pair(self.keys), self.regressors.values[:, -1]
+        counts = np.nan_to_num(self.values_at(series, positions))
+        if (bad := (positions >= 0) & ((exposure < 0) | (exposure == 0) & (counts != 0))).any():
+            name, time = self._place(series[bad.argmax()], positions[bad.argmax()])
+            raise ValueError(
+                f"Series {name} has the exposure {exposure[bad.argmax()]:g} at {time}. It must be "
+                "positive, or zero beside a count of zero. Correct it, or leave out the row."
+            )
 
     def check_positive(self, powers: np.ndarray | float) -> None:
         """Refuse a value that a Box-Cox transform with its series' power cannot take."""
