@@ -1,7 +1,9 @@
 """What a table's fit does to every series: its transform, its regressors and its models."""
 
+import collections
 import contextlib
 import dataclasses
+import warnings
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -18,6 +20,7 @@ from kfjax._model.hooks import hooks_of
 from kfjax._tables.data import regressors
 from kfjax._tables.data.panel import Panel
 from kfjax._tables.data.regressors import Column
+from kfjax._tables.data.rows import listed
 from kfjax._tables.dating import check_dating, dating_of
 from kfjax._tables.pieces import Piece
 from kfjax._tables.transforms import Transform, powers_of
@@ -156,7 +159,7 @@ class Design:
             return None
         series, positions = _steps_of(panel, piece, ahead)
         given = panel.regressors_at(series, positions)
-        parts = [regressors.expanded(np.nan_to_num(given), self.explaining)]
+        parts = [x[..., None] for x in regressors.each(np.nan_to_num(given), self.explaining)]
         frequency = panel.frequency
         if self.place is not None and self.holidays:
             local = panel.local_times(series, positions)
@@ -182,6 +185,22 @@ class Design:
         """Warn if the holidays are unknown for some years, between the first time and the last."""
         if self.place is not None:
             holidays.note_uncovered(self.place, times)
+
+    def note_unvaried(self, panels: Iterable[Panel]) -> None:
+        """Warn of regressors whose effects these rows cannot show."""
+        labels, found = regressors.labels_of(self.explaining), collections.defaultdict(list)
+        for panel in panels if labels else ():
+            x = panel.regressors_at(panel.owners, panel.positions)
+            for label, column in zip(labels, regressors.each(x, self.explaining), strict=True):
+                found[label] += panel.constant_in(column)
+        if fixed := [label for label in labels if found[label]]:
+            names = list(dict.fromkeys(name for label in fixed for name in found[label]))
+            warnings.warn(
+                f"The regressor{'s' * bool(fixed[1:])} {listed(fixed)} never varied in the fitted "
+                f"rows of series {listed(names, 60)}. Such an effect cannot be learned, so "
+                "forecasts ignore any change. Fit on rows in which it varies, or leave it out.",
+                stacklevel=2,
+            )
 
     def check_columns(self, panel: Panel, steps: int) -> None:
         """Refuse regressors and exposures that cannot serve the data, or the `steps` after."""

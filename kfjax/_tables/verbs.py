@@ -63,6 +63,7 @@ def _design(model: TableModel, request: Request, found: Any, panel: Panel, seen:
     columns = () if panel.regressors is None else panel.regressors.columns
     design = Design.of(model, request, columns, found.rows.ticks, panel.frequency, [seen])
     design.check(panel)
+    design.note_unvaried([seen])
     design.note_calendar(panel.span(0))
     return design
 

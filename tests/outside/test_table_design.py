@@ -58,6 +58,19 @@ def test_regressors_and_holidays_against_least_squares(fit):
         assert_allclose(found.groupby(IDS).get_group(key)["mean"], expected, rtol=1e-7)
 
 
+def test_a_regressor_that_never_varied_is_named_and_has_no_effect():
+    past, future = shop()
+    past = past.assign(promotion=past["promotion"].where(past["store"] == "north", "no"))
+    options = {"id_col": IDS, "regressors": EXPLAINING, "holidays": "US"}
+    with pytest.warns(UserWarning, match=r"'promotion' never varied .* series \('south', 1\)\. "):
+        fit = kf.tables.fit("level(0)+noise", past, **options)
+    with_one, without = (
+        kf.tables.forecast(fit, past, 5, future=future.assign(promotion=x))["mean"]
+        for x in ("yes", "no")
+    )
+    assert_allclose(with_one - without, [6] * 10 + [0] * 5, atol=0.3)
+
+
 def test_a_missing_future_value_is_named(fit):
     past, future = shop()
     with pytest.raises(ValueError, match=r"south.*'price' for 2024-01-09"):

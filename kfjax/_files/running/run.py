@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import pathlib
 import shutil
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from kfjax._saving.archive import load, save
 from kfjax._saving.atomic import replacing
 from kfjax._tables.backtest import Windows, backtest_panel, check_long_enough
 from kfjax._tables.data.columns import STATUS_NAMES
+from kfjax._tables.data.panel import Panel
 from kfjax._tables.design import Design, Request
 from kfjax._tables.fitting import fit_panel, is_joint
 from kfjax._tables.forecasting import forecast_panel
@@ -78,14 +80,16 @@ class Run:
         if self.out.exists() and not self.out.is_dir():
             raise ValueError(f"{self.out} is a file. The results need a folder.")
 
+    def _fitted_rows(self, panels: Panels) -> Iterator[Panel]:
+        """Each chunk, as the first fit sees it."""
+        for panel in map(panels.panel, range(len(panels.chunks))):
+            yield self._windows.past(panel, self.steps, 0) if self._windows else panel
+
     def _checked_design(self, panels: Panels) -> Design:
         """Go through every chunk, so that a fault in the last does not waste the work before."""
         design, ticks, longest = design_of(self.model), panels.chunks.times.ticks, 0
         if self.fitting is not None:
-            seen = map(panels.panel, range(len(panels.chunks)))
-            if windows := self._windows:
-                seen = map(functools.partial(windows.past, steps=self.steps, window=0), seen)
-            request = self.fitting.request
+            request, seen = self.fitting.request, self._fitted_rows(panels)
             design = Design.of(self.model, request, panels.known, ticks, panels.frequency, seen)
         spans, ahead = [], 0 if self._windows else self.steps
         for panel in map(panels.panel, range(len(panels.chunks))):
@@ -93,6 +97,8 @@ class Run:
             design.check(panel, ahead)
             longest = max(longest, int(panel.lengths.max()))
             spans.append(panel.span(ahead))
+        if self.fitting is not None:
+            design.note_unvaried(self._fitted_rows(panels))
         design.note_calendar(np.concatenate(spans))
         if self._windows:
             check_long_enough(longest, self.steps)

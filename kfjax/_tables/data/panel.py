@@ -51,6 +51,12 @@ class Panel:
             return np.zeros((*positions.shape, 0))
         return _looked_up(self.keys, self.regressors.values, _key(series, positions))
 
+    def constant_in(self, column: np.ndarray) -> list[Any]:
+        """The series in which a column, with an entry for each observed value, never changes."""
+        series = np.flatnonzero(np.diff(self.offsets))
+        low, high = (x.reduceat(column, self.offsets[series]) for x in (np.minimum, np.maximum))
+        return [self.names[i] for i in series[low == high].tolist()]
+
     def upto(self, lengths: Ints) -> "Panel":
         """The panel as it was when each series had at most that many steps."""
         kept = self.positions < lengths[self.owners]

@@ -1,6 +1,6 @@
 """A table's columns of regressors: as they are read, and as a fit remembers them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -75,12 +75,10 @@ def recoded(found: Regressors, known: Sequence[Column]) -> Regressors:
     return Regressors(tuple(known), values)
 
 
-def expanded(values: Float[np.ndarray, "... columns"], known: Sequence[Column]) -> np.ndarray:
-    """With a column of zeros and ones for each category but the first."""
-    parts = [
-        values[..., i, None]
-        if labels is None
-        else values[..., i, None] == np.arange(1, len(labels))
-        for i, (_, labels) in enumerate(known)
-    ]
-    return np.concatenate([values[..., :0], *parts], -1)
+def each(values: Float[np.ndarray, "... columns"], known: Sequence[Column]) -> Iterator[np.ndarray]:
+    """What each coefficient multiplies: a column's numbers, or the flags of a category."""
+    for i, (_, labels) in enumerate(known):
+        if labels is None:
+            yield values[..., i]
+        else:
+            yield from (values[..., i] == code for code in range(1, len(labels)))
