@@ -3,7 +3,6 @@
     arguments, model_text   check the call, and read a model that is given as text
     data/                   read a frame into a `Panel`: series on a regular grid of times
     design, transforms      what is done to every series: its regressors and Box-Cox transform
-    dating                  whether a date marks the start of its step or the end, for holidays
     pieces                  cut the panel into batches of a few shapes
     fitting, result         fit each batch, and keep a model for each id
     forecasting             forecast or smooth each batch

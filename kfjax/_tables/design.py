@@ -18,10 +18,10 @@ from kfjax._calendar import holidays
 from kfjax._calendar.frequency import Frequency, Ints, Ticks
 from kfjax._model.hooks import hooks_of
 from kfjax._tables.data import regressors
+from kfjax._tables.data.dating import check_dating, dating_of
 from kfjax._tables.data.panel import Panel
 from kfjax._tables.data.regressors import Column
 from kfjax._tables.data.rows import listed
-from kfjax._tables.dating import check_dating, dating_of
 from kfjax._tables.pieces import Piece
 from kfjax._tables.transforms import Transform, powers_of
 from kfjax.components import Component
