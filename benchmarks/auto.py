@@ -22,7 +22,7 @@ def with_kfjax(table, steps, frequency, period):
     import kfjax as kf
 
     fit = kf.tables.fit("auto", table, progress=False)
-    return kf.tables.forecast(fit, table, steps, levels=[0.95])[["mean", "lower_95", "upper_95"]]
+    return kf.tables.forecast(fit, table, steps, levels=[0.95])[["median", "lower_95", "upper_95"]]
 
 
 def with_statsforecast(name):

@@ -9,11 +9,16 @@ from kfjax._auto.candidates import DAMPINGS
 _WITHIN, _BETWEEN = 0.3, 0.1
 # Estimates are taken as known, which leaves out about this many values' worth of variance.
 _SPENT_ON_ESTIMATES = 10
+# Each so many values let a log model grow freely by once more the largest, up to that many times.
+_VALUES_TO_GROW, _HIGHEST_KNEE = 30, 3
+_WIDEST_LOG = 2.0  # a standard deviation that spans a factor of 50 each way
+_LEAST_SCORE = -200  # so that a model is left to forecast data which the others cannot take
 
 
 def _softmax(scores: np.ndarray, axis: int) -> np.ndarray:
     best = scores.max(axis, keepdims=True)
-    weights = np.exp(scores - np.where(np.isfinite(best), best, 0))
+    behind = scores - np.where(np.isfinite(best), best, 0)
+    weights = np.exp(np.maximum(behind, _LEAST_SCORE)) * np.isfinite(scores)
     return weights / np.maximum(weights.sum(axis, keepdims=True), 1)
 
 
@@ -31,6 +36,25 @@ def weights_of(scores: Float[np.ndarray, "models series"]) -> Float[np.ndarray, 
 def widening(y: Float[np.ndarray, "series steps 1"]) -> Float[np.ndarray, "series 1"]:
     """The factor on each model's standard deviation."""
     return np.sqrt(1 + _SPENT_ON_ESTIMATES / np.maximum((~np.isnan(y)).sum(1), 1))
+
+
+def knee_of(y: Float[np.ndarray, "series steps 1"]) -> Float[np.ndarray, "series 1"]:
+    """Where the log gives way to a straight line. It is above the data, so no fit depends on it."""
+    reach = np.minimum(1 + (~np.isnan(y)).sum(1) / _VALUES_TO_GROW, _HIGHEST_KNEE)
+    return reach * np.fmax.reduce(y, 1, initial=1e-300)
+
+
+def in_scale(
+    mean: np.ndarray, std: np.ndarray, y: np.ndarray, knee: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A log model's moments, held to what the data have shown.
+
+    A few values near zero have logs so far from the rest that they give any slope and any spread.
+    Above the knee, a forecast may rise no faster than the series ever has.
+    """
+    rise = np.fmax.reduce(np.diff(y, axis=1), 1, initial=0) * np.arange(1, mean.shape[-1] + 1)
+    mean = np.minimum(mean, np.log(knee) + rise / knee)
+    return mean, np.minimum(std, _WIDEST_LOG + np.maximum(np.log(knee) - mean, 0) / 2)
 
 
 def lower_limit(y: Float[np.ndarray, "series steps 1"]) -> Float[np.ndarray, "series 1"]:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from kfjax._analysis.decomposition import decompose
-from kfjax._auto.combination import lower_limit, widening
+from kfjax._auto.combination import in_scale, knee_of, lower_limit, widening
 from kfjax._batch.memory import require_memory
 from kfjax._calendar.frequency import Ints
 from kfjax._model.gaussian import Gaussian
@@ -92,12 +92,11 @@ def _of_auto(
     mean, std = map(np.stack, zip(*moments, strict=True))
     std *= widening(y)
     powers = np.array([[variant.power] for variant in variants])
-    middle, _, std, *ends = in_data_units(
-        mean, std, powers, weights / np.where(total > 0, total, 1), tuple(bounds.values())
-    )
-    least = lower_limit(y)
-    columns = {"mean": np.maximum(middle, least), "std": std}
-    columns |= {name: np.maximum(x, least) for name, x in zip(bounds, ends, strict=True)}
+    weights, knee, least = weights / np.where(total > 0, total, 1), knee_of(y), lower_limit(y)
+    held = np.where(powers[..., None] == 0, in_scale(mean, std, y, knee), (mean, std))
+    median, mean, std, *ends = in_data_units(*held, powers, weights, tuple(bounds.values()), knee)
+    columns = dict(zip(("mean", "median", "std", *bounds), (mean, median, std, *ends), strict=True))
+    columns = {name: np.maximum(x, least) for name, x in columns.items()}
     failure = np.where(np.asarray(found.status) > 0, found.status, Status.UNIDENTIFIED)
     status = np.where(total > 0, Status.OK, failure)
     return {name: np.where(total[:, None] > 0, x, np.nan) for name, x in columns.items()}, status
@@ -208,7 +207,8 @@ def forecast_panel(
     if design.is_auto:  # one value shows no spread, but is the best forecast that there is
         alone = (status == Status.TOO_FEW_OBSERVATIONS) & (np.diff(panel.offsets) > 0)
         last = panel.values[panel.offsets[1:][alone] - 1]
-        columns["mean"].reshape(count, steps)[alone] = last[:, None]
+        for name in ("mean", "median"):
+            columns[name].reshape(count, steps)[alone] = last[:, None]
     series, ahead = ragged(np.full(count, steps))
     return Long(series, panel.times(series, panel.lengths[series] + ahead), columns, status[series])
 

@@ -1,6 +1,7 @@
 """Box-Cox transforms, and the way back from them to forecasts in the data's units.
 
 Data y become z = (y^power - 1) / power. A power of 0 gives the log, and 1 leaves y as it is.
+Above a `knee`, the log may go on as a straight line, so that no forecast grows exponentially there.
 """
 
 import math
@@ -9,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import ndtr, ndtri
+from scipy.special import log_ndtr, ndtr, ndtri
 
 from kfjax._batch.blocks import in_blocks
 
@@ -51,18 +52,25 @@ def log_jacobian(y: Float[np.ndarray, "series steps"], power: float, diffuse: in
         return (power - 1) * np.where(counts & (power != 1), np.log(y), 0).sum(1)
 
 
-def _untransformed(z: np.ndarray, power: np.ndarray) -> np.ndarray:
+def untransformed(z: np.ndarray, power: np.ndarray, knee: np.ndarray) -> np.ndarray:
+    """Back in the data's units."""
     log = z
     if ((power > 0) & (power < 1)).any():
         log = np.where(power == 0, z, np.log(np.maximum(1 + power * z, 0)) / power)
-    return np.where(power == 1, z, np.exp(log))
+    is_straight = (power == 0) & (z > np.log(knee))
+    y = np.where(is_straight, knee * (1 + z - np.log(knee)), np.exp(log))
+    return np.where(power == 1, z, y)
 
 
-def _transform_and_slope(y: np.ndarray, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _transform_and_slope(
+    y: np.ndarray, power: np.ndarray, knee: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The transform of y, and its slope there."""
     log = np.log(np.maximum(y, 0))
-    z = np.where(y < 0, -np.inf, np.where(power == 0, log, np.expm1(power * log) / power))
-    return np.where(power == 1, y, z), np.where(power == 1, 1, np.exp((power - 1) * log))
+    bent = np.where(y > knee, np.log(knee) + y / knee - 1, log)
+    z = np.where(y < 0, -np.inf, np.where(power == 0, bent, np.expm1(power * log) / power))
+    slope = np.where(power == 0, 1 / np.minimum(abs(y), knee), np.exp((power - 1) * log))
+    return np.where(power == 1, y, z), np.where(power == 1, 1, slope)
 
 
 class _Mixture(NamedTuple):
@@ -72,22 +80,39 @@ class _Mixture(NamedTuple):
     std: np.ndarray
     power: np.ndarray
     weight: np.ndarray
+    knee: np.ndarray
 
     def mixed(self, x: np.ndarray) -> np.ndarray:
         return sum(np.where(self.weight > 0, self.weight * x, 0), np.zeros(()))
 
     def each(self, deviations: np.ndarray | float) -> np.ndarray:
-        return _untransformed(self.mean + deviations * self.std, self.power)
+        return untransformed(self.mean + deviations * self.std, self.power, self.knee)
 
-    def moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The mean of the medians, the mean and the standard deviation."""
-        median, is_log, square = self.each(0), self.power == 0, self.std**2
-        mean = np.where(is_log, np.exp(self.mean + square / 2), self.mean)
-        variance = np.where(is_log, mean**2 * np.expm1(square), square)
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the standard deviation."""
+        is_log = self.power == 0
+        mean, variance = np.where(is_log, self._log_moments(), (self.mean, self.std**2))
         if (is_root := ~is_log & (self.power < 1)).any():
-            mean, variance = np.where(is_root, self._root_moments(median), (mean, variance))
+            mean, variance = np.where(is_root, self._root_moments(self.each(0)), (mean, variance))
         whole = self.mixed(mean)
-        return self.mixed(median), whole, np.sqrt(self.mixed(variance + (mean - whole) ** 2))
+        return whole, np.sqrt(self.mixed(variance + (mean - whole) ** 2))
+
+    def _log_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each law's mean and variance: a lognormal's below the knee, and a normal's above it."""
+        std, over = self.std, self.mean - np.log(self.knee)
+        edge, plain = -over / std, np.exp(self.mean + std**2 / 2)
+        above, density = ndtr(-edge), std * np.exp(-(edge**2) / 2) / math.sqrt(2 * math.pi)
+        first, second = (
+            np.exp(k * over + (k * std) ** 2 / 2 + log_ndtr(edge - k * std)) for k in (1, 2)
+        )
+        first = first + above * (1 + over) + density
+        second = second + above * ((1 + over) ** 2 + std**2) + density * (2 + over)
+        spread = np.where(edge < -_REACH, std**2, np.maximum(second - first**2, 0))
+        is_bent = edge < _REACH + 2 * std
+        return (
+            np.where(is_bent, self.knee * first, plain),
+            np.where(is_bent, self.knee**2 * spread, plain**2 * np.expm1(std**2)),
+        )
 
     def _root_moments(self, median: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each law's mean and variance, by quadrature from the corner below which y is zero."""
@@ -107,7 +132,7 @@ class _Mixture(NamedTuple):
 
     def distribution(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The probability up to y, and the density there."""
-        z, slope = _transform_and_slope(y, self.power)
+        z, slope = _transform_and_slope(y, self.power, self.knee)
         score = np.where(self.std > 0, (z - self.mean) / self.std, np.inf * (0.5 - (z < self.mean)))
         density = np.exp(-(score**2) / 2) * slope / (self.std * math.sqrt(2 * math.pi))
         return self.mixed(ndtr(score)), self.mixed(np.where(density > 0, density, 0))
@@ -151,18 +176,17 @@ def in_data_units(
     power: Float[np.ndarray, "models series"],
     weight: Float[np.ndarray, "models series"],
     probabilities: tuple[float, ...],
+    knee: np.ndarray | float = np.inf,
 ) -> list[np.ndarray]:
-    """Of a mixture of transformed normal laws: the mean of their medians, then its own mean,
-    standard deviation and quantiles.
-    """
-    power = np.broadcast_to(power, weight.shape)
-    arrays = [x.astype(float) for x in (mean, std, power[..., None], weight[..., None])]
+    """The median, mean, standard deviation and quantiles of a mixture of transformed normals."""
+    power, knee = np.broadcast_to(power, weight.shape), np.broadcast_to(knee, mean.shape)
+    arrays = [np.asarray(x, float) for x in (mean, std, power[..., None], weight[..., None], knee)]
     models, count, steps = mean.shape
 
     def summary(series: slice | np.ndarray) -> tuple[np.ndarray, ...]:
         laws = _Mixture(*(x[:, series] for x in arrays))
         with np.errstate(all="ignore"):
-            return *laws.moments(), *map(laws.quantile, probabilities)
+            return laws.quantile(0.5), *laws.moments(), *map(laws.quantile, probabilities)
 
     size = min(max(_BLOCK // (models * steps), 1), count)
     return [x.astype(mean.dtype) for x in in_blocks(summary, (count,), size)]

@@ -150,8 +150,8 @@ def forecast(
     Returns:
         A long table of the same library: id, time, "mean", "std", "lower_80", "upper_80" and
         so on, and "status". Where there is no forecast the numbers are missing. All are in the
-        data's units. After a transform there is also a "median"; under "auto", "mean" is the
-        weighted mean of the models' medians.
+        data's units. After a transform and under "auto" there is also a "median", which has the
+        least absolute error; the means are what add up to totals.
 
     Example:
         >>> import pandas as pd

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import integrate, stats
 
 import kfjax as kf
 from kfjax._auto.combination import weights_of
@@ -115,11 +115,29 @@ def test_mixtures_against_scipy():
     mean, std, weight = np.array([[3.0, 1.0], [0.5, 0.3], [0.4, 0.6]])
     laws = stats.norm(mean[0], std[0]), stats.lognorm(std[1], scale=np.exp(mean[1]))
     arrays = mean[:, None, None], std[:, None, None], np.array([[1.0], [0]]), weight[:, None]
-    _, centre, spread, upper = (x.item() for x in in_data_units(*arrays, (0.9,)))
+    middle, centre, spread, upper = (x.item() for x in in_data_units(*arrays, (0.9,)))
     first, second = (weight @ [law.moment(k) for law in laws] for k in (1, 2))
     assert_allclose([centre, spread], [first, np.sqrt(second - first**2)], rtol=1e-9)
-    quantile = optimize.brentq(lambda y: weight @ [law.cdf(y) for law in laws] - 0.9, 0, 20)
-    assert_allclose(upper, quantile, rtol=1e-9)
+    for found, level in ((middle, 0.5), (upper, 0.9)):
+        assert_allclose(weight @ [law.cdf(found) for law in laws], level, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("centre", "spread"), [(0, 0.3), (2, 1e-3), (2, 1), (3, 9), (9, 0.2)])
+def test_a_log_that_goes_straight_above_a_knee_against_quadrature(centre, spread):
+    def back(z):
+        return np.exp(z) if z < 2 else np.exp(2) * (z - 1)
+
+    def expected(f):
+        own = {"points": [np.clip((2 - centre) / spread, -9, 9)], "epsabs": 0, "epsrel": 1e-11}
+        return integrate.quad(
+            lambda e: f(back(centre + spread * e)) * stats.norm.pdf(e), -12, 12, **own
+        )[0]
+
+    mean = expected(lambda y: y)
+    std, upper = np.sqrt(expected(lambda y: (y - mean) ** 2)), centre + spread * stats.norm.ppf(0.9)
+    arrays = *(np.full((2, 1, 1), x, float) for x in (centre, spread)), np.zeros((2, 1))
+    found = in_data_units(*arrays, np.full((2, 1), 0.5), (0.9,), np.exp(2))
+    assert_allclose(np.ravel(found), [back(centre), mean, std, back(upper)], rtol=1e-8)
 
 
 def test_quantiles_of_laws_that_are_far_apart_vast_or_certain():
