@@ -1,0 +1,49 @@
+"""Finds the times at which a series is always zero, such as Sundays or Christmas Day."""
+
+import numpy as np
+from jaxtyping import Bool
+
+from kfjax._auto.cycles import Cells
+from kfjax._auto.running import Series, ratio
+
+_CHANCE = 0.01  # that zeros which fall at random close some phase
+_COMMON, _AT_A_LOW_POINT = 0.03, 0.7
+
+
+def _by_phase(cells: Cells, flags: np.ndarray) -> np.ndarray:
+    return cells.totals(1.0 * flags).sum(1)
+
+
+def _latest_zeros(y: Series, cells: Cells) -> np.ndarray:
+    """The zeros that come after every other value of their phase."""
+    last, (series, steps) = np.full((len(y), cells.phases), -1), np.nonzero(abs(y) > 0)
+    np.maximum.at(last, (series, cells.phase[series, steps]), steps)
+    return (y == 0) & (np.arange(y.shape[1]) > cells.spread(last)[:, : y.shape[1]])
+
+
+def closed_phases(y: Series, cells: Cells, width: float) -> Bool[np.ndarray, "series phases"]:
+    """Those whose latest values are a run of zeros that is too long to be chance.
+
+    The chance of a zero is the higher of the phase's own before the run, and that of the other
+    phases during it. So neither sparse sales nor a product that has ended is closed.
+    """
+    latest, seen = _latest_zeros(y, cells), ~np.isnan(y)
+    run = _by_phase(cells, latest) / width
+    first, (series, steps) = np.full(run.shape, y.shape[1] - 1), np.nonzero(latest)
+    np.minimum.at(first, (series, cells.phase[series, steps]), steps)
+    is_open = seen & (cells.spread(run)[:, : y.shape[1]] < 2)
+    zeros, values = (
+        np.take_along_axis(np.cumsum(x[:, ::-1], 1)[:, ::-1], first, 1)
+        for x in (is_open & (y == 0), is_open)
+    )
+    own = ratio(_by_phase(cells, (y == 0) & ~latest), _by_phase(cells, seen & ~latest))
+    chance = np.maximum((zeros + 1) / (values + 1), own)
+    # Where zeros are common, a season's low point has many more than its other phases.
+    chance = np.where(zeros > _COMMON * values, np.maximum(chance, _AT_A_LOW_POINT), chance)
+    return (run >= 2) & (cells.phases * chance**run < _CHANCE)
+
+
+def still_closed(y: Series, cells: Cells, closed: np.ndarray) -> Bool[np.ndarray, "series phases"]:
+    """Those of a fit's `closed` phases whose latest value, if they have any, is zero."""
+    is_silent = _by_phase(cells, ~np.isnan(y)) == 0
+    return closed & (is_silent | (_by_phase(cells, _latest_zeros(y, cells)) > 0))

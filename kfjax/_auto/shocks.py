@@ -1,0 +1,155 @@
+"""Finds shocks, such as a shutdown or a rush: abrupt, very large departures that pass.
+
+The series is compared with its running median, less its seasons and regressors. A departure that
+lasts to the end is a new level; unless it is only a value or two, which may be either.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kfjax._auto import running
+from kfjax._auto.running import Flags, Series, ratio
+
+_FEWEST_VALUES, _NARROWEST = 16, 7
+# In robust standard deviations: a shock's largest departure and its least, and its largest change.
+_LARGE, _LEAST, _ABRUPT = 7.0, 2.5, 4.0
+_OF_THE_SHOCK = 0.2  # that change is this share of the departure, as those of a curve are not
+_OF_THE_SEASON = 0.5  # a peak may vary by this share of its own size
+_SIGNED_UNIT = 20  # standard deviations of a change, if the series has no size of its own
+_CHANCE_TO_LAST = (0.3, 0.6)  # of a series' first shock, if it is its last value or two
+_UNEASE = 10  # the variance that a shock adds to its step, if it is not expected again
+_MOST_SHARE = 0.2  # of the values; with more, that is how the series is
+
+
+class Scale(NamedTuple):
+    """The log, softened near zero, for series that are never negative; no change for the rest."""
+
+    offset: np.ndarray  # zero for the rest
+
+    @classmethod
+    def of(cls, y: Series) -> "Scale":
+        """That of each series."""
+        typical = running.quantile(np.where(y > 0, y, np.nan), 0.5)
+        return cls(np.where((y < 0).any(1, keepdims=True), 0, typical / 10))
+
+    def to(self, y: Series) -> Series:
+        """From the data's units."""
+        return np.where(self.offset > 0, np.log1p(ratio(y, self.offset)), y)
+
+    def back(self, z: Series) -> Series:
+        """To them."""
+        return np.where(self.offset > 0, self.offset * np.expm1(z.clip(0.01, 700)), z)
+
+
+def _spread(errors: Series) -> np.ndarray:
+    """The standard deviation of normal errors, from a quantile that shocks seldom reach."""
+    return running.quantile(abs(errors), 0.8) / 1.28
+
+
+def _runs(errors: Series, large: Flags, abrupt: Flags, least: np.ndarray) -> Flags:
+    """The runs of errors beyond `least` that hold a large one and an abrupt change, and pass."""
+    sign = np.pad(np.sign(errors) * (abs(errors) > least), ((0, 0), (0, 1)))
+    edges = np.flatnonzero(np.diff(sign.ravel(), prepend=0))
+    is_run = sign.ravel()[edges] != 0
+    begins, ends = edges[is_run], edges[np.flatnonzero(is_run) + 1]
+    row_ends = (begins // sign.shape[1] + 1) * sign.shape[1] - 1
+
+    def sums(x: np.ndarray, first: np.ndarray, end: np.ndarray) -> np.ndarray:
+        total = np.r_[0, np.cumsum(np.pad(x, ((0, 0), (0, 1))))]
+        return total[end] - total[first]
+
+    # As many steps again must follow with far less of the departure, or all that there are.
+    later = np.minimum(2 * ends - begins, row_ends)
+    has_ended = 2 * sign.ravel()[begins] * sums(sign[:, :-1], ends, later) < later - ends
+    # One that is there from the start may be how the series began, unless it is one value.
+    has_begun = (begins % sign.shape[1] > 0) | (ends - begins == 1)
+    is_open = (ends == row_ends) & (ends - begins <= len(_CHANCE_TO_LAST))
+    is_shock = has_begun & (has_ended | is_open)
+    is_shock &= (sums(large, begins, ends) > 0) & (sums(abrupt, begins, ends + 1) > 0)
+    marks = np.zeros(sign.size, int)
+    np.add.at(marks, begins[is_shock], 1)
+    np.add.at(marks, ends[is_shock], -1)
+    return np.cumsum(marks).reshape(sign.shape)[:, :-1] > 0
+
+
+def find_shocks(y: Series, scale: Scale, explained: Series, unsure: Series, cycles: float) -> Flags:
+    """Which values are shocks.
+
+    `explained` is the effect of seasons and regressors on the `scale`, from so many `cycles`. Its
+    `unsure` part has so few that a bend in the trend can put a step in it.
+    """
+    rest, seen = scale.to(y) - explained, ~np.isnan(y)
+    typical = running.quantile(explained, 0.5)
+    margin = _OF_THE_SEASON * abs(explained - typical)
+    fitted = 1 + 0.5 / cycles  # a phase's median is nearer its values than the truth is
+    rounding = 1e-6 * running.quantile(abs(scale.to(y)), 0.9)
+    change = np.maximum(fitted * _spread(np.diff(rest)), rounding)
+    # The log magnifies small values, so a shock must show in the data's units too.
+    change_in_units = _spread(np.diff(scale.back(rest + typical)))
+    shocks, width = np.zeros(y.shape, bool), 2 * y.shape[1] // 5
+    while width >= _NARROWEST - 1:
+        filled = running.interpolated(np.where(shocks, np.nan, rest))
+        level = running.running_median(filled, width | 1)
+        errors, in_units = filled - level, y - scale.back(level + explained)
+        # The median of a steep trend is the series itself, so its changes set a floor.
+        spread = np.maximum(fitted * _spread(np.where(seen, errors, np.nan)), change / 2**0.5)
+        large = (abs(errors) > _LARGE * spread + margin) & ~shocks
+        large &= abs(in_units) > _LEAST * np.maximum(_spread(in_units), change_in_units)
+        jumps = abs(np.diff(filled, prepend=filled[:, :1]))
+        abrupt = jumps > np.maximum(_ABRUPT * change, _OF_THE_SHOCK * abs(errors))
+        abrupt &= 2 * abs(np.diff(filled + unsure, prepend=0)) > jumps
+        shocks |= seen & _runs(errors, large, abrupt, _LEAST * spread)
+        width //= 4
+    # Where more leaps have lasted than passed, one at the end is taken to last.
+    leaps = abs(np.diff(running.interpolated(np.where(shocks, np.nan, rest)))) > _LARGE * change
+    is_open = np.logical_and.accumulate((shocks | ~seen)[:, ::-1], 1)[:, ::-1]
+    shocks &= ~(is_open & (leaps.sum(1, keepdims=True) >= _events(shocks)))
+    count = seen.sum(1, keepdims=True)
+    return (
+        shocks & (count >= _FEWEST_VALUES) & (shocks.sum(1, keepdims=True) <= _MOST_SHARE * count)
+    )
+
+
+def _events(shocks: Flags) -> np.ndarray:
+    return (np.diff(1 * shocks, prepend=0) > 0).sum(1, keepdims=True)
+
+
+class Risk(NamedTuple):
+    """What a series' shocks say of its future. Each field has the shape (series, 1)."""
+
+    chance: np.ndarray  # of a shock at any one step
+    size: np.ndarray  # its mean, in the `unit`
+    spread: np.ndarray
+    unit: np.ndarray  # or zero for the usual value, if the series is never negative
+    widening: np.ndarray  # of the other values' spread, for the share that `chance` leaves out
+
+    @classmethod
+    def of(cls, y: Series, shocks: Flags, usual: Series, scale: Scale) -> "Risk":
+        """One or two shocks are weak evidence of more. So a few count for less than their share
+        of the values, and none counts as more than a unit unless others were as large.
+        """
+        events = _events(shocks)
+        share = ratio(shocks.sum(1, keepdims=True), (~np.isnan(y)).sum(1, keepdims=True))
+        unit = (scale.offset == 0) * _SIGNED_UNIT * _spread(np.diff(y))
+        sizes = ratio(y - usual, np.where(unit > 0, unit, np.maximum(usual, scale.offset)))
+        sizes = np.where(shocks, sizes, np.nan)
+        is_open = shocks & running.is_recent(y, 1)
+        last = running.mean(np.where(is_open, sizes, np.nan))
+        third = running.quantile(abs(sizes), 1 - 2 / np.maximum(events - 1, 2))
+        sizes = np.clip(sizes, -(most := np.maximum(third * (events > 2), 1)), most)
+        size = running.mean(sizes)
+        spread = np.sqrt(running.mean((sizes - size) ** 2) + size**2 / (4 + 4 * events))
+        chance = share * events**2 / (events**2 + 4)
+        widening = np.sqrt(1 + _UNEASE * (share - chance))
+        # One that is not yet over may be the new level, though less so if others have passed.
+        is_longer = (shocks & running.is_recent(y, 2)).sum(1, keepdims=True) > 1
+        lasting = np.take(_CHANCE_TO_LAST, 1 * is_longer) / np.maximum(events, 1)
+        is_graver = is_open.any(1, keepdims=True) & (lasting > chance)
+        found = np.where(is_graver, (lasting, last, abs(last) / 4), (chance, size, spread))
+        return cls(found[0], found[1], found[2], unit, widening)
+
+    def law(self, usual: Series) -> tuple[Series, Series]:
+        """The mean and the standard deviation of a value that is a shock."""
+        unit = np.where(self.unit > 0, self.unit, abs(usual))
+        return usual + self.size * unit, self.spread * unit
