@@ -1,0 +1,123 @@
+"""The model of small whole numbers: negative binomial counts around a level that wanders.
+
+The level is that of Harvey and Fernandes (1989), whose filter is exact for Poisson counts: a
+discounted sum of the counts, over the same sum of their exposures. Seasons and regressors
+multiply the exposures. Several discounts are weighed by their likelihoods.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import betainc, betaln, softmax
+
+from kfjax._auto import running
+from kfjax._auto.running import Series, ratio
+
+_DISCOUNTS = np.array([0.998, 0.98, 0.93, 0.9, 0.87, 0.83, 0.8, 0.7, 0.5])[:, None]
+_MEMORY = 0.05
+_LARGEST_MEDIAN, _LARGEST_COUNT, _FEWEST_VALUES = 5, 1e9, 4
+_LEAST_DISPERSION = 0.4  # the variance over the mean, which is one for Poisson's law
+_LEVEL_WIDTH, _NEWTON_STEPS, _LARGEST_EFFECT = 85, 8, 6.0
+_POISSON = 1 + 1e-6  # a dispersion that stands for one
+
+
+def are_whole(y: Series) -> np.ndarray:
+    """Which series have only values that could be counts."""
+    return ~((y < 0) | (y % 1 > 0) | (y > _LARGEST_COUNT)).any(1)
+
+
+def are_small_counts(y: Series, recent: int, period: int) -> np.ndarray:
+    """Which series are whole numbers, small of late, that vary as counts do."""
+    y = np.where(running.is_recent(y, recent), y, np.nan)
+    count = (~np.isnan(y)).sum(1, keepdims=True)
+    late = np.where(running.is_recent(y, np.maximum(count // 3, 6)), y, np.nan)
+    is_small = (running.quantile(late, 0.5) <= _LARGEST_MEDIAN) & (count >= _FEWEST_VALUES)
+    squares = running.mean(np.diff(y) ** 2)
+    if 2 * period < y.shape[1]:
+        squares = np.minimum(squares, running.mean((y[:, period:] - y[:, :-period]) ** 2))
+    varies = squares / 2 > _LEAST_DISPERSION * running.mean(y)
+    is_sparse = (running.quantile(y, 0.5) == 0) & (running.mean(y) > 0)
+    return are_whole(y) & (is_small & (varies | is_sparse))[:, 0]
+
+
+def factors(x: np.ndarray, effects: np.ndarray) -> Series:
+    """What regressors with these coefficients multiply a rate by."""
+    log = (x @ effects[..., None])[..., 0]
+    return np.exp(np.clip(log - log.mean(1, keepdims=True), -_LARGEST_EFFECT, _LARGEST_EFFECT))
+
+
+def fit_effects(y: Series, exposure: Series, x: np.ndarray) -> np.ndarray:
+    """The coefficients of a Poisson regression beside a moving level, by Newton's method.
+
+    The effect of each regressor's whole range has a standard normal prior.
+    """
+    counts, exposure = np.nan_to_num(y), exposure * ~np.isnan(y)
+    ranges = np.ptp(x, 1, keepdims=True)
+    x, beta = ratio(x - x.mean(1, keepdims=True), ranges), np.zeros((len(y), x.shape[-1]))
+
+    def near(z: np.ndarray) -> np.ndarray:
+        padded = np.pad(z, ((0, 0), (0, _LEVEL_WIDTH // 2)) + ((0, 0),) * (z.ndim - 2))
+        return running.trailing_sum(padded, _LEVEL_WIDTH)[:, _LEVEL_WIDTH // 2 :]
+
+    for _ in range(_NEWTON_STEPS if x.size else 0):
+        weight = (exposure * factors(x, beta))[..., None]
+        mean = weight * ratio(near(counts[..., None]), near(weight))
+        away = x - ratio(near(weight * x), near(weight))
+        information = away.swapaxes(1, 2) @ (mean * away) + np.eye(x.shape[-1])
+        score = away.swapaxes(1, 2) @ (counts[..., None] - mean) - beta[..., None]
+        beta += np.linalg.solve(information, score)[..., 0].clip(-1, 1)
+    return ratio(beta, ranges[:, 0])
+
+
+class Counts(NamedTuple):
+    """Negative binomial laws."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+
+    def _shape(self) -> tuple[np.ndarray, np.ndarray]:
+        """The number of successes, and the chance of each."""
+        dispersion = np.maximum(ratio(self.variance, self.mean), _POISSON)
+        return np.maximum(self.mean, 1e-100) / (dispersion - 1), 1 / dispersion
+
+    def log_probability(self, y: np.ndarray) -> np.ndarray:
+        """Of each count."""
+        size, chance = self._shape()
+        ways = -np.log(y + size) - betaln(y + 1, size)
+        return ways + size * np.log(chance) + y * np.log1p(-chance)
+
+    def quantile(self, probability: float) -> np.ndarray:
+        """The least count with that probability up to it, by bisection from Cantelli's bound."""
+        size, chance = self._shape()
+        high = np.floor(self.mean + np.sqrt(self.variance * probability / (1 - probability))) + 1
+        low = np.full(high.shape, -1.0)
+        for _ in range(int(np.log2(high.max(initial=0) + 1)) + 1):
+            middle = np.ceil((low + high) / 2)
+            is_enough = betainc(size, middle + 1, chance) >= probability
+            low, high = np.where(is_enough, (low, middle), (middle, high))
+        return high
+
+
+def forecast_counts(y: Series, exposure: Series) -> Counts:
+    """The laws of the steps for which `exposure` goes on beyond `y`."""
+    seen, ahead = ~np.isnan(y.T[:, None]), exposure[:, y.shape[1] :]
+    counts, past = np.nan_to_num(y.T[:, None]), seen * exposure.T[: y.shape[1], None]
+    # The mean count starts the filter, and a little of it stays, to keep the level above zero.
+    since = np.maximum(np.arange(len(seen) + 1)[:, None, None] - seen.argmax(0), 0)
+    prior = _MEMORY + _DISCOUNTS**since
+    total, weight = (
+        running.discounted_sums(x, _DISCOUNTS) + prior * ratio(x.sum(0), seen.sum(0))
+        for x in (counts, past)
+    )
+    mean = past * ratio(total[:-1], weight[:-1])
+    variance = mean + ratio(mean**2, total[:-1])
+    dispersion = np.maximum(ratio(((counts - mean) ** 2).sum(0), variance.sum(0)), 1)
+    scores = (seen * Counts(mean, dispersion * variance).log_probability(counts)).sum(0)
+    shares = softmax(scores, 0)[..., None]
+
+    total, weight = total[-1, ..., None], weight[-1, ..., None]
+    means = ahead * ratio(total, weight)
+    wandering = 1 + (1 - _DISCOUNTS[..., None]) * np.arange(ahead.shape[1])
+    variances = dispersion[..., None] * (means + wandering * ratio(means**2, total))
+    mean = (shares * means).sum(0)
+    return Counts(mean, (shares * (variances + (means - mean) ** 2)).sum(0))
