@@ -28,6 +28,7 @@ nav:
       - command-line.md
       - files.md
       - tables.md
+      - auto.md
   - Build and fit a model:
       - components.md
       - non-gaussian.md

@@ -1,10 +1,14 @@
 """The model "auto": a few state-space models of each series, whose forecasts are combined.
 
-    text          reads "auto" or "auto(12)"
-    seasons       the seasons of a table, as states or as regressors
-    candidates    the models that are fitted; start here
-    combination   their weights, and the corrections to the combined forecast
+    text              reads "auto" or "auto(12)"
+    seasons, cycles   the seasons of a table, and the phase of each step
+    adjusting         what is taken out of a series first: its `closures`, its `shocks`, and its
+                      seasons' `profiles` and `echo`, all in NumPy with the help of `running`
+    candidates        the models that are fitted to the rest; start here
+    combination       their weights, and the corrections to the combined forecast
+    counts            the model that takes their place for small whole numbers
+    harmonics         the long seasons of fits that earlier releases saved
 
 `_tables/design.py` crosses the candidates with the transforms, and `_tables` fits and runs them.
-The constants here were chosen on the last rows of the M3 competition's training data.
+The constants were chosen on the last training rows of the sets in `benchmarks/auto.py`.
 """

@@ -3,15 +3,17 @@
 import numpy as np
 from jaxtyping import Float
 
+from kfjax._auto import running
 from kfjax._auto.candidates import DAMPINGS
 
 # The powers of the likelihood that weigh the models of one trend, and the trends.
 _WITHIN, _BETWEEN = 0.3, 0.1
 # Estimates are taken as known, which leaves out about this many values' worth of variance.
-_SPENT_ON_ESTIMATES = 10
+_SPENT_ON_ESTIMATES, _MOST_UNSEEN = 10, 0.25
 # Each so many values let a log model grow freely by once more the largest, up to that many times.
 _VALUES_TO_GROW, _HIGHEST_KNEE = 30, 3
 _WIDEST_LOG = 2.0  # a standard deviation that spans a factor of 50 each way
+_SMEARED = 13  # steps
 _LEAST_SCORE = -200  # so that a model is left to forecast data which the others cannot take
 
 
@@ -33,9 +35,14 @@ def weights_of(scores: Float[np.ndarray, "models series"]) -> Float[np.ndarray, 
     return (within * _softmax(_BETWEEN * trends, 0)[:, None]).reshape(-1, scores.shape[-1])
 
 
-def widening(y: Float[np.ndarray, "series steps 1"]) -> Float[np.ndarray, "series 1"]:
-    """The factor on each model's standard deviation."""
-    return np.sqrt(1 + _SPENT_ON_ESTIMATES / np.maximum((~np.isnan(y)).sum(1), 1))
+def widening(y: Float[np.ndarray, "series steps 1"], ahead: int = 0) -> np.ndarray:
+    """The factor on each model's standard deviation; if so many are `ahead`, at each of those.
+
+    Departures that fade are easily taken for all of a series' wandering, which shows further on.
+    """
+    count = np.maximum((~np.isnan(y)).sum(1), 1)
+    unseen = np.minimum(2 * np.arange(max(ahead, 1)) / count, _MOST_UNSEEN)
+    return np.sqrt(1 + _SPENT_ON_ESTIMATES / count + unseen)
 
 
 def knee_of(y: Float[np.ndarray, "series steps 1"]) -> Float[np.ndarray, "series 1"]:
@@ -55,6 +62,20 @@ def in_scale(
     rise = np.fmax.reduce(np.diff(y, axis=1), 1, initial=0) * np.arange(1, mean.shape[-1] + 1)
     mean = np.minimum(mean, np.log(knee) + rise / knee)
     return mean, np.minimum(std, _WIDEST_LOG + np.maximum(np.log(knee) - mean, 0) / 2)
+
+
+def skew_factor(z: Float[np.ndarray, "series steps"]) -> Float[np.ndarray, "series 1"]:
+    """What to multiply a log model's standard deviation by, to find its mean, for these logs.
+
+    Small values give logs a long lower tail, whose variance would raise a lognormal mean too far.
+    So it is held to the mean that departures from a moving average have.
+    """
+    if z.shape[1] < _SMEARED:
+        return np.ones((len(z), 1))
+    errors = running.without_trend(z, _SMEARED)
+    errors = (errors - running.mean(errors)).clip(max=100)
+    seen, variance = np.log(running.mean(np.exp(errors)).clip(1)), running.mean(errors**2)
+    return np.sqrt(np.minimum(running.ratio(2 * seen, variance - 1e-8, 1), 1))
 
 
 def lower_limit(y: Float[np.ndarray, "series steps 1"]) -> Float[np.ndarray, "series 1"]:

@@ -1,8 +1,8 @@
 """The model of small whole numbers: negative binomial counts around a level that wanders.
 
-The level is that of Harvey and Fernandes (1989), whose filter is exact for Poisson counts: a
-discounted sum of the counts, over the same sum of their exposures. Seasons and regressors
-multiply the exposures. Several discounts are weighed by their likelihoods.
+The level comes from the Poisson-gamma filter: it is a discounted sum of the counts, over the same
+sum of their exposures. Seasons and regressors multiply the exposures.
+Several discounts are weighed by their likelihoods.
 """
 
 from typing import NamedTuple

@@ -1,69 +1,88 @@
 """The seasons of "auto": which a table has, and how each enters the model.
 
-A short season drifts, as a seasonal autoregression in the state. A long one is a fixed sum of
-harmonics among the regressors.
+A season of a few months drifts, as a seasonal autoregression in the state. Any other would make
+the state slow, so it is a profile that is taken out of the data first.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
-from kfjax._calendar.frequency import DAY, Frequency
+from kfjax._auto.cycles import LEAST_CYCLES, Season
+from kfjax._calendar.frequency import DAY, Frequency, Ticks
 
 Periods = tuple[float, ...]  # in steps, the shortest first
-_YEAR = 365.25
-_LONGEST_IN_THE_STATE = 31
-_HARMONICS, _HARMONICS_OF_A_SECOND_SEASON = 8, 4
-_LEAST_CYCLES = 1.5  # of data, for a season of harmonics
+_YEAR, _MARCH_2000 = 365.25, 11_017 * DAY
+_LONGEST_IN_THE_STATE = 12
+_FEWEST_RECENT = 256
+_CYCLES_FOR_AN_ECHO = 8  # among the recent values
+_FAR_LONGER, _FINE_PHASES, _LONGEST_FINE = 100, 24, 50
 
 
 class Seasons(NamedTuple):
     """How "auto" treats a table's seasons. Saved fits have fields of these names."""
 
-    drifting: int | None  # the period of the seasonal autoregression
-    waves: tuple[tuple[float, int], ...]  # the period and the number of each harmonic
+    periods: Periods  # those that the table is long enough for
+    drifting: int | None  # the period of the seasonal autoregression, if that is the only season
     has_weather: bool  # whether the steps are short enough for departures that last, then fade
+    recent: int  # how many of a series' last values show how it varies now
 
     @property
-    def labels(self) -> list[str]:
-        """The names of the regressors, which are a cosine and a sine for each harmonic."""
-        return [f"{f}({k}/{period:g})" for period, k in self.waves for f in ("cos", "sin")]
+    def echoing(self) -> int:
+        """The period of a profile whose latest cycles predict its next; or zero."""
+        period = 0 if self.drifting else min(self.periods, default=0)
+        return int(period) if not period % 1 and _CYCLES_FOR_AN_ECHO * period <= self.recent else 0
 
-    def regressors(self, steps: np.ndarray) -> list[np.ndarray]:
-        """Each harmonic's cosine and sine at these steps, on a last axis."""
-        angles = (2 * np.pi * k * (steps % period) / period for period, k in self.waves)
-        return [np.stack([np.cos(angle), np.sin(angle)], -1) for angle in angles]
+    def each(self, frequency: Frequency) -> list[Season]:
+        """A year of hours has a phase for each day. A short, uneven period has several a step."""
+        days = min(max(frequency.size // DAY, 1), 7) if frequency.unit == "microsecond" else 1
 
-    def usable(self, lengths: np.ndarray) -> Float[np.ndarray, "series labels"]:
-        """One for the regressors that each series is long enough for, and zero for the rest."""
-        periods = np.repeat([period for period, _ in self.waves], 2)
-        return (lengths[:, None] >= _LEAST_CYCLES * periods[None]).astype(float)
+        def width(period: float) -> float:
+            if period % 1 and period < (_LONGEST_IN_THE_STATE if days == 7 else _LONGEST_FINE):
+                return period / max(_FINE_PHASES, 3 * int(period))
+            return round(self.periods[0]) if period > _FAR_LONGER * self.periods[0] else 1
+
+        return [Season(period, width(period), days) for period in self.periods]
 
 
 def periods_of(frequency: Frequency, given: Periods | None) -> Periods:
     """Those `given`; or else the day, the week and the year, where they span two steps or more."""
     if given is not None or frequency.unit == "step":
         return given or ()
+    return tuple(span for span in named_periods(frequency).values() if span >= 2)
+
+
+def named_periods(frequency: Frequency) -> dict[str, float]:
+    """The steps of a day, a week and a year, where there are such."""
     size = frequency.size
-    if frequency.unit == "microsecond":
-        spans = [DAY / size, 7 * DAY / size, _YEAR * DAY / size]
-    else:
-        spans = [12 / size] if frequency.unit == "month" else [5 / size, _YEAR * 5 / 7 / size]
-    return tuple(span for span in spans if span >= 2)
+    return {
+        "microsecond": {
+            "daily": DAY / size,
+            "weekly": 7 * DAY / size,
+            "yearly": _YEAR * DAY / size,
+        },
+        "weekday": {"weekly": 5 / size, "yearly": _YEAR * 5 / 7 / size},
+        "month": {"yearly": 12 / size},
+        "step": {},
+    }[frequency.unit]
 
 
 def seasons_for(frequency: Frequency, given: Periods | None, length: int) -> Seasons:
     """Those of a table that spans `length` steps."""
-    periods = periods_of(frequency, given)
-    is_short = bool(periods) and periods[0] == int(periods[0]) <= _LONGEST_IN_THE_STATE
-    drifting, waves = int(periods[0]) if is_short else None, []
-    for i, period in enumerate(periods):
-        if (i or not is_short) and length >= _LEAST_CYCLES * period:
-            is_far_longer = i and period > 20 * periods[i - 1]
-            count = _HARMONICS_OF_A_SECOND_SEASON if is_far_longer else _HARMONICS
-            harmonics = range(1, int(period / 2 - 1e-9) + 1)[: 2 * count]
-            # A harmonic that a shorter season has is left to that one.
-            new = [k for k in harmonics if all(k * x % period for x in periods[:i])]
-            waves += [(period, k) for k in new[:count]]
-    return Seasons(drifting, tuple(waves), frequency.unit in ("microsecond", "weekday"))
+    periods, is_fine = periods_of(frequency, given), frequency.unit in ("microsecond", "weekday")
+    is_short = len(periods) == 1 and periods[0] == int(periods[0]) <= _LONGEST_IN_THE_STATE
+    drifting = int(periods[0]) if is_short and not is_fine else None
+    return Seasons(
+        tuple(period for period in periods if length >= LEAST_CYCLES * period),
+        drifting,
+        is_fine or (bool(periods) and not drifting),
+        max(_FEWEST_RECENT, int(2 * max(periods[:2], default=0))),
+    )
+
+
+def steps_at(times: Ticks, frequency: Frequency) -> np.ndarray:
+    """The steps from a fixed time. Those of several days keep their fraction, which is the day."""
+    if frequency.unit != "microsecond":
+        return frequency.steps_between(np.zeros(1, np.int64), times).astype(float)
+    grain = min(frequency.size, DAY)
+    return (times - _MARCH_2000) // grain / (frequency.size / grain)

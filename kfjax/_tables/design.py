@@ -1,6 +1,5 @@
 """What a table's fit does to every series: its transform, its regressors and its models."""
 
-import collections
 import contextlib
 import dataclasses
 import warnings
@@ -11,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from kfjax._auto import harmonics
 from kfjax._auto.candidates import DAMPINGS
 from kfjax._auto.seasons import Seasons, seasons_for
 from kfjax._auto.text import Auto
@@ -51,21 +51,22 @@ class Variant(NamedTuple):
     name: str
     power: float  # of the Box-Cox transform
     damping: float | None  # of the slope, under "auto"
-    has_waves: bool  # whether it uses the harmonics of long seasons
 
 
 def _check_exposure(model: object, column: Column) -> None:
     if column[1] is not None:
         raise ValueError(f"The exposure {column[0]!r} holds text. Give a column of numbers.")
+    if isinstance(model, Auto):
+        return
     noise = model._non_gaussian if isinstance(model, Component) else None
     if noise is None or noise._exposure_field is None:
         raise ValueError(
-            'exposure="NAME" is for a model of counts. Write, say, "level+poisson", or name the '
-            'column in regressors="NAME".'
+            'exposure="NAME" is for "auto" or a model of counts, such as "level+poisson". Use one, '
+            'or name the column in regressors="NAME".'
         )
 
 
-def _steps_of(panel: Panel, piece: Piece, ahead: int) -> tuple[Ints, Ints]:
+def steps_of(panel: Panel, piece: Piece, ahead: int) -> tuple[Ints, Ints]:
     """The series and the position of each of a piece's rows, then of the steps `ahead`."""
     lengths = panel.lengths[piece.members, None]
     past = np.minimum(np.arange(piece.length), lengths - 1)
@@ -82,11 +83,13 @@ class Design:
     place: str | None = None  # whose holidays are regressors too
     holidays: tuple[str, ...] = ()
     is_auto: bool = False
-    drifting: int | None = None  # this and the rest are those of `Seasons`
-    waves: tuple[tuple[float, int], ...] = ()
+    drifting: int | None = None  # see `Seasons` for this, `has_weather`, `periods` and `recent`
+    waves: harmonics.Waves = ()  # only in fits that earlier releases saved
     has_weather: bool = False
     dated: str = "start"  # what each row's date marks
     has_exposure: bool = False  # whether the last of the columns is one, and not a regressor
+    periods: tuple[float, ...] = ()
+    recent: int = 0
 
     @classmethod
     def of(
@@ -122,7 +125,7 @@ class Design:
     @property
     def seasons(self) -> Seasons:
         """Those of "auto"."""
-        return Seasons(self.drifting, self.waves, self.has_weather)
+        return Seasons(self.periods, self.drifting, self.has_weather, self.recent)
 
     @property
     def explaining(self) -> tuple[Column, ...]:
@@ -132,19 +135,19 @@ class Design:
     @property
     def labels(self) -> list[str]:
         """A name for each regression coefficient."""
-        return [*regressors.labels_of(self.explaining), *self.holidays, *self.seasons.labels]
+        own = regressors.labels_of(self.explaining)
+        return [*own, *self.holidays, *harmonics.labels(self.waves)]
 
     @property
     def variants(self) -> list[Variant]:
-        """Every choice of trend, power and harmonics, with those of one trend together."""
+        """Every choice of trend and power, with those of one trend together."""
         trends = DAMPINGS if self.is_auto else {"": None}
         powers = {{1.0: "", 0.0: "log"}.get(x, f"power{x:g}"): x for x in self.powers}
-        waves = {"": False, "harmonics": True} if self.waves else {"": False}
         return [
-            Variant("_".join(filter(None, (trend, transform, wave))), power, damping, has_waves)
+            Variant("_".join(filter(None, (trend, transform, wave))), power, damping)
             for trend, damping in trends.items()
             for transform, power in powers.items()
-            for wave, has_waves in waves.items()
+            for wave in (("", "harmonics") if self.waves else ("",))
         ]
 
     def precision(self) -> contextlib.AbstractContextManager:
@@ -157,7 +160,7 @@ class Design:
         """Any regressors of a piece's rows, then of the steps `ahead`; zero where missing."""
         if not self.labels:
             return None
-        series, positions = _steps_of(panel, piece, ahead)
+        series, positions = steps_of(panel, piece, ahead)
         given = panel.regressors_at(series, positions)
         parts = [x[..., None] for x in regressors.each(np.nan_to_num(given), self.explaining)]
         frequency = panel.frequency
@@ -167,7 +170,8 @@ class Design:
                 holidays.holiday_counts(self.place, self.holidays, local, frequency, self.dated)
             )
         times = panel.times(series, positions)
-        parts += self.seasons.regressors(frequency.steps_between(np.zeros(1, np.int64), times))
+        steps = frequency.steps_between(np.zeros(1, np.int64), times)
+        parts += harmonics.regressors(self.waves, steps)
         x = np.concatenate(parts, -1, dtype=float)
         return np.pad(x, ((0, piece.size - len(x)), (0, 0), (0, 0)))
 
@@ -177,7 +181,7 @@ class Design:
         """Any exposures of the same rows; one where missing."""
         if not self.has_exposure:
             return None
-        found = panel.regressors_at(*_steps_of(panel, piece, ahead))[..., -1:]
+        found = panel.regressors_at(*steps_of(panel, piece, ahead))[..., -1:]
         spare = (0, piece.size - len(found)), (0, 0), (0, 0)
         return np.pad(np.nan_to_num(found, nan=1), spare, constant_values=1)
 
@@ -188,7 +192,8 @@ class Design:
 
     def note_unvaried(self, panels: Iterable[Panel]) -> None:
         """Warn of regressors whose effects these rows cannot show."""
-        labels, found = regressors.labels_of(self.explaining), collections.defaultdict(list)
+        labels = regressors.labels_of(self.explaining)
+        found: dict[str, list] = {label: [] for label in labels}
         for panel in panels if labels else ():
             x = panel.regressors_at(panel.owners, panel.positions)
             for label, column in zip(labels, regressors.each(x, self.explaining), strict=True):

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from kfjax._analysis.decomposition import decompose
-from kfjax._auto.combination import in_scale, knee_of, lower_limit, widening
+from kfjax._auto.text import Auto
 from kfjax._batch.memory import require_memory
 from kfjax._calendar.frequency import Ints
 from kfjax._model.gaussian import Gaussian
@@ -15,10 +15,13 @@ from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import read_terms
 from kfjax._model.status import Status
 from kfjax._programs.debugging import without_debugging
+from kfjax._tables.adjusted import recent_values
+from kfjax._tables.combining import combined, moments
 from kfjax._tables.data.columns import Long, bound_names
 from kfjax._tables.data.local import local_rows
 from kfjax._tables.data.panel import Panel, ragged
 from kfjax._tables.design import REGRESSION
+from kfjax._tables.fitting import fit_panel
 from kfjax._tables.pieces import Piece, pieces, width_for
 from kfjax._tables.result import (
     TableFit,
@@ -44,14 +47,7 @@ class _Laws(NamedTuple):
     status: Array
 
 
-_Verb = Callable[[AnyModel, np.ndarray], _Laws]
-
-
-def _moments(law: Gaussian) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and standard deviation, both NaN where the data say nothing."""
-    mean, variance = np.asarray(law.mean)[..., 0], np.asarray(law.cov)[..., 0, 0]
-    known = np.isfinite(variance)
-    return np.where(known, mean, np.nan), np.where(known, np.sqrt(variance.clip(0)), np.nan)
+_Verb = Callable[[AnyModel, np.ndarray, int], _Laws]  # given the steps to forecast
 
 
 def _bounds(levels: tuple[float, ...]) -> dict[str, float]:
@@ -63,7 +59,7 @@ def _bounds(levels: tuple[float, ...]) -> dict[str, float]:
 
 
 def _plain_columns(law: Gaussian, levels: tuple[float, ...]) -> _Columns:
-    mean, std = _moments(law)
+    mean, std = moments(law)
     columns = {"mean": mean, "std": std}
     for level in levels:
         for name, x in zip(bound_names(level), law.interval(level), strict=True):
@@ -73,33 +69,6 @@ def _plain_columns(law: Gaussian, levels: tuple[float, ...]) -> _Columns:
 
 def _is_shown(status: Array | np.ndarray) -> np.ndarray:
     return np.isin(np.asarray(status), (Status.OK, Status.UNIDENTIFIED))
-
-
-def _of_auto(
-    run: Callable[..., _Laws], fit: TableFit, at: Ints, y: np.ndarray, levels: tuple[float, ...]
-) -> tuple[_Columns, np.ndarray]:
-    """The mixture of the variants that still serve the series `at` these places in the fit."""
-    assert fit._weights is not None
-    variants, weights = fit._design.variants, fit._weights[at].T.copy()
-    moments = []
-    for weight, variant, result in zip(weights, variants, fit._variants, strict=True):
-        z = transformed(y, variant.power)
-        found = run(models_at(result, at), z)
-        # Newer data may have left the domain of the log.
-        weight *= (np.asarray(found.status) == Status.OK) & ~np.isnan(z).all((1, 2))
-        moments.append(_moments(found.main))
-    total, bounds = weights.sum(0), _bounds(levels)
-    mean, std = map(np.stack, zip(*moments, strict=True))
-    std *= widening(y)
-    powers = np.array([[variant.power] for variant in variants])
-    weights, knee, least = weights / np.where(total > 0, total, 1), knee_of(y), lower_limit(y)
-    held = np.where(powers[..., None] == 0, in_scale(mean, std, y, knee), (mean, std))
-    median, mean, std, *ends = in_data_units(*held, powers, weights, tuple(bounds.values()), knee)
-    columns = dict(zip(("mean", "median", "std", *bounds), (mean, median, std, *ends), strict=True))
-    columns = {name: np.maximum(x, least) for name, x in columns.items()}
-    failure = np.where(np.asarray(found.status) > 0, found.status, Status.UNIDENTIFIED)
-    status = np.where(total > 0, Status.OK, failure)
-    return {name: np.where(total[:, None] > 0, x, np.nan) for name, x in columns.items()}, status
 
 
 def _of_piece(
@@ -113,30 +82,34 @@ def _of_piece(
 ) -> tuple[_Columns, np.ndarray]:
     """The columns and the statuses of a piece, whose series have these `places` in a fit."""
     design, size, at = design_of(model), piece.size, np.resize(places, piece.size)
+    if isinstance(model, TableFit) and design.is_auto:
+
+        def main(*arguments: Any) -> tuple[Gaussian, Array]:
+            return (found := verb(*arguments)).main, found.status
+
+        return combined(main, model, at, panel, piece, steps, _bounds(levels))
     y, x = panel.padded(*piece), design.matrix(panel, piece, steps)
     exposures = design.exposures(panel, piece, steps)
 
     def run(model: Any, y: np.ndarray) -> _Laws:
         model = model if exposures is None else model.with_exposure(exposures)
-        return verb(model if x is None else model.with_regressors(x, REGRESSION), y)
+        return verb(model if x is None else model.with_regressors(x, REGRESSION), y, steps)
 
     if not isinstance(model, TableFit):
         found, powers = run(model, y), np.ones(size)
-    elif design.is_auto:
-        return _of_auto(run, model, at, y, levels)
     else:
         powers = model._powers[at]
         found = run(models_at(model.result, at), transformed(y, powers))
     if design.powers == (1.0,):
         columns = _plain_columns(found.main, levels)
     else:
-        bounds, (mean, std) = _bounds(levels), _moments(found.main)
+        bounds, (mean, std) = _bounds(levels), moments(found.main)
         median, mean, *rest = in_data_units(
             mean[None], std[None], powers[None], np.ones((1, size)), tuple(bounds.values())
         )
         columns = dict(zip(("mean", "median", "std", *bounds), (mean, median, *rest), strict=True))
     for name, law in found.others.items():
-        columns[f"{name}_component" if name in columns else name] = _moments(law)[0]
+        columns[f"{name}_component" if name in columns else name] = moments(law)[0]
     return columns, np.asarray(found.status)
 
 
@@ -196,8 +169,8 @@ def forecast_panel(
     require_memory("The forecast table", count, 16 * steps * (4 + len(levels)))
     local, horizon, rows = local_rows(panel, steps, follows_clock(model, panel.frequency))
 
-    def verb(model: AnyModel, y: np.ndarray) -> _Laws:
-        found = forecast(model, y, horizon, form=form, origin="last_observed")
+    def verb(model: AnyModel, y: np.ndarray, steps: int) -> _Laws:
+        found = forecast(model, y, steps, form=form, origin="last_observed")
         return _Laws(found.observation, {}, found.status)
 
     width, extra = width_for(len(design.labels)), horizon * _states(model) ** 2 // 8
@@ -218,13 +191,17 @@ def smooth_panel(
 ) -> Long:
     """The signal and the components at every step, and the data there."""
 
-    def verb(model: AnyModel, y: np.ndarray) -> _Laws:
+    def verb(model: AnyModel, y: np.ndarray, _: int) -> _Laws:
         found = decompose(model, y, form=form)
         return _Laws(found.expected or found.signal, found.components, found.status)
 
+    fitted, longest = model, int(np.diff(panel.offsets).max())
+    if isinstance(model, TableFit) and longest > recent_values(model._design):
+        # The variances of the recent values may not suit older ones.
+        fitted = fit_panel(Auto(), panel, model._design, 0, lambda _: None, {}, recent=longest)
     local, _, rows = local_rows(panel, 0, follows_clock(model, panel.frequency))
     width = width_for(len(design_of(model).labels)) + _states(model) ** 2 // 32
-    columns, status = _collect(verb, model, local, pieces(local.lengths, 0, width), 0, levels)
+    columns, status = _collect(verb, fitted, local, pieces(local.lengths, 0, width), 0, levels)
     columns = {name: x[rows] for name, x in columns.items()}
     series, positions = ragged(panel.lengths)
     data = panel.values_at(series, positions)

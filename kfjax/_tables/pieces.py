@@ -7,7 +7,7 @@ import numpy as np
 from kfjax._batch.sizes import rounded
 from kfjax._calendar.frequency import Ints
 
-_CELLS, _FEWEST_CELLS, _SHORTEST = 2**20, 2**10, 32
+_CELLS, _FEWEST_CELLS, SHORTEST = 2**20, 2**10, 32
 
 
 class Piece(NamedTuple):
@@ -41,7 +41,7 @@ def pieces(lengths: Ints, chunk_rows: int, width: int = 1, extra: int = 0) -> li
     found: list[Piece] = []
     cells = min(_CELLS, max(rounded(2 * chunk_rows), _FEWEST_CELLS)) if chunk_rows else _CELLS
     while len(left):
-        length = max(rounded(lengths[left[0]]), _SHORTEST)
+        length = max(rounded(lengths[left[0]]), SHORTEST)
         size = max(cells // rounded(max(length * width, extra)), 1)
         if not chunk_rows and not (found and found[-1].length == length):
             size = min(size, rounded(len(left)))

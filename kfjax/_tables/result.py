@@ -2,23 +2,33 @@
 
 import dataclasses
 import functools
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
 from kfjax._auto.text import Auto
-from kfjax._calendar.frequency import DAY, Frequency, Ints
+from kfjax._calendar.frequency import DAY, Frequency, Ints, Ticks
 from kfjax._learning.parameters.entries import Entries
 from kfjax._learning.result import FitResult, outcome
 from kfjax._model.protocol import AnyModel
 from kfjax._model.status import Status
 from kfjax._model.terms import Numbers
 from kfjax._optional import require
+from kfjax._tables import words
 from kfjax._tables.data.columns import DEFAULT_COLUMNS, NOT_FITTED, Columns
 from kfjax._tables.data.rows import key_of
 from kfjax._tables.design import REGRESSION, Design
 from kfjax.components import ARIMA, Component, Seasonal
+
+
+class Shocks(NamedTuple):
+    """The rows that "auto" set aside, in order. Saved fits have entries of these names."""
+
+    series: Ints
+    ticks: Ticks  # by the local clock
+    value: np.ndarray
+    usual: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -28,7 +38,7 @@ class TableFit:
     Attributes:
         ids: The series, in the order of the batch axis of `result`.
         result: The `FitResult` of them all, on the scale of any transform. Under "auto", it is
-            that of each series' heaviest model.
+            that of each series' heaviest normal model, for its recent values less their profiles.
         freq: The length of one step, such as "1mo".
     """
 
@@ -40,6 +50,9 @@ class TableFit:
     _design: Design = Design()
     _weights: np.ndarray | None = None  # (series, variants), if there are several variants
     _variants: tuple[FitResult, ...] = ()  # under "auto"
+    # The fields of its `Patterns` and `Shocks`, which fits that earlier releases saved do not have.
+    _patterns: dict[str, np.ndarray] | None = None
+    _shocks: dict[str, np.ndarray] | None = None
 
     @property
     def parameters(self) -> Any:
@@ -53,12 +66,40 @@ class TableFit:
             raise ValueError('Only a fit of "auto" has weights.')
         return self._table(_weight_columns(self))
 
-    def _table(self, columns: dict[str, np.ndarray]) -> Any:
+    @property
+    def summary(self) -> Any:
+        """Under "auto", a row for each series: the "model" with most "weight", its "seasons" and
+        its number of "shocks".
+        """
+        if not self._design.is_auto:
+            raise ValueError('Only a fit of "auto" has a summary. See its parameters.')
+        return self._table(self._summary)
+
+    @property
+    def shocks(self) -> Any:
+        """A row for each value that "auto" kept from its estimates: the id, the time by the local
+        clock, the value, and the "usual" value there.
+        """
+        found, (_, time, value) = shocks_of(self), self._columns
+        is_dated = Frequency.parse(self.freq).unit != "step"
+        columns = {
+            time or DEFAULT_COLUMNS[1]: found.ticks.astype("M8[us]") if is_dated else found.ticks,
+            value or DEFAULT_COLUMNS[2]: found.value.astype(float),
+        }
+        return self._table(columns | {"usual": found.usual.astype(float)}, found.series)
+
+    @functools.cached_property
+    def _summary(self) -> dict[str, np.ndarray]:
+        own = Frequency.parse(self.freq), _weight_columns(self), self._patterns, self.result.params
+        shocks = np.bincount(shocks_of(self).series, minlength=len(self.ids))
+        return words.described(self._design, *own) | {"shocks": shocks}
+
+    def _table(self, columns: dict[str, np.ndarray], series: Ints | None = None) -> Any:
         require("tables", "A fit's table")
         from kfjax._tables.data.frames import parameter_frame
 
         id_col = self._columns[0] or DEFAULT_COLUMNS[0]
-        return parameter_frame(self.ids, columns, id_col, self._library)
+        return parameter_frame(self.ids, columns, id_col, self._library, series)
 
     @functools.cached_property
     def _places(self) -> dict[Any, int]:
@@ -112,9 +153,11 @@ def models_at(result: FitResult, places: Ints | int) -> Any:
 
 def _weight_columns(fit: TableFit) -> dict[str, np.ndarray]:
     assert fit._weights is not None
-    return {
-        x.name: weights for x, weights in zip(fit._design.variants, fit._weights.T, strict=True)
-    }
+    columns = {x.name: own for x, own in zip(fit._design.variants, fit._weights.T, strict=True)}
+    if fit._patterns is None:
+        return columns
+    is_count = fit._patterns["is_count"]
+    return {name: x * ~is_count for name, x in columns.items()} | {"counts": 1.0 * is_count}
 
 
 def design_of(model: TableModel) -> Design:
@@ -125,7 +168,7 @@ def design_of(model: TableModel) -> Design:
 def follows_clock(model: TableModel, frequency: Frequency) -> bool:
     """Whether the model has a season of whole days, which summer time must not move."""
     if isinstance(model, Auto) or design_of(model).is_auto:
-        return False
+        return isinstance(model, Auto) or bool(design_of(model).periods)
     own = model.result if isinstance(model, TableFit) else model
     own = own.model if isinstance(own, FitResult) else own
     parts = own.parts_by_name.values() if isinstance(own, Component) else ()
@@ -177,13 +220,33 @@ def gathered(parts: list[FitResult], order: Ints, on_host: bool) -> FitResult:
     )
 
 
+def shocks_of(fit: TableFit) -> Shocks:
+    """Those of "auto"; no other fit has any."""
+    return Shocks(**fit._shocks) if fit._shocks else Shocks(*np.zeros((4, 0), np.int64))
+
+
+def _joined_shocks(parts: list[TableFit], order: Ints) -> Shocks:
+    firsts = np.cumsum([0, *(len(part.ids) for part in parts)])
+    places = np.zeros(firsts[-1], np.int64)
+    places[order] = np.arange(len(order))
+    own = [
+        x._replace(series=places[x.series + i])
+        for x, i in zip(map(shocks_of, parts), firsts, strict=False)
+    ]
+    whole = Shocks(*map(np.concatenate, zip(*own, strict=True)))
+    return Shocks(*(x[np.argsort(whole.series, kind="stable")] for x in whole))
+
+
 def joined(parts: list[TableFit], order: Ints) -> TableFit:
     """One fit from those of separate series: `order` picks among them all."""
     on_host, ids = parts[0]._design.is_auto, [name for part in parts for name in part.ids]
 
-    def pick(arrays: list) -> np.ndarray | None:
+    def pick(arrays: list) -> Any:
         return None if arrays[0] is None else np.concatenate(arrays)[order]
 
+    patterns = parts[0]._patterns and {
+        name: pick([(part._patterns or {})[name] for part in parts]) for name in parts[0]._patterns
+    }
     variants = zip(*(part._variants for part in parts), strict=True)
     return dataclasses.replace(
         parts[0],
@@ -191,4 +254,6 @@ def joined(parts: list[TableFit], order: Ints) -> TableFit:
         result=gathered([part.result for part in parts], order, on_host),
         _variants=tuple(gathered(list(own), order, on_host) for own in variants),
         _weights=pick([part._weights for part in parts]),
+        _patterns=patterns,
+        _shocks=parts[0]._shocks and _joined_shocks(parts, order)._asdict(),
     )

@@ -181,7 +181,7 @@ def test_counts_with_an_exposure_in_a_frame_and_a_file(tmp_path, monkeypatch, ca
 @pytest.mark.parametrize(
     ("model", "visitors", "message"),
     [
-        ("level+noise", 1.0, "for a model of counts"),
+        ("level+noise", 1.0, "or a model of counts"),
         ("level+poisson", -1.0, "has the exposure -1 at 0"),
         ("level+poisson", 0.0, "has the exposure 0 at 0"),
         ("level+poisson", np.nan, "no value of the column 'visitors'"),

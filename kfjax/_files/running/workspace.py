@@ -47,7 +47,7 @@ def _digest(model: TableModel) -> str:
     tree: Any = model
     if isinstance(model, TableFit):
         plain = repr((model.ids, model.freq, model._design))
-        tree = model.result, model._variants, model._weights, plain
+        tree = model.result, model._variants, model._weights, model._patterns, plain
     leaves, structure = jax.tree.flatten(tree)
     digest = hashlib.sha256(_without_addresses(structure).encode())
     for leaf in leaves:

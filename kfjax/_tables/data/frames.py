@@ -38,8 +38,10 @@ def _status_column(codes: Ints, library: Any) -> Any:
     return nw.new_series("status", STATUS_NAMES, backend=library)[codes % len(STATUS_NAMES)]
 
 
-def parameter_frame(ids: list[Any], columns: dict[str, Any], id_col: Any, library: Any) -> Any:
-    """The table of `TableFit.parameters`."""
+def parameter_frame(
+    ids: list[Any], columns: dict[str, Any], id_col: Any, library: Any, series: Ints | None
+) -> Any:
+    """A table of a `TableFit`, with a row for each of the `series`; by default, for all."""
     if "status" in columns:
         columns = columns | {"status": _status_column(columns["status"], library)}
     parts = list(zip(*ids, strict=True)) if isinstance(ids[0], tuple) else [ids]
@@ -50,6 +52,7 @@ def parameter_frame(ids: list[Any], columns: dict[str, Any], id_col: Any, librar
         (name, nw.new_series(name, list(x), backend=library))
         for name, x in zip(names, parts, strict=True)
     ]
+    made = made if series is None else [(name, x[series]) for name, x in made]
     return _frame([*made, *columns.items()], library)
 
 
