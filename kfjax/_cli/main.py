@@ -86,7 +86,10 @@ def _run(given: argparse.Namespace) -> int:
         or free_leaves(parse_model(given.model))
     ):
         summary = fit_file(given.model, *job, **options)
-        written = "forecasts.csv, parameters.csv and models.kfjax"
+        has_shocks = Auto.parse(given.model) and (pathlib.Path(given.out) / "shocks.csv").exists()
+        written = (
+            f"forecasts.csv, parameters.csv{', shocks.csv' * bool(has_shocks)} and models.kfjax"
+        )
     else:
         raise ValueError(f"{given.model!r} has nothing to learn. Leave out a value, as in level.")
     if summary.failed or not given.quiet:

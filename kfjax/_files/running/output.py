@@ -3,6 +3,7 @@
 import dataclasses
 import pathlib
 import re
+import textwrap
 from collections.abc import Iterable
 from typing import Any, BinaryIO
 
@@ -12,14 +13,16 @@ import pyarrow.csv
 
 from kfjax._calendar.dates import Times
 from kfjax._calendar.frequency import DAY, Frequency, Ints, Ticks
+from kfjax._files.running.findings import Finding
 from kfjax._saving.atomic import replacing
 from kfjax._tables.data.columns import DEFAULT_COLUMNS, STATUS_NAMES, Long, bound_names
 from kfjax._tables.data.panel import Panel
-from kfjax._tables.result import TableFit, parameter_columns
+from kfjax._tables.result import TableFit, parameter_columns, shocks_of
 from kfjax.plot._canvas import draw_fan, recent_rows
 
 _ID, _TIME, _VALUE = DEFAULT_COLUMNS
 _OWN = (*DEFAULT_COLUMNS, "mean", "median", "std", "status", "model", "cutoff", "steps", "power")
+_TITLE_WIDTH = 100
 _FORMULA = re.compile(r"[=@\t\r]|[+-](?!\d+$)")
 
 
@@ -90,6 +93,17 @@ class Writer:
         columns |= {"status": _statuses(columns["status"])}
         self.by_series(file, fit.ids, np.arange(len(fit.ids)), columns, True)
 
+    def shocks(self, file: BinaryIO, fit: TableFit) -> None:
+        """A row for each value that "auto" set aside, at its time by the local clock."""
+        found, kind = shocks_of(fit), self.time_type
+        local = (
+            dataclasses.replace(self, time_type=pa.timestamp(kind.unit))
+            if hasattr(kind, "tz")
+            else self
+        )
+        columns = {_TIME: local._times(found.ticks), _VALUE: found.value, "usual": found.usual}
+        self.by_series(file, fit.ids, found.series, columns, True)
+
 
 def write_plot(
     folder: pathlib.Path,
@@ -98,6 +112,7 @@ def write_plot(
     series: int,
     found: Long,
     levels: tuple[float, ...],
+    finding: Finding | None,
 ) -> None:
     """One series with its forecast, in a file named by its number and its id's plain letters."""
     from matplotlib.figure import Figure
@@ -113,8 +128,13 @@ def write_plot(
     centre = columns.get("median", columns["mean"])
     figure = Figure(figsize=(9, 4), layout="constrained")
     ax = figure.subplots()
-    draw_fan(ax, past, panel.values_at(own, positions), future, centre, bands)
-    ax.set_title(name[:80], parse_math=False)
+    values = panel.values_at(own, positions)
+    is_shock = np.isin(panel.local_times(own, positions), finding.shocks if finding else [])
+    if is_shock.any():
+        ax.plot(past[is_shock], values[is_shock], "x", color="C3", label="shock", zorder=3)
+    draw_fan(ax, past, values, future, centre, bands)
+    words = textwrap.wrap(finding.words, _TITLE_WIDTH) if finding else []
+    ax.set_title("\n".join([name[:80], *words]), parse_math=False, fontsize="medium")
     slug = re.sub(r"[^A-Za-z0-9]+", "-", name)[:40].strip("-") or "series"
     folder.mkdir(exist_ok=True)
     with replacing(folder / f"{number:04}-{slug}.png") as file:

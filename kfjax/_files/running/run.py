@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kfjax._auto.text import Auto
 from kfjax._calendar.frequency import Ints
 from kfjax._files.reading.options import ReadOptions
 from kfjax._files.running import output
+from kfjax._files.running.findings import finding_for, findings
 from kfjax._files.running.panels import Panels
 from kfjax._files.running.spill import open_source
 from kfjax._files.running.summary import RunSummary, how_read
@@ -26,12 +28,12 @@ from kfjax._tables.data.panel import Panel
 from kfjax._tables.design import Design, Request
 from kfjax._tables.fitting import fit_panel, is_joint
 from kfjax._tables.forecasting import forecast_panel
-from kfjax._tables.result import TableModel, design_of, joined
+from kfjax._tables.result import TableModel, design_of, joined, shocks_of
 from kfjax._tables.scores import mean_scores, score_totals
 from kfjax._verbs.call import FormName
 
 FORECASTS, PARAMETERS, MODELS = "forecasts.csv", "parameters.csv", "models.kfjax"
-BACKTEST, SCORES = "backtest.csv", "scores.csv"
+BACKTEST, SCORES, SHOCKS = "backtest.csv", "scores.csv", "shocks.csv"
 
 
 class Fitting(NamedTuple):
@@ -68,13 +70,14 @@ class Run:
         return (BACKTEST, SCORES) if self._windows else (FORECASTS,)
 
     def _check_paths(self) -> None:
+        others = PARAMETERS, MODELS, *[SHOCKS] * isinstance(self.model, Auto)
         for path in filter(None, (self.path, self.future)):
             if not path.is_file():
                 why = "is not a regular file" if path.exists() else "does not exist"
                 raise FileNotFoundError(
                     f"{path} {why}. Give the path of a CSV, Parquet or .xlsx file."
                 )
-            for target in (self.out / name for name in (*self._tables, PARAMETERS, MODELS)):
+            for target in (self.out / name for name in (*self._tables, *others)):
                 if target.exists() and target.samefile(path):
                     raise ValueError(f"The results would replace {path}. Choose another folder.")
         if self.out.exists() and not self.out.is_dir():
@@ -140,6 +143,12 @@ class Run:
             save(self.out / MODELS, model)
             with replacing(self.out / PARAMETERS) as file:
                 panels.writer.parameters(file, model)
+            # An earlier run's list must not pass for this one's.
+            if len(shocks_of(model).series) or (
+                model._design.is_auto and (self.out / SHOCKS).exists()
+            ):
+                with replacing(self.out / SHOCKS) as file:
+                    panels.writer.shocks(file, model)
         for name in self._tables:
             with replacing(self.out / name) as file:
                 for path in finished:
@@ -156,7 +165,8 @@ class Run:
             found = forecast_panel(model, panel, self.steps, self.levels, self.form, 0)
             for number in numbers.tolist():
                 series = number - bounds[index]
-                output.write_plot(self.out / "plots", number + 1, panel, series, found, self.levels)
+                picture = panel, series, found, self.levels, finding_for(model, panel.names[series])
+                output.write_plot(self.out / "plots", number + 1, *picture)
 
     def go(self, plots: int, restart: bool, progress: Show) -> RunSummary:
         """Do the run, or what is left of it."""
@@ -191,7 +201,8 @@ class Run:
             for code in np.unique(status[status != Status.OK]).tolist()
         }
         scores = mean_scores([part["totals"] for part in parts]) if self._windows else None
-        return RunSummary(len(names), failed, resumed, str(panels.frequency), layout, scores)
+        freq, found = str(panels.frequency), findings(model, names)
+        return RunSummary(len(names), failed, resumed, freq, layout, scores, found)
 
 
 def _part(chunk: pathlib.Path, name: str) -> pathlib.Path:

@@ -31,6 +31,7 @@ class RunSummary:
         freq: The length of one step, such as "1mo".
         layout: How the columns were read, in words.
         scores: Of a backtest: for "model" and "seasonal_naive", each score's mean over the series.
+        findings: Under "auto", lines that name the models with most weight, the seasons and shocks.
     """
 
     series: int
@@ -39,6 +40,7 @@ class RunSummary:
     freq: str
     layout: str
     scores: dict[str, dict[str, float]] | None = None
+    findings: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         bad = sum(map(len, self.failed.values()))
@@ -49,6 +51,7 @@ class RunSummary:
         for name, ids in self.failed.items():
             reason = _REASONS.get(name) or Status[name].message
             lines += [f"  {name}: {listed(ids, 60)}", f"    {reason}"]
+        lines += self.findings
         if self.scores:
             lines.append(" " * 14 + "".join(f"{name:>13}" for name in self.scores["model"]))
         for name, own in (self.scores or {}).items():
