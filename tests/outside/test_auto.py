@@ -1,5 +1,9 @@
 """The model "auto"."""
 
+import pathlib
+
+import awkward
+import commands
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +15,10 @@ from kfjax._auto.combination import weights_of
 from kfjax._tables.transforms import in_data_units
 
 MONTHS = np.arange(84)
+SHOCKS = {
+    "shutdown": np.r_[np.ones(39), 0, 0.01, 0.3, np.ones(42)],
+    "typing_error": np.where(MONTHS == 30, 1e4, 1),
+}
 
 
 def truths():
@@ -34,10 +42,19 @@ def table():
         "zero": np.zeros(84),
         "sparse": rng.poisson(0.3, 84).astype(float),
     }
+    columns |= {name: columns["growing"] * x for name, x in SHOCKS.items()}
+    columns["seasonal_counts"] = rng.poisson(3 + 2.8 * np.sin(2 * np.pi * MONTHS / 12))
+    columns["rising"] = np.r_[np.full(67, np.nan), 2, 35, 60, 110, 120, np.zeros(12)]
+    columns["unfinished"] = np.where(MONTHS == 71, 3, columns["growing"])
     whole = pd.DataFrame(columns, pd.date_range("2015-01-01", periods=84, freq="MS"))[:72].copy()
     for length in (1, 2, 5):
         whole[f"short{length}"] = (whole["flat"]).where(np.arange(72) >= 72 - length)
     return whole
+
+
+def only(table, *names):
+    """These series, and enough of one value to share the whole table's program."""
+    return table[list(names)].assign(**{f"spare{i}": table["short1"] for i in range(9)})
 
 
 @pytest.fixture(scope="module")
@@ -69,6 +86,109 @@ def test_odd_series_get_sensible_answers(ahead, table):
     assert set(ahead.loc["short1", "status"]) == {"TOO_FEW_OBSERVATIONS"}
 
 
+def test_five_rising_values_do_not_explode(ahead):
+    assert ahead.loc["rising", "mean"].between(100, 800).all()
+
+
+def test_a_last_value_near_zero_may_be_a_slip_or_a_collapse(ahead):
+    found, truth = ahead.loc["unfinished"], truths()["growing"][72:]
+    assert_allclose(found["median"], truth, rtol=0.08)
+    assert (found["lower_95"] < 0.1 * truth).all() and (found["std"] < truth).all()
+
+
+@pytest.mark.parametrize("name", SHOCKS)
+def test_a_shock_is_named_and_leaves_the_forecast_but_widens_it(fit, ahead, name):
+    found, rows = fit.shocks.set_index("unique_id").loc[[name]], np.flatnonzero(SHOCKS[name] != 1)
+    assert list(found["ds"]) == [pd.Timestamp(2015 + i // 12, i % 12 + 1, 1) for i in rows]
+    assert_allclose(found["usual"], truths()["growing"][rows], rtol=0.06)
+    own, clean = ahead.loc[name], ahead.loc["growing"]
+    assert_allclose(own[["mean", "median"]], clean[["mean", "median"]], rtol=0.02)
+    assert (
+        1.02
+        < (own["upper_95"] - own["lower_95"]).sum() / (clean["upper_95"] - clean["lower_95"]).sum()
+        < 1.5
+    )
+
+
+def test_small_whole_numbers_get_a_law_of_counts(ahead):
+    for name, rate in (
+        ("sparse", 0.3),
+        ("seasonal_counts", 3 + 2.8 * np.sin(np.pi * MONTHS[:12] / 6)),
+    ):
+        found = ahead.loc[name]
+        assert abs(found["mean"] - rate).mean() < 0.25 * np.mean(rate) + 0.1
+        assert (found[["median", "lower_80", "upper_95"]] % 1 == 0).all(axis=None)
+        assert_allclose(found["upper_95"], stats.poisson(rate).ppf(0.975), rtol=0.4, atol=1)
+    assert (ahead.loc["sparse", "median"] == 0).all()
+
+
+def test_the_summary_says_what_was_found(fit):
+    found = fit.summary.set_index("unique_id")[["model", "seasons", "shocks"]].T.to_dict("list")
+    assert found["shutdown"] == ["drift of the log", "yearly (12 steps)", 3]
+    assert found["sparse"] == ["negative binomial counts", "none", 0]
+    assert (found["flat"][1], found["short1"][0]) == ("none", "none")
+
+
+def test_the_command_line_and_its_plots_say_it_too(table, ahead, tmp_path, monkeypatch, capsys):
+    titles = []
+    monkeypatch.setattr("matplotlib.axes.Axes.set_title", lambda _, text, **__: titles.append(text))
+    monkeypatch.chdir(tmp_path)
+    only(table, "shutdown").rename_axis("ds").to_csv("sales.csv")
+    assert commands.run("fit", "sales.csv", "--out", "out", "--plots", "1") == 3
+    said, when = capsys.readouterr().out, "2018-04-01 to 2018-06-01"
+    assert "drift of the log (1 series)" in said and f"'shutdown': {when}" in said
+    assert all(x in " ".join(titles[0].split()) for x in ("drift of the log", "yearly", when))
+    assert pd.read_csv("out/shocks.csv")["unique_id"].tolist() == ["shutdown"] * 3
+
+
+@pytest.fixture(scope="module")
+def many():
+    """Awkward series, and a few that are skewed, in one batch."""
+    rng, columns = np.random.default_rng(1), awkward.table(0, [2, 3, 5, 5, 8, 13, 20, 36, 100], 0.1)
+    for i in range(25):
+        columns[f"lognormal{i}"] = rng.lognormal(np.log(20) - 0.32, 0.8, 100)
+        columns[f"exponential{i}"] = rng.exponential(20, 100)
+        columns[f"promoted{i}"] = (16 + rng.normal(size=100) / 2) * (
+            1 + 5 * (rng.random(100) < 0.05)
+        )
+    table = pd.DataFrame(columns, pd.RangeIndex(100, name="ds"))
+    return table, kf.tables.forecast(kf.tables.fit("auto", table), table, 12).set_index("unique_id")
+
+
+@pytest.mark.slow
+def test_forecasts_stay_in_scale_on_short_and_ragged_series(many):
+    table, found = many
+    assert set(found["status"]) == {"OK"}
+    ends = found[["lower_95", "lower_80", "median", "upper_80", "upper_95"]]
+    assert (np.diff(ends, axis=1) >= 0).all()
+    # How far a straight line could get, at the series' own steepest.
+    reach = table.abs().max() + 12 * table.interpolate().diff().abs().max()
+    largest = (
+        found[["mean", "median", "std"]].abs().max(axis=1, skipna=False).groupby(level=0).max()
+    )
+    assert largest.notna().all() and list(reach.index[largest[reach.index] > 1.5 * reach]) == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["lognormal", "exponential", "promoted"])
+def test_the_means_of_skewed_series_add_up(many, kind):
+    found = many[1].filter(regex=f"^{kind}", axis=0)
+    assert_allclose(found["mean"].mean(), 20, rtol=0.1)
+    assert found["median"].mean() < 17
+
+
+@pytest.mark.slow
+def test_a_fit_from_an_earlier_release_keeps_its_intervals():
+    saved = kf.load(pathlib.Path(__file__).parents[1] / "data" / "version_1_auto.kfjax")
+    table = pd.DataFrame(saved["data"], pd.date_range("2022-01-02", periods=90, freq="W"))
+    found = kf.tables.forecast(saved["fit"], table, 12)
+    for name in ("lower_80", "upper_80", "lower_95", "upper_95"):
+        assert_allclose(found[name], saved["forecast"][name], rtol=1e-5)
+    assert_allclose(found["median"][:12], saved["forecast"]["mean"][:12], rtol=0.01)
+    assert saved["forecast"]["std"].max() > 1e9 and found[["mean", "std"]].max(axis=None) < 2000
+    assert saved["fit"].summary["seasons"].tolist() == ["yearly (52.18 steps)", "none", "none"]
+
+
 def test_the_weights_are_shown(fit):
     weights = fit.weights.set_index("unique_id").drop("short1")
     assert_allclose(weights.sum(axis=1), 1)
@@ -78,8 +198,10 @@ def test_the_weights_are_shown(fit):
 
 
 def test_the_units_do_not_matter(table, ahead):
-    scaled = kf.tables.forecast(kf.tables.fit("auto", 1e6 * table), 1e6 * table, 12)
-    for name in truths():
+    names = [*truths(), "shutdown"]
+    table = 1e6 * only(table, *names)
+    scaled = kf.tables.forecast(kf.tables.fit("auto", table), table, 12)
+    for name in names:
         own = scaled.set_index("unique_id").loc[name, ["mean", "upper_95"]]
         assert_allclose(own / 1e6, ahead.loc[name, ["mean", "upper_95"]], rtol=1e-3)
 
