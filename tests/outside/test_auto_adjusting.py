@@ -1,0 +1,92 @@
+"""What "auto" takes out of a series before its models see it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from kfjax._auto import adjusting
+from kfjax._auto.seasons import seasons_for, steps_at
+from kfjax._calendar.frequency import Frequency
+
+
+def adjusted(y, step, ahead=0, periods=None):
+    """Of series that begin on a Sunday."""
+    frequency, (count, length) = Frequency.parse(step), y.shape
+    first = np.array(["2015-01-04"], "M8[us]").astype(np.int64)
+    steps = steps_at(frequency.later(first, 1, np.arange(length + ahead)), frequency)
+    seasons = seasons_for(frequency, periods, length)
+    method = adjusting.Method(seasons, seasons.each(frequency), [lambda x: x], True)
+    rest = (
+        np.ones((count, len(steps))),
+        np.tile(steps, (count, 1)),
+        np.zeros((count, len(steps), 0)),
+    )
+    patterns, _ = adjusting.learn(adjusting.History(y, *(x[:, :length] for x in rest)), method)
+    return adjusting.adjust(adjusting.History(y, *rest), method, patterns)
+
+
+@pytest.mark.parametrize(
+    ("step", "length", "period"), [("1mo", 60, 12), ("1w", 160, 52), ("1d", 830, 7)]
+)
+def test_ordinary_series_have_few_shocks(step, length, period):
+    rng, t = np.random.default_rng(0), np.arange(length)
+    noise = rng.normal(size=(20, length))
+    kinds = {
+        "noise": 100 + 5 * noise,
+        "exact line": 5 + 2 * t + 0 * noise,
+        "line": 5 + 2 * t + noise,
+        "walk": np.exp(0.1 * noise.cumsum(1)),
+        "hump": 1 + 1e3 * np.exp(0.02 * noise - (12 * t / length - 6) ** 2),
+        "skewed": rng.gamma(2, 10, noise.shape),
+        "new level": 100 + 2 * noise + 50 * (t > length // 2),
+        "peaks": (100 + 3 * noise) * np.where(t % period == 1, 3, 1),
+        "shut to the end": (100 + 3 * noise) * np.where(t > length - 4, 0.01, 1),
+    }
+    shocks = adjusted(np.vstack([*kinds.values()]), step).cleaned.is_shock.any(1).reshape(-1, 20)
+    assert [name for name, x in zip(kinds, shocks, strict=True) if x.sum() > 1] == []
+
+
+@pytest.mark.parametrize(
+    ("step", "length", "period", "rows"),
+    [
+        ("1mo", 120, 12, range(63, 75)),
+        ("1mo", 48, 12, range(1)),
+        ("1q", 40, 4, range(20, 22)),
+        ("1w", 160, 52, range(70, 82)),
+        ("1d", 730, 365, range(300, 380)),
+        ("1h", 700, 24, range(300, 340)),
+    ],
+)
+def test_a_shock_is_found_row_for_row(step, length, period, rows):
+    t, factors = np.arange(length), np.array([[0], [0.05], [0.3], [4], [1e6]])
+    usual = 100 * (1 + t / length / 2) * (1 + 0.25 * np.sin(2 * np.pi * t / period))
+    y = usual * np.exp(0.03 * np.random.default_rng(0).normal(size=(5, length)))
+    y[:, rows] *= factors
+    found = adjusted(y, step).cleaned
+    for flags, values in zip(found.is_shock, found.usual, strict=True):
+        assert set(rows) <= set(t[flags]) <= {rows[0] - 1, *rows, rows[-1] + 1}
+        assert_allclose(values[rows], usual[rows], rtol=0.2)
+
+
+@pytest.mark.parametrize(("period", "length"), [(2.5, 200), (30.44, 400), (96, 2000)])
+def test_a_smooth_season_is_learned_better_than_by_the_mean_of_each_phase(period, length):
+    wave = 3 * np.sin(2 * np.pi * np.arange(length + 10) / period + 1)
+    y = 50 + wave[:length] + np.random.default_rng(0).normal(size=(20, length))
+    error = adjusted(y, "1", 10, (period,)).offsets[:, 0, length:] - wave[length:]
+    assert error.std(1).mean() < max(np.sqrt(period / length), 0.3)
+
+
+def test_noise_gets_next_to_no_season():
+    y = 50 + np.random.default_rng(0).normal(size=(20, 800))
+    assert adjusted(y, "1d", 365).offsets[:, 0, 807:].std() < 0.15  # the phases' means have 0.7
+
+
+@pytest.mark.parametrize("day", ["12-24", "07-04", "03-02"])
+def test_the_week_that_holds_a_date_keeps_its_peak(day):
+    days = pd.date_range("2014-12-29", periods=7 * 52 * 10)
+    peak = (days.strftime("%m-%d") == day).reshape(-1, 7).any(1)
+    y = 100 + 30 * peak + np.random.default_rng(0).normal(size=(4, len(peak)))
+    found = adjusted(y[:, :-52], "1w", 52)
+    assert not found.cleaned.is_shock.any()
+    assert_allclose(found.offsets[:, 0, -52:] - 30 * peak[-52:], 0, atol=2)
