@@ -121,7 +121,8 @@ class Risk(NamedTuple):
     chance: np.ndarray  # of a shock at any one step
     size: np.ndarray  # its mean, in the `unit`
     spread: np.ndarray
-    unit: np.ndarray  # or zero for the usual value, if the series is never negative
+    unit: np.ndarray
+    is_relative: np.ndarray  # whether the usual value is the unit, where it is larger
     widening: np.ndarray  # of the other values' spread, for the share that `chance` leaves out
 
     @classmethod
@@ -131,8 +132,10 @@ class Risk(NamedTuple):
         """
         events = _events(shocks)
         share = ratio(shocks.sum(1, keepdims=True), (~np.isnan(y)).sum(1, keepdims=True))
-        unit = (scale.offset == 0) * _SIGNED_UNIT * _spread(np.diff(y))
-        sizes = ratio(y - usual, np.where(unit > 0, unit, np.maximum(usual, scale.offset)))
+        is_relative = scale.offset > 0
+        unit = np.where(is_relative, scale.offset, _SIGNED_UNIT * _spread(np.diff(y)))
+        unit = np.where(unit > 0, unit, running.mean(np.where(shocks, abs(y - usual), np.nan)))
+        sizes = ratio(y - usual, np.maximum(is_relative * usual, unit))
         sizes = np.where(shocks, sizes, np.nan)
         is_open = shocks & running.is_recent(y, 1)
         last = running.mean(np.where(is_open, sizes, np.nan))
@@ -147,9 +150,9 @@ class Risk(NamedTuple):
         lasting = np.take(_CHANCE_TO_LAST, 1 * is_longer) / np.maximum(events, 1)
         is_graver = is_open.any(1, keepdims=True) & (lasting > chance)
         found = np.where(is_graver, (lasting, last, abs(last) / 4), (chance, size, spread))
-        return cls(found[0], found[1], found[2], unit, widening)
+        return cls(found[0], found[1], found[2], unit, is_relative, widening)
 
     def law(self, usual: Series) -> tuple[Series, Series]:
         """The mean and the standard deviation of a value that is a shock."""
-        unit = np.where(self.unit > 0, self.unit, abs(usual))
+        unit = np.maximum(self.is_relative * usual, self.unit)
         return usual + self.size * unit, self.spread * unit

@@ -17,7 +17,7 @@ from kfjax._model.status import Status
 from kfjax._programs.debugging import without_debugging
 from kfjax._tables.adjusted import recent_values
 from kfjax._tables.combining import combined, moments
-from kfjax._tables.data.columns import Long, bound_names
+from kfjax._tables.data.columns import NOT_FITTED, Long, bound_names
 from kfjax._tables.data.local import local_rows
 from kfjax._tables.data.panel import Panel, ragged
 from kfjax._tables.design import REGRESSION
@@ -30,6 +30,7 @@ from kfjax._tables.result import (
     find,
     follows_clock,
     has_model,
+    joined,
     models_at,
 )
 from kfjax._tables.transforms import in_data_units, transformed
@@ -195,13 +196,14 @@ def smooth_panel(
         found = decompose(model, y, form=form)
         return _Laws(found.expected or found.signal, found.components, found.status)
 
-    fitted, longest = model, int(np.diff(panel.offsets).max())
+    longest = int(np.diff(panel.offsets).max())
     if isinstance(model, TableFit) and longest > recent_values(model._design):
         # The variances of the recent values may not suit older ones.
-        fitted = fit_panel(Auto(), panel, model._design, 0, lambda _: None, {}, recent=longest)
+        again = fit_panel(Auto(), panel, model._design, 0, lambda _: None, {}, recent=longest)
+        model = joined([again], np.flatnonzero(find(model, panel.names)[1] != NOT_FITTED))
     local, _, rows = local_rows(panel, 0, follows_clock(model, panel.frequency))
     width = width_for(len(design_of(model).labels)) + _states(model) ** 2 // 32
-    columns, status = _collect(verb, fitted, local, pieces(local.lengths, 0, width), 0, levels)
+    columns, status = _collect(verb, model, local, pieces(local.lengths, 0, width), 0, levels)
     columns = {name: x[rows] for name, x in columns.items()}
     series, positions = ragged(panel.lengths)
     data = panel.values_at(series, positions)

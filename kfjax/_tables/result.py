@@ -227,14 +227,15 @@ def shocks_of(fit: TableFit) -> Shocks:
 
 def _joined_shocks(parts: list[TableFit], order: Ints) -> Shocks:
     firsts = np.cumsum([0, *(len(part.ids) for part in parts)])
-    places = np.zeros(firsts[-1], np.int64)
+    places = np.full(firsts[-1], -1)
     places[order] = np.arange(len(order))
     own = [
         x._replace(series=places[x.series + i])
         for x, i in zip(map(shocks_of, parts), firsts, strict=False)
     ]
     whole = Shocks(*map(np.concatenate, zip(*own, strict=True)))
-    return Shocks(*(x[np.argsort(whole.series, kind="stable")] for x in whole))
+    kept = np.argsort(whole.series, kind="stable")[(whole.series < 0).sum() :]
+    return Shocks(*(x[kept] for x in whole))
 
 
 def joined(parts: list[TableFit], order: Ints) -> TableFit:

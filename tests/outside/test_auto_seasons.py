@@ -69,7 +69,9 @@ def test_a_day_that_has_opened_is_no_longer_zero(fit, table):
 
 
 def test_smoothing_follows_rows_that_are_older_than_the_recent_ones(fit, table):
-    found = kf.tables.smooth(fit, table[:-AHEAD]).set_index("unique_id")
+    history = table[:-AHEAD].rename(columns={"parts": "new"})
+    found = kf.tables.smooth(fit, history).set_index("unique_id")
+    assert set(found.loc["new", "status"]) == {"NOT_FITTED"}
     for name, mean in MEANS.items():
         own = found.loc[name, "mean"].to_numpy()
         assert np.quantile(abs(own - mean[: len(own)]) / mean[: len(own)].clip(1), 0.95) < 0.07
