@@ -6,7 +6,7 @@
                       seasons' `profiles` and `echo`, all in NumPy with the help of `running`
     candidates        the models that are fitted to the rest; start here
     combination       their weights, and the corrections to the combined forecast
-    counts            the model that takes their place for small whole numbers
+    counts            the model that takes their place for sparse sales and small whole numbers
     harmonics         the long seasons of fits that earlier releases saved
 
 `_tables/design.py` crosses the candidates with the transforms, and `_tables` fits and runs them.

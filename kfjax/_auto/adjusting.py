@@ -187,7 +187,8 @@ def _learn_seasons(
     seasons, effects = method.seasons, _rough_effects(z, history, method)
     rest, leverage = z - _explained(history, effects), np.zeros(len(z))
     found = [np.zeros((len(z), season.phases)) for season in method.each]
-    least_peak = ratio(_LEAST_COUNTS_IN_A_PEAK * is_count[:, None], running.mean(history.exposure))
+    one = ratio(counts.lumps(_counts(history, z)), running.mean(history.exposure))
+    least_peak = np.where(is_count[:, None], _LEAST_COUNTS_IN_A_PEAK * one, 0)
     is_wanted = is_count | (not seasons.drifting)
     for i, season in enumerate(_usable(history, method) if is_wanted.any() else ()):
         profile, own = profiles.fit_profile(rest, cells[i], season, seasons, least_peak)
@@ -218,7 +219,7 @@ def _seasonal_exposure(history: History, method: Method, patterns: Patterns) -> 
 
 
 def _counts(history: History, y: Series) -> Series:
-    return (y * history.exposure[:, : history.length]).round(6)
+    return y * history.exposure[:, : history.length]
 
 
 def _adjusted(history: History, method: Method, patterns: Patterns, cleaned: Cleaned) -> Adjusted:
@@ -244,7 +245,7 @@ def learn(history: History, method: Method) -> tuple[Patterns, Adjusted]:
     closed, is_closed = _closures(history, method, calendars, None)
     values = _counts(history, np.where(is_closed, np.nan, history.y))
     period = round(min(method.seasons.periods, default=1))
-    is_count = method.may_count & counts.are_small_counts(values, recent, period)
+    is_count = method.may_count & counts.are_counts(values, recent, period)
     cleaned = _cleaned(history, method, calendars, is_closed, is_count)
     if (cleaned.is_shock & (history.y == 0)).any():  # a shutdown's zeros may have hidden others
         unshocked = history._replace(y=np.where(cleaned.is_shock, np.nan, history.y))
@@ -274,18 +275,17 @@ def adjust(history: History, method: Method, patterns: Patterns) -> Adjusted:
 
 def forecast_counts(
     history: History, method: Method, patterns: Patterns, y: Series
-) -> tuple[np.ndarray, counts.Counts]:
-    """Which of these cleaned series are still counts, and their laws at the steps ahead."""
-    values = _counts(history, y)
-    is_count = patterns.is_count & counts.are_whole(values)
+) -> tuple[np.ndarray, counts.Counts, np.ndarray]:
+    """Which of these cleaned series are still counts; their laws ahead; and the lumps counted."""
+    values = np.where(running.is_recent(y, method.seasons.recent), _counts(history, y), np.nan)
+    is_count = patterns.is_count & counts.could_be_counts(values) & ~np.isinf(y).any(1)
     laws = counts.Counts(*np.zeros((2, len(y), history.steps.shape[1] - history.length)))
+    lumps = counts.lumps(values)
     if is_count.any():
         exposure = _seasonal_exposure(history, method, patterns)
         exposure *= counts.factors(history.x, patterns.count_effects)
-        values = np.where(running.is_recent(values, method.seasons.recent), values, np.nan)[
-            is_count
-        ]
+        values = (values / lumps)[is_count]
         first = (~np.isnan(values)).any(0).argmax()
         found = counts.forecast_counts(values[:, first:], exposure[is_count, first:])
         laws.mean[is_count], laws.variance[is_count] = found
-    return is_count, laws
+    return is_count, laws, lumps

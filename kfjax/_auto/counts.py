@@ -1,10 +1,11 @@
-"""The model of small whole numbers: negative binomial counts around a level that wanders.
+"""The model of sparse sales: negative binomial counts around a level that wanders.
 
 The level comes from the Poisson-gamma filter: it is a discounted sum of the counts, over the same
 sum of their exposures. Seasons and regressors multiply the exposures.
 Several discounts are weighed by their likelihoods.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,23 +22,41 @@ _LEVEL_WIDTH, _NEWTON_STEPS, _LARGEST_EFFECT = 85, 8, 6.0
 _POISSON = 1 + 1e-6  # a dispersion that stands for one
 
 
-def are_whole(y: Series) -> np.ndarray:
-    """Which series have only values that could be counts."""
-    return ~((y < 0) | (y % 1 > 0) | (y > _LARGEST_COUNT)).any(1)
+def _are_whole(y: Series) -> np.ndarray:
+    return ~(abs(y - y.round()) > 1e-9 * y).any(1, keepdims=True)
 
 
-def are_small_counts(y: Series, recent: int, period: int) -> np.ndarray:
-    """Which series are whole numbers, small of late, that vary as counts do."""
-    y = np.where(running.is_recent(y, recent), y, np.nan)
+def _late(y: Series) -> Series:
+    """With gaps for all but the last third of the values."""
     count = (~np.isnan(y)).sum(1, keepdims=True)
-    late = np.where(running.is_recent(y, np.maximum(count // 3, 6)), y, np.nan)
-    is_small = (running.quantile(late, 0.5) <= _LARGEST_MEDIAN) & (count >= _FEWEST_VALUES)
+    return np.where(running.is_recent(y, np.maximum(count // 3, 6)), y, np.nan)
+
+
+def lumps(y: Series) -> np.ndarray:
+    """What counts as one: a typical sale, unless the sales are whole numbers and often small."""
+    sales = np.where(y > 0, y, np.nan)
+    typical, is_whole = running.quantile(sales, 0.5), _are_whole(y)
+    is_large = running.quantile(_late(sales), 0.25) > _LARGEST_MEDIAN
+    return np.where(is_whole, np.where(is_large, np.ceil(typical), 1), typical)
+
+
+def could_be_counts(y: Series) -> np.ndarray:
+    """Which series the model can take, in their `lumps`."""
+    return ~((y < 0) | (y / _LARGEST_COUNT > lumps(y)) | np.isinf(y)).any(1)
+
+
+def are_counts(y: Series, recent: int, period: int) -> np.ndarray:
+    """Which series are mostly zero; or whole numbers, small of late, that vary as counts do."""
+    y = np.where(running.is_recent(y, recent), y, np.nan)
+    is_whole = _are_whole(y)
+    is_small = running.quantile(_late(y), 0.5) <= (_LARGEST_MEDIAN + 1e-6) * is_whole
     squares = running.mean(np.diff(y) ** 2)
     if 2 * period < y.shape[1]:
         squares = np.minimum(squares, running.mean((y[:, period:] - y[:, :-period]) ** 2))
-    varies = squares / 2 > _LEAST_DISPERSION * running.mean(y)
+    varies = is_whole & (squares / 2 > _LEAST_DISPERSION * running.mean(y))
     is_sparse = (running.quantile(y, 0.5) == 0) & (running.mean(y) > 0)
-    return are_whole(y) & (is_small & (varies | is_sparse))[:, 0]
+    has_enough = (~np.isnan(y)).sum(1) >= _FEWEST_VALUES
+    return could_be_counts(y) & has_enough & (is_small & (varies | is_sparse))[:, 0]
 
 
 def factors(x: np.ndarray, effects: np.ndarray) -> Series:
@@ -51,7 +70,7 @@ def fit_effects(y: Series, exposure: Series, x: np.ndarray) -> np.ndarray:
 
     The effect of each regressor's whole range has a standard normal prior.
     """
-    counts, exposure = np.nan_to_num(y), exposure * ~np.isnan(y)
+    counts, exposure = np.nan_to_num(y / lumps(y)), exposure * ~np.isnan(y)
     ranges = np.ptp(x, 1, keepdims=True)
     x, beta = ratio(x - x.mean(1, keepdims=True), ranges), np.zeros((len(y), x.shape[-1]))
 
@@ -74,6 +93,11 @@ class Counts(NamedTuple):
 
     mean: np.ndarray
     variance: np.ndarray
+
+    def summary(self, probabilities: Iterable[float]) -> np.ndarray:
+        """The median, the mean, the standard deviation and those quantiles, on a first axis."""
+        ends = map(self.quantile, probabilities)
+        return np.stack([self.quantile(0.5), self.mean, np.sqrt(self.variance), *ends])
 
     def _shape(self) -> tuple[np.ndarray, np.ndarray]:
         """The number of successes, and the chance of each."""

@@ -100,7 +100,7 @@ def _of_fit(
         own = own._replace(is_count=own.is_count & bool(steps))  # counts are smoothed as others are
         return found, history, adjusting.forecast_counts(history, method, own, found.cleaned.y)
 
-    adjusted, history, (is_count, counts) = by_length(work, design, panel, piece, steps)
+    adjusted, history, (is_count, counts, lumps) = by_length(work, design, panel, piece, steps)
     cleaned, lengths = adjusted.cleaned, panel.lengths[piece.members]
     window = Window.of(cleaned.y, lengths, recent_values(design) if steps else None)
     # The steps that are wanted, and their places in what the verb gives.
@@ -128,9 +128,8 @@ def _of_fit(
     found = _mixed(laws, powers, window.y, risk, ends)
     found = np.maximum(found, lower_limit(history.y[..., None])) * history.exposure[series, wanted]
     if is_count.any():
-        law = Counts(*(x[is_count] for x in counts))
-        summary = law.quantile(0.5), law.mean, np.sqrt(law.variance), *map(law.quantile, ends)
-        found[:, is_count], status[is_count] = summary, Status.OK
+        found[:, is_count] = lumps[is_count] * Counts(*(x[is_count] for x in counts)).summary(ends)
+        status[is_count] = Status.OK
     status[(status == Status.OK) & np.isinf(found).any((0, 2))] = Status.OVERFLOW
     return np.where(cleaned.is_closed[series, wanted], 0, found), status
 

@@ -145,9 +145,10 @@ def test_the_command_line_and_its_plots_say_it_too(table, ahead, tmp_path, monke
 def many():
     """Awkward series, and a few that are skewed, in one batch."""
     rng, columns = np.random.default_rng(1), awkward.table(0, [2, 3, 5, 5, 8, 13, 20, 36, 100], 0.1)
-    for i in range(25):
+    for i in range(19):
         columns[f"lognormal{i}"] = rng.lognormal(np.log(20) - 0.32, 0.8, 100)
         columns[f"exponential{i}"] = rng.exponential(20, 100)
+        columns[f"seldom{i}"] = (rng.permutation(100) < 10) * rng.gamma(8, 25, 100)
         columns[f"promoted{i}"] = (16 + rng.normal(size=100) / 2) * (
             1 + 5 * (rng.random(100) < 0.05)
         )
@@ -170,7 +171,7 @@ def test_forecasts_stay_in_scale_on_short_and_ragged_series(many):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["lognormal", "exponential", "promoted"])
+@pytest.mark.parametrize("kind", ["lognormal", "exponential", "seldom", "promoted"])
 def test_the_means_of_skewed_series_add_up(many, kind):
     found = many[1].filter(regex=f"^{kind}", axis=0)
     assert_allclose(found["mean"].mean(), 20, rtol=0.1)

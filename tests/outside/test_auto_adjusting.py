@@ -10,8 +10,8 @@ from kfjax._auto.seasons import seasons_for, steps_at
 from kfjax._calendar.frequency import Frequency
 
 
-def adjusted(y, step, ahead=0, periods=None):
-    """Of series that begin on a Sunday."""
+def learned(y, step, ahead=0, periods=None):
+    """The history, the method and the patterns of series that begin on a Sunday."""
     frequency, (count, length) = Frequency.parse(step), y.shape
     first = np.array(["2015-01-04"], "M8[us]").astype(np.int64)
     steps = steps_at(frequency.later(first, 1, np.arange(length + ahead)), frequency)
@@ -23,7 +23,11 @@ def adjusted(y, step, ahead=0, periods=None):
         np.zeros((count, len(steps), 0)),
     )
     patterns, _ = adjusting.learn(adjusting.History(y, *(x[:, :length] for x in rest)), method)
-    return adjusting.adjust(adjusting.History(y, *rest), method, patterns)
+    return adjusting.History(y, *rest), method, patterns
+
+
+def adjusted(*given):
+    return adjusting.adjust(*learned(*given))
 
 
 @pytest.mark.parametrize(
@@ -90,3 +94,15 @@ def test_the_week_that_holds_a_date_keeps_its_peak(day):
     found = adjusted(y[:, :-52], "1w", 52)
     assert not found.cleaned.is_shock.any()
     assert_allclose(found.offsets[:, 0, -52:] - 30 * peak[-52:], 0, atol=2)
+
+
+@pytest.mark.parametrize("size", [lambda x: x, np.round, lambda x: x / 1e10])
+def test_sparse_sales_of_any_size_are_counted_in_lumps(size):
+    rng, shape = np.random.default_rng(0), (30, 800)
+    y = size((rng.random(shape) < 0.2) * rng.gamma(8, 20, shape))
+    is_count, law, lumps = adjusting.forecast_counts(*learned(y, "1d", 365), y)
+    median, mean, _, upper = lumps * law.summary([0.975]) / size(160.0)
+    assert is_count.all() and (median == 0).mean() > 0.99
+    assert_allclose(mean.mean(), 0.2, rtol=0.1)
+    assert mean.std(1).mean() < 0.05  # two sales on one date are not a yearly peak
+    assert 0.9 < np.median(upper) < 1.6  # the true quantile is 1.41
