@@ -2,8 +2,8 @@
 
     text              reads "auto" or "auto(12)"
     seasons, cycles   the seasons of a table, and the phase of each step
-    adjusting         what is taken out of a series first: its `closures`, its `shocks`, and its
-                      seasons' `profiles` and `echo`, all in NumPy with the help of `running`
+    adjusting/        what is taken out of a series first: its closures, shocks and seasons
+    running           the running statistics that it needs
     candidates        the models that are fitted to the rest; start here
     combination       their weights, and the corrections to the combined forecast
     counts            the model that takes their place for sparse sales and small whole numbers

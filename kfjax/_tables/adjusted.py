@@ -1,4 +1,4 @@
-"""A piece as the models of "auto" see it: `_auto/adjusting.py`, on the series of each length."""
+"""A piece as the models of "auto" see it: `_auto/adjusting`, on the series of each length."""
 
 import functools
 from collections.abc import Callable
@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from kfjax._auto import running
-from kfjax._auto.adjusting import Adjusted, History, Method
+from kfjax._auto.adjusting.history import History, Method
+from kfjax._auto.adjusting.patterns import Adjusted
 from kfjax._auto.seasons import steps_at
 from kfjax._batch.sizes import rounded
 from kfjax._calendar.frequency import Ints

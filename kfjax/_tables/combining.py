@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from kfjax._auto import adjusting
-from kfjax._auto.adjusting import History, Patterns
+from kfjax._auto.adjusting.history import History
+from kfjax._auto.adjusting.patterns import Patterns, adjust, forecast_counts
+from kfjax._auto.adjusting.shocks import Risk
 from kfjax._auto.combination import in_scale, knee_of, lower_limit, skew_factor, widening
 from kfjax._auto.counts import Counts
 from kfjax._auto.running import ratio
-from kfjax._auto.shocks import Risk
 from kfjax._calendar.frequency import Ints
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.status import Status
@@ -96,9 +96,9 @@ def _of_fit(
 
     def work(history: History, places: Ints) -> tuple[Any, ...]:
         own = Patterns(*(x[places] for x in patterns))
-        found = adjusting.adjust(history, method, own)
+        found = adjust(history, method, own)
         own = own._replace(is_count=own.is_count & bool(steps))  # counts are smoothed as others are
-        return found, history, adjusting.forecast_counts(history, method, own, found.cleaned.y)
+        return found, history, forecast_counts(history, method, own, found.cleaned.y)
 
     adjusted, history, (is_count, counts, lumps) = by_length(work, design, panel, piece, steps)
     cleaned, lengths = adjusted.cleaned, panel.lengths[piece.members]

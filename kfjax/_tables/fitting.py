@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kfjax._auto.adjusting import learn
+from kfjax._auto.adjusting.patterns import learn
 from kfjax._auto.candidates import TOL, candidate
 from kfjax._auto.combination import weights_of
 from kfjax._auto.text import Auto

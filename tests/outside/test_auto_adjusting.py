@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from kfjax._auto import adjusting
+from kfjax._auto.adjusting.history import History, Method
+from kfjax._auto.adjusting.patterns import adjust, forecast_counts, learn
 from kfjax._auto.seasons import seasons_for, steps_at
 from kfjax._calendar.frequency import Frequency
 
@@ -16,18 +17,18 @@ def learned(y, step, ahead=0, periods=None):
     first = np.array(["2015-01-04"], "M8[us]").astype(np.int64)
     steps = steps_at(frequency.later(first, 1, np.arange(length + ahead)), frequency)
     seasons = seasons_for(frequency, periods, length)
-    method = adjusting.Method(seasons, seasons.each(frequency), [lambda x: x], True)
+    method = Method(seasons, seasons.each(frequency), [lambda x: x], True)
     rest = (
         np.ones((count, len(steps))),
         np.tile(steps, (count, 1)),
         np.zeros((count, len(steps), 0)),
     )
-    patterns, _ = adjusting.learn(adjusting.History(y, *(x[:, :length] for x in rest)), method)
-    return adjusting.History(y, *rest), method, patterns
+    patterns, _ = learn(History(y, *(x[:, :length] for x in rest)), method)
+    return History(y, *rest), method, patterns
 
 
 def adjusted(*given):
-    return adjusting.adjust(*learned(*given))
+    return adjust(*learned(*given))
 
 
 @pytest.mark.parametrize(
@@ -100,7 +101,7 @@ def test_the_week_that_holds_a_date_keeps_its_peak(day):
 def test_sparse_sales_of_any_size_are_counted_in_lumps(size):
     rng, shape = np.random.default_rng(0), (30, 800)
     y = size((rng.random(shape) < 0.2) * rng.gamma(8, 20, shape))
-    is_count, law, lumps = adjusting.forecast_counts(*learned(y, "1d", 365), y)
+    is_count, law, lumps = forecast_counts(*learned(y, "1d", 365), y)
     median, mean, _, upper = lumps * law.summary([0.975]) / size(160.0)
     assert is_count.all() and (median == 0).mean() > 0.99
     assert_allclose(mean.mean(), 0.2, rtol=0.1)

@@ -6,8 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from kfjax._auto import counts, echo, running
-from kfjax._auto.closures import closed_phases
+from kfjax._auto import counts, running
+from kfjax._auto.adjusting import echo
+from kfjax._auto.adjusting.closures import closed_phases
 from kfjax._auto.cycles import Season
 
 

@@ -1,0 +1,93 @@
+"""Makes gaps of the closures and the shocks of a history."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kfjax._auto import running
+from kfjax._auto.adjusting import profiles
+from kfjax._auto.adjusting.closures import closed_phases, still_closed
+from kfjax._auto.adjusting.history import (
+    History,
+    Method,
+    cells_of,
+    explained_by,
+    rough_effects,
+    usable_seasons,
+)
+from kfjax._auto.adjusting.shocks import Risk, Scale, find_shocks
+from kfjax._auto.cycles import Cells
+from kfjax._auto.running import Flags, Series
+from kfjax._calendar.frequency import Ints
+
+_SURE = 4  # cycles
+
+
+class Cleaned(NamedTuple):
+    """Series without their closures and shocks."""
+
+    y: Series  # with gaps for both
+    is_closed: Flags  # ahead too
+    is_shock: Flags
+    usual: Series  # at the shocks
+    risk: Risk
+
+
+def robust_pass(
+    history: History, method: Method, z: Series, known: Ints | None
+) -> tuple[Series, Series, Ints]:
+    """What regressors and median seasons explain of z; the part of that which has few cycles to
+    go on; and each season's calendar.
+    """
+    explained, unsure = explained_by(history, rough_effects(z, history, method)), np.zeros(z.shape)
+    calendars = np.zeros((len(z), len(method.each)), int) if known is None else known
+    steps = history.steps[:, : history.length]
+    for i, season in enumerate(usable_seasons(history, method)):
+        detrended = profiles.robustly_detrended(z - explained, season)
+        if known is None:
+            calendars[:, i] = profiles.best_calendar(detrended, steps, season)
+        cells = season.cells(steps, calendars[:, i])
+        own = cells.spread(profiles.median_profile(detrended, cells))
+        explained, unsure = explained + own, unsure + own * (history.length < _SURE * season.period)
+    return explained, unsure, calendars
+
+
+def closures_of(
+    history: History, method: Method, calendars: Ints, known: np.ndarray | None
+) -> tuple[np.ndarray, Flags]:
+    """The closed phases, and their steps. A regressor has two phases: zero, and any other value."""
+    y, is_closed, found = history.y, np.zeros(history.steps.shape, bool), []
+    size = sum(x.phases for x in method.each) + 2 * history.x.shape[-1]
+    if not ((y == 0).any() if known is None else known.any()):
+        return np.zeros((len(y), size), bool), is_closed
+    flags = [Cells(0 * x, x, 2) for x in np.moveaxis(1 * (history.x != 0), -1, 0)]
+    widths, first = [max(x.width, 1) for x in method.each] + [1] * len(flags), 0
+    for cells, width in zip(cells_of(history, method, calendars) + flags, widths, strict=True):
+        if known is None:
+            found.append(closed := closed_phases(y, cells, width))
+        else:
+            closed, first = known[:, first : first + cells.phases], first + cells.phases
+            found.append(still_closed(y, cells, closed))
+        # The old zeros of a phase that has opened again still say nothing of the level.
+        y = np.where(cells.spread(closed)[:, : history.length] & (y == 0), np.nan, y)
+        is_closed |= cells.spread(found[-1])
+    past = is_closed[:, : history.length]
+    past[:] = np.isnan(y) & (past | (history.y == 0))
+    return np.hstack([np.zeros((len(y), 0), bool), *found]), is_closed
+
+
+def clean(
+    history: History, method: Method, calendars: Ints, is_closed: Flags, is_count: np.ndarray
+) -> Cleaned:
+    """Finds the shocks among the steps that are not closed."""
+    y = np.where(is_closed[:, : history.length], np.nan, history.y)
+    scale, usable = Scale.of(y), usable_seasons(history, method)
+    explained, unsure, _ = robust_pass(history, method, scale.to(y), calendars)
+    cycles = min((history.length / x.period * x.width for x in usable), default=history.length)
+    shocks = find_shocks(y, scale, explained, unsure, max(cycles, 2))
+    shocks &= ~is_count[:, None] & np.isfinite(y)  # the law of counts allows for lumps
+    kept = np.where(shocks, np.nan, y)
+    if shocks.any():
+        explained = robust_pass(history, method, scale.to(kept), calendars)[0]
+    usual = scale.back(running.interpolated(scale.to(kept) - explained) + explained)
+    return Cleaned(kept, is_closed, shocks, usual, Risk.of(y, shocks, usual, scale))

@@ -1,0 +1,161 @@
+"""`learn` finds a series' `Patterns`, and `adjust` applies them to that history or a newer one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kfjax._auto import counts, running
+from kfjax._auto.adjusting import echo, profiles
+from kfjax._auto.adjusting.cleaning import Cleaned, clean, closures_of, robust_pass
+from kfjax._auto.adjusting.history import (
+    History,
+    Method,
+    cells_of,
+    explained_by,
+    rough_effects,
+    usable_seasons,
+)
+from kfjax._auto.adjusting.shocks import Scale
+from kfjax._auto.cycles import Cells
+from kfjax._auto.running import Series, ratio
+from kfjax._calendar.frequency import Ints
+
+_MOST_LEVERAGE = 0.7
+_LEAST_SEASON = 0.01  # that is named, as a share of the variance of the changes that are left
+_LEAST_COUNTS_IN_A_PEAK, _LEAST_FACTOR = 8, 0.02
+
+
+class Patterns(NamedTuple):
+    """What is learned of each series, on a first axis. Saved fits have entries of these names."""
+
+    calendars: Ints  # (series, seasons)
+    closed: np.ndarray  # the phases of all seasons, then each regressor's zero and other values
+    is_count: np.ndarray
+    count_levels: np.ndarray  # for each season, the mean that its profile is a departure from
+    count_effects: np.ndarray  # of the regressors, on the log of the rate
+    # These have a second axis, for the transforms.
+    profiles: np.ndarray  # the phases of all seasons
+    effects: np.ndarray  # of the regressors, roughly
+    echo: np.ndarray
+    echo_noise: np.ndarray
+    inflation: np.ndarray  # of the standard deviation, since the profiles are estimates
+    has_season: np.ndarray  # whether each profile is large enough to name
+
+
+class Adjusted(NamedTuple):
+    """A model of `transform(y) - offsets` forecasts the series. Transforms are on a second axis."""
+
+    cleaned: Cleaned
+    offsets: np.ndarray
+    added_variance: np.ndarray  # at the steps ahead
+
+
+def _learn_seasons(
+    z: Series, history: History, method: Method, cells: list[Cells], is_count: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The last fields of `Patterns`, for one transform."""
+    seasons, effects = method.seasons, rough_effects(z, history, method)
+    rest, leverage = z - explained_by(history, effects), np.zeros(len(z))
+    found = [np.zeros((len(z), season.phases)) for season in method.each]
+    one = ratio(counts.lumps(_counts(history, z)), running.mean(history.exposure))
+    least_peak = np.where(is_count[:, None], _LEAST_COUNTS_IN_A_PEAK * one, 0)
+    is_wanted = is_count | (not seasons.drifting)
+    for i, season in enumerate(usable_seasons(history, method) if is_wanted.any() else ()):
+        profile, own = profiles.fit_profile(rest, cells[i], season, seasons, least_peak)
+        found[i] = is_wanted[:, None] * profile
+        rest = rest - cells[i].spread(found[i])
+        leverage += own * (not seasons.drifting)
+    weights, noise = np.zeros((len(z), len(echo.DISCOUNTS))), np.zeros(len(z))
+    if seasons.echoing:
+        weights, noise = echo.fit_echo(rest, seasons.echoing, seasons.recent)
+    # In-sample errors are too small by about the leverage, and a forecast's are larger by it.
+    inflation = np.sqrt((1 + leverage) / (1 - np.minimum(leverage, _MOST_LEVERAGE)))
+    sizes = np.array([x.var(1) for x in found]).reshape(-1, len(z)).T
+    has_season = sizes > running.mean(np.diff(rest) ** 2) * _LEAST_SEASON
+    return np.hstack([z[:, :0], *found]), effects, weights, noise, inflation, has_season
+
+
+def _profiles(history: History, method: Method, patterns: Patterns, transform: int) -> list[Series]:
+    """Each season's effect at each step."""
+    cells, own = cells_of(history, method, patterns.calendars), patterns.profiles[:, transform]
+    return list(map(Cells.spread, cells, method.by_season(own)))
+
+
+def _seasonal_exposure(history: History, method: Method, patterns: Patterns) -> Series:
+    """The exposure of counts, times the factor of each season."""
+    pairs = zip(_profiles(history, method, patterns, 0), patterns.count_levels.T, strict=True)
+    factors = [np.maximum(1 + ratio(x, level[:, None]), _LEAST_FACTOR) for x, level in pairs]
+    return np.prod([history.exposure, *factors], 0)
+
+
+def _counts(history: History, y: Series) -> Series:
+    return y * history.exposure[:, : history.length]
+
+
+def _adjusted(history: History, method: Method, patterns: Patterns, cleaned: Cleaned) -> Adjusted:
+    shape = len(history.y), len(method.transforms), history.steps.shape[1]
+    offsets, variance = np.zeros(shape), np.zeros(shape)[..., history.length :]
+    for i, transform in enumerate(() if method.seasons.drifting else method.transforms):
+        offsets[:, i] = sum(_profiles(history, method, patterns, i))
+        if period := method.seasons.echoing:
+            rest = transform(cleaned.y) - offsets[:, i, : history.length]
+            rest -= explained_by(history, patterns.effects[:, i])
+            weights, noise = patterns.echo[:, i], patterns.echo_noise[:, i]
+            drift, variance[:, i] = echo.echo(rest, period, weights, noise, variance.shape[-1])
+            offsets[:, i] += drift
+    # An infinite value spoils these, and must reach the filter, which gives its series a status.
+    return Adjusted(cleaned, np.where(np.isfinite(offsets), offsets, 0), variance)
+
+
+def learn(history: History, method: Method) -> tuple[Patterns, Adjusted]:
+    """From a history with no steps ahead."""
+    calendars, recent = np.zeros((len(history.y), len(method.each)), int), method.seasons.recent
+    if any(len(season.calendars) > 1 for season in usable_seasons(history, method)):
+        *_, calendars = robust_pass(history, method, Scale.of(history.y).to(history.y), None)
+    closed, is_closed = closures_of(history, method, calendars, None)
+    values = _counts(history, np.where(is_closed, np.nan, history.y))
+    period = round(min(method.seasons.periods, default=1))
+    is_count = method.may_count & counts.are_counts(values, recent, period)
+    cleaned = clean(history, method, calendars, is_closed, is_count)
+    if (cleaned.is_shock & (history.y == 0)).any():  # a shutdown's zeros may have hidden others
+        unshocked = history._replace(y=np.where(cleaned.is_shock, np.nan, history.y))
+        closed = closures_of(unshocked, method, calendars, None)[0]
+        is_closed = closures_of(history, method, calendars, closed)[1]
+        cleaned = clean(history, method, calendars, is_closed, is_count)
+    y, cells = cleaned.y, cells_of(history, method, calendars)
+    levels = [
+        running.mean(profiles.latest_cycles(y, season, method.seasons)) for season in method.each
+    ]
+    of_counts = is_count, np.hstack([y[:, :0], *levels]), np.zeros(history.x.shape[::2])
+    each = [_learn_seasons(f(y), history, method, cells, is_count) for f in method.transforms]
+    seasonal = (np.stack(x, 1) for x in zip(*each, strict=True))
+    patterns = Patterns(calendars, closed, *of_counts, *seasonal)
+    if is_count.any():
+        arrays = values, _seasonal_exposure(history, method, patterns), history.x
+        patterns.count_effects[is_count] = counts.fit_effects(*(x[is_count] for x in arrays))
+    return patterns, _adjusted(history, method, patterns, cleaned)
+
+
+def adjust(history: History, method: Method, patterns: Patterns) -> Adjusted:
+    """Shocks are found anew, since the history may hold some that the fit did not see."""
+    _, is_closed = closures_of(history, method, patterns.calendars, patterns.closed)
+    cleaned = clean(history, method, patterns.calendars, is_closed, patterns.is_count)
+    return _adjusted(history, method, patterns, cleaned)
+
+
+def forecast_counts(
+    history: History, method: Method, patterns: Patterns, y: Series
+) -> tuple[np.ndarray, counts.Counts, np.ndarray]:
+    """Which of these cleaned series are still counts; their laws ahead; and the lumps counted."""
+    values = np.where(running.is_recent(y, method.seasons.recent), _counts(history, y), np.nan)
+    is_count = patterns.is_count & counts.could_be_counts(values) & ~np.isinf(y).any(1)
+    laws = counts.Counts(*np.zeros((2, len(y), history.steps.shape[1] - history.length)))
+    lumps = counts.lumps(values)
+    if is_count.any():
+        exposure = _seasonal_exposure(history, method, patterns)
+        exposure *= counts.factors(history.x, patterns.count_effects)
+        values = (values / lumps)[is_count]
+        first = (~np.isnan(values)).any(0).argmax()
+        found = counts.forecast_counts(values[:, first:], exposure[is_count, first:])
+        laws.mean[is_count], laws.variance[is_count] = found
+    return is_count, laws, lumps
