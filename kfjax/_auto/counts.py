@@ -18,6 +18,7 @@ _DISCOUNTS = np.array([0.998, 0.98, 0.93, 0.9, 0.87, 0.83, 0.8, 0.7, 0.5])[:, No
 _MEMORY = 0.05
 _LARGEST_MEDIAN, _LARGEST_COUNT, _FEWEST_VALUES = 5, 1e9, 4
 _LEAST_DISPERSION = 0.4  # the variance over the mean, which is one for Poisson's law
+_MOST_REPEATED = 0.8  # the share of sales that another follows at once
 _LEVEL_WIDTH, _NEWTON_STEPS, _LARGEST_EFFECT = 85, 8, 6.0
 _POISSON = 1 + 1e-6  # a dispersion that stands for one
 
@@ -46,17 +47,20 @@ def could_be_counts(y: Series) -> np.ndarray:
 
 
 def are_counts(y: Series, recent: int, period: int) -> np.ndarray:
-    """Which series are mostly zero; or whole numbers, small of late, that vary as counts do."""
+    """Which series are small whole numbers that vary as counts do, or scattered among zeros."""
     y = np.where(running.is_recent(y, recent), y, np.nan)
-    is_whole = _are_whole(y)
-    is_small = running.quantile(_late(y), 0.5) <= (_LARGEST_MEDIAN + 1e-6) * is_whole
+    late = running.quantile(_late(y), 0.5)
+    is_small = _are_whole(y) & (lumps(y) == 1) & (late.round(6) <= _LARGEST_MEDIAN)
     squares = running.mean(np.diff(y) ** 2)
     if 2 * period < y.shape[1]:
         squares = np.minimum(squares, running.mean((y[:, period:] - y[:, :-period]) ** 2))
-    varies = is_whole & (squares / 2 > _LEAST_DISPERSION * running.mean(y))
+    varies = squares / 2 > _LEAST_DISPERSION * running.mean(y)
     is_sparse = (running.quantile(y, 0.5) == 0) & (running.mean(y) > 0)
+    # The zeros before a launch, or after an end, do not make the sales between them sparse.
+    again = running.mean(np.where(y[:, :-1] > 0, np.sign(y[:, 1:]), np.nan))
+    is_scattered = is_sparse & (late == 0) & (again < _MOST_REPEATED)
     has_enough = (~np.isnan(y)).sum(1) >= _FEWEST_VALUES
-    return could_be_counts(y) & has_enough & (is_small & (varies | is_sparse))[:, 0]
+    return could_be_counts(y) & has_enough & (is_small & (varies | is_sparse) | is_scattered)[:, 0]
 
 
 def factors(x: np.ndarray, effects: np.ndarray) -> Series:

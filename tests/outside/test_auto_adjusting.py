@@ -107,3 +107,8 @@ def test_sparse_sales_of_any_size_are_counted_in_lumps(size):
     assert_allclose(mean.mean(), 0.2, rtol=0.1)
     assert mean.std(1).mean() < 0.05  # two sales on one date are not a yearly peak
     assert 0.9 < np.median(upper) < 1.6  # the true quantile is 1.41
+
+
+def test_the_zeros_before_a_launch_do_not_make_it_sparse():
+    y = np.random.default_rng(0).normal(1000, 50, (3, 60)) * (np.arange(60) >= [[40], [52], [57]])
+    assert not learned(np.r_[y, y.round()], "1mo")[2].is_count.any()
