@@ -19,6 +19,7 @@ _MEMORY = 0.05
 _LARGEST_MEDIAN, _LARGEST_COUNT, _FEWEST_VALUES = 5, 1e9, 4
 _LEAST_DISPERSION = 0.4  # the variance over the mean, which is one for Poisson's law
 _MOST_REPEATED = 0.8  # the share of sales that another follows at once
+_MOST_RETURNED = 0.05
 _LEVEL_WIDTH, _NEWTON_STEPS, _LARGEST_EFFECT = 85, 8, 6.0
 _POISSON = 1 + 1e-6  # a dispersion that stands for one
 
@@ -31,6 +32,12 @@ def _late(y: Series) -> Series:
     """With gaps for all but the last third of the values."""
     count = (~np.isnan(y)).sum(1, keepdims=True)
     return np.where(running.is_recent(y, np.maximum(count // 3, 6)), y, np.nan)
+
+
+def without_returns(y: Series) -> Series:
+    """With zeros for negative values, if those are too small a part of the total to matter."""
+    returned, sold = (np.nansum(x.clip(0), 1, keepdims=True) for x in (-y, y))
+    return np.where(returned < _MOST_RETURNED * sold, y.clip(0), y)
 
 
 def lumps(y: Series) -> np.ndarray:
@@ -123,7 +130,7 @@ class Counts(NamedTuple):
             middle = np.ceil((low + high) / 2)
             is_enough = betainc(size, middle + 1, chance) >= probability
             low, high = np.where(is_enough, (low, middle), (middle, high))
-        return high
+        return abs(high)  # never minus zero
 
 
 def forecast_counts(y: Series, exposure: Series) -> Counts:

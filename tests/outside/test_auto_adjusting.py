@@ -101,9 +101,8 @@ def test_the_week_that_holds_a_date_keeps_its_peak(day):
 def test_sparse_sales_of_any_size_are_counted_in_lumps(size):
     rng, shape = np.random.default_rng(0), (30, 800)
     y = size((rng.random(shape) < 0.2) * rng.gamma(8, 20, shape))
-    is_count, law, lumps = forecast_counts(*learned(y, "1d", 365), y)
-    median, mean, _, upper = lumps * law.summary([0.975]) / size(160.0)
-    assert is_count.all() and (median == 0).mean() > 0.99
+    median, mean, _, _, upper = counted(y, "1d", 365)[1] / size(160.0)
+    assert (median == 0).mean() > 0.99
     assert_allclose(mean.mean(), 0.2, rtol=0.1)
     assert mean.std(1).mean() < 0.05  # two sales on one date are not a yearly peak
     assert 0.9 < np.median(upper) < 1.6  # the true quantile is 1.41
@@ -112,3 +111,38 @@ def test_sparse_sales_of_any_size_are_counted_in_lumps(size):
 def test_the_zeros_before_a_launch_do_not_make_it_sparse():
     y = np.random.default_rng(0).normal(1000, 50, (3, 60)) * (np.arange(60) >= [[40], [52], [57]])
     assert not learned(np.r_[y, y.round()], "1mo")[2].is_count.any()
+
+
+def counted(y, step, ahead):
+    """The shocks; and the median, mean, standard deviation and 95% interval of each step."""
+    found = learned(1.0 * y, step, ahead)
+    cleaned = adjust(*found).cleaned
+    is_count, law, lumps = forecast_counts(*found, cleaned.y)
+    assert is_count.all()
+    return cleaned.is_shock, lumps * law.summary([0.025, 0.975])
+
+
+def test_a_great_peak_of_counts_does_not_leak_into_the_other_weeks():
+    months = pd.date_range("2015-01-04", periods=260, freq="W").month
+    rate = np.where(months == 12, 60, 1)
+    mean = counted(np.random.default_rng(0).poisson(rate[:208], (20, 208)), "1w", 52)[1][1]
+    assert_allclose(mean[:, 8:40].mean(), 1, atol=1)  # a sixtieth of the peak
+    assert_allclose(mean[:, 48:51].mean(), 60, rtol=0.2)
+
+
+def test_a_refund_leaves_sales_sparse():
+    y = np.random.default_rng(0).poisson(0.2, (3, 400)) * 49.5
+    y[:, 100] = -30
+    median, mean, _, lower, _ = counted(y, "1d", 28)[1]
+    assert not median.any() and not np.signbit(lower).any()
+    assert_allclose(mean.mean(), 10, rtol=0.25)
+
+
+@pytest.mark.parametrize("level", [0.3, 2])
+def test_a_typing_error_among_counts_is_a_shock(level):
+    rate = level * np.resize([0.5, 1, 1, 1, 1, 1.5, 2], 428)
+    y, rows = np.random.default_rng(0).poisson(rate[:400], (6, 400)), [200, 385, 399] * 2
+    y[range(6), rows] = [60] * 3 + [2000] * 3
+    shocks, (_, mean, *_) = counted(y, "1d", 28)
+    assert np.nonzero(shocks)[1].tolist() == rows
+    assert abs(mean - rate[400:]).mean() < 0.25 * level

@@ -4,6 +4,7 @@
     patterns           learns what to take out, and applies it; start here
     cleaning           makes gaps of the `closures`, which are always zero, and of the `shocks`
     profiles, echo     each season's effects, and their drift, which are subtracted
+    counting           the same effects as factors, for series of counts
 
 All is in NumPy, so none of it is compiled.
 """

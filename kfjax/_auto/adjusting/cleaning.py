@@ -15,7 +15,7 @@ from kfjax._auto.adjusting.history import (
     rough_effects,
     usable_seasons,
 )
-from kfjax._auto.adjusting.shocks import Risk, Scale, find_shocks
+from kfjax._auto.adjusting.shocks import Risk, Scale, beyond_counts, find_shocks
 from kfjax._auto.cycles import Cells
 from kfjax._auto.running import Flags, Series
 from kfjax._calendar.frequency import Ints
@@ -81,11 +81,11 @@ def clean(
 ) -> Cleaned:
     """Finds the shocks among the steps that are not closed."""
     y = np.where(is_closed[:, : history.length], np.nan, history.y)
-    scale, usable = Scale.of(y), usable_seasons(history, method)
+    scale, usable = Scale.of(y, is_count), usable_seasons(history, method)
     explained, unsure, _ = robust_pass(history, method, scale.to(y), calendars)
     cycles = min((history.length / x.period * x.width for x in usable), default=history.length)
     shocks = find_shocks(y, scale, explained, unsure, max(cycles, 2))
-    shocks &= ~is_count[:, None] & np.isfinite(y)  # the law of counts allows for lumps
+    shocks = np.where(is_count[:, None], beyond_counts(y, shocks), shocks) & np.isfinite(y)
     kept = np.where(shocks, np.nan, y)
     if shocks.any():
         explained = robust_pass(history, method, scale.to(kept), calendars)[0]

@@ -38,6 +38,10 @@ class History(NamedTuple):
         """The steps of the past."""
         return self.y.shape[1]
 
+    def only(self, chosen: np.ndarray) -> "History":
+        """Some of the series."""
+        return History(*(x[chosen] for x in self))
+
 
 def cells_of(history: History, method: Method, calendars: Ints) -> list[Cells]:
     """For each season, the cycle and the phase of every step."""

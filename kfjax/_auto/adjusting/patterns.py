@@ -7,6 +7,7 @@ import numpy as np
 from kfjax._auto import counts, running
 from kfjax._auto.adjusting import echo, profiles
 from kfjax._auto.adjusting.cleaning import Cleaned, clean, closures_of, robust_pass
+from kfjax._auto.adjusting.counting import Rates, counts_of, forecast_rates, learn_rates
 from kfjax._auto.adjusting.history import (
     History,
     Method,
@@ -17,12 +18,12 @@ from kfjax._auto.adjusting.history import (
 )
 from kfjax._auto.adjusting.shocks import Scale
 from kfjax._auto.cycles import Cells
-from kfjax._auto.running import Series, ratio
+from kfjax._auto.running import Series
 from kfjax._calendar.frequency import Ints
 
 _MOST_LEVERAGE = 0.7
 _LEAST_SEASON = 0.01  # that is named, as a share of the variance of the changes that are left
-_LEAST_COUNTS_IN_A_PEAK, _LEAST_FACTOR = 8, 0.02
+_LEAST_SWING = 0.05  # the same for counts, as the variance of its factors
 
 
 class Patterns(NamedTuple):
@@ -31,8 +32,8 @@ class Patterns(NamedTuple):
     calendars: Ints  # (series, seasons)
     closed: np.ndarray  # the phases of all seasons, then each regressor's zero and other values
     is_count: np.ndarray
-    count_levels: np.ndarray  # for each season, the mean that its profile is a departure from
-    count_effects: np.ndarray  # of the regressors, on the log of the rate
+    count_factors: np.ndarray  # see `Rates` for these two
+    count_effects: np.ndarray
     # These have a second axis, for the transforms.
     profiles: np.ndarray  # the phases of all seasons
     effects: np.ndarray  # of the regressors, roughly
@@ -51,20 +52,15 @@ class Adjusted(NamedTuple):
 
 
 def _learn_seasons(
-    z: Series, history: History, method: Method, cells: list[Cells], is_count: np.ndarray
+    z: Series, history: History, method: Method, cells: list[Cells]
 ) -> tuple[np.ndarray, ...]:
     """The last fields of `Patterns`, for one transform."""
     seasons, effects = method.seasons, rough_effects(z, history, method)
     rest, leverage = z - explained_by(history, effects), np.zeros(len(z))
     found = [np.zeros((len(z), season.phases)) for season in method.each]
-    one = ratio(counts.lumps(_counts(history, z)), running.mean(history.exposure))
-    least_peak = np.where(is_count[:, None], _LEAST_COUNTS_IN_A_PEAK * one, 0)
-    is_wanted = is_count | (not seasons.drifting)
-    for i, season in enumerate(usable_seasons(history, method) if is_wanted.any() else ()):
-        profile, own = profiles.fit_profile(rest, cells[i], season, seasons, least_peak)
-        found[i] = is_wanted[:, None] * profile
-        rest = rest - cells[i].spread(found[i])
-        leverage += own * (not seasons.drifting)
+    for i, season in enumerate(() if seasons.drifting else usable_seasons(history, method)):
+        found[i], own = profiles.fit_profile(rest, cells[i], season, seasons)
+        rest, leverage = rest - cells[i].spread(found[i]), leverage + own
     weights, noise = np.zeros((len(z), len(echo.DISCOUNTS))), np.zeros(len(z))
     if seasons.echoing:
         weights, noise = echo.fit_echo(rest, seasons.echoing, seasons.recent)
@@ -79,17 +75,6 @@ def _profiles(history: History, method: Method, patterns: Patterns, transform: i
     """Each season's effect at each step."""
     cells, own = cells_of(history, method, patterns.calendars), patterns.profiles[:, transform]
     return list(map(Cells.spread, cells, method.by_season(own)))
-
-
-def _seasonal_exposure(history: History, method: Method, patterns: Patterns) -> Series:
-    """The exposure of counts, times the factor of each season."""
-    pairs = zip(_profiles(history, method, patterns, 0), patterns.count_levels.T, strict=True)
-    factors = [np.maximum(1 + ratio(x, level[:, None]), _LEAST_FACTOR) for x, level in pairs]
-    return np.prod([history.exposure, *factors], 0)
-
-
-def _counts(history: History, y: Series) -> Series:
-    return y * history.exposure[:, : history.length]
 
 
 def _adjusted(history: History, method: Method, patterns: Patterns, cleaned: Cleaned) -> Adjusted:
@@ -111,9 +96,10 @@ def learn(history: History, method: Method) -> tuple[Patterns, Adjusted]:
     """From a history with no steps ahead."""
     calendars, recent = np.zeros((len(history.y), len(method.each)), int), method.seasons.recent
     if any(len(season.calendars) > 1 for season in usable_seasons(history, method)):
-        *_, calendars = robust_pass(history, method, Scale.of(history.y).to(history.y), None)
+        scale = Scale.of(history.y, np.zeros(len(history.y), bool))
+        *_, calendars = robust_pass(history, method, scale.to(history.y), None)
     closed, is_closed = closures_of(history, method, calendars, None)
-    values = _counts(history, np.where(is_closed, np.nan, history.y))
+    values = counts_of(history, np.where(is_closed, np.nan, history.y))
     period = round(min(method.seasons.periods, default=1))
     is_count = method.may_count & counts.are_counts(values, recent, period)
     cleaned = clean(history, method, calendars, is_closed, is_count)
@@ -123,16 +109,16 @@ def learn(history: History, method: Method) -> tuple[Patterns, Adjusted]:
         is_closed = closures_of(history, method, calendars, closed)[1]
         cleaned = clean(history, method, calendars, is_closed, is_count)
     y, cells = cleaned.y, cells_of(history, method, calendars)
-    levels = [
-        running.mean(profiles.latest_cycles(y, season, method.seasons)) for season in method.each
-    ]
-    of_counts = is_count, np.hstack([y[:, :0], *levels]), np.zeros(history.x.shape[::2])
-    each = [_learn_seasons(f(y), history, method, cells, is_count) for f in method.transforms]
-    seasonal = (np.stack(x, 1) for x in zip(*each, strict=True))
-    patterns = Patterns(calendars, closed, *of_counts, *seasonal)
+    each = [_learn_seasons(f(y), history, method, cells) for f in method.transforms]
+    seasonal = [np.stack(x, 1) for x in zip(*each, strict=True)]
+    rates = np.ones_like(seasonal[0][:, 0]), np.zeros_like(seasonal[1][:, 0])
+    patterns = Patterns(calendars, closed, is_count, *rates, *seasonal)
     if is_count.any():
-        arrays = values, _seasonal_exposure(history, method, patterns), history.x
-        patterns.count_effects[is_count] = counts.fit_effects(*(x[is_count] for x in arrays))
+        own = history.only(is_count)
+        found = learn_rates(own, method, cells_of(own, method, calendars[is_count]), y[is_count])
+        patterns.count_factors[is_count], patterns.count_effects[is_count] = found
+        for i, factors in enumerate(method.by_season(found.factors)[:-1]):
+            patterns.has_season[is_count, 0, i] = factors.var(1) > _LEAST_SWING
     return patterns, _adjusted(history, method, patterns, cleaned)
 
 
@@ -147,15 +133,13 @@ def forecast_counts(
     history: History, method: Method, patterns: Patterns, y: Series
 ) -> tuple[np.ndarray, counts.Counts, np.ndarray]:
     """Which of these cleaned series are still counts; their laws ahead; and the lumps counted."""
-    values = np.where(running.is_recent(y, method.seasons.recent), _counts(history, y), np.nan)
-    is_count = patterns.is_count & counts.could_be_counts(values) & ~np.isinf(y).any(1)
+    is_count = patterns.is_count & counts.could_be_counts(counts_of(history, y))
     laws = counts.Counts(*np.zeros((2, len(y), history.steps.shape[1] - history.length)))
-    lumps = counts.lumps(values)
+    lumps = np.ones((len(y), 1))
     if is_count.any():
-        exposure = _seasonal_exposure(history, method, patterns)
-        exposure *= counts.factors(history.x, patterns.count_effects)
-        values = (values / lumps)[is_count]
-        first = (~np.isnan(values)).any(0).argmax()
-        found = counts.forecast_counts(values[:, first:], exposure[is_count, first:])
+        own = history.only(is_count)
+        cells = cells_of(own, method, patterns.calendars[is_count])
+        rates = Rates(patterns.count_factors[is_count], patterns.count_effects[is_count])
+        found, lumps[is_count] = forecast_rates(own, method, cells, rates, y[is_count])
         laws.mean[is_count], laws.variance[is_count] = found
     return is_count, laws, lumps

@@ -76,7 +76,7 @@ def _held_in(cube: _Cube) -> _Cube:
     return np.clip(cube, middle - reach, middle + reach)
 
 
-def _peaks(means: _Profile, errors: _Cube, least: np.ndarray) -> _Profile:
+def _peaks(means: _Profile, errors: _Cube, least: float) -> _Profile:
     """What stands out of its neighbours in every cycle. Shrinking harmonics would blunt it."""
     if means.shape[1] < 2 * _PEAK_WIDTH:
         return np.zeros_like(means)
@@ -123,16 +123,16 @@ def latest_cycles(z: Series, season: Season, seasons: Seasons) -> Series:
 
 
 def fit_profile(
-    z: Series, cells: Cells, season: Season, seasons: Seasons, least_peak: np.ndarray
+    z: Series, cells: Cells, season: Season, seasons: Seasons, least_peak: float = 0
 ) -> Profile:
-    """From the latest cycles. A peak counts only if its values add up to `least_peak`."""
+    """From the latest cycles. For counts, a peak's values must add up to `least_peak`."""
     kept = ~np.isnan(latest_cycles(z, season, seasons))
     detrended = np.where(kept, running.without_trend(z, season.span), np.nan)
     # Where a phase gains a cycle at either end, a wandering level would leave a step.
     from_ends = np.minimum(np.cumsum(kept, 1), np.cumsum(kept[:, ::-1], 1)[:, ::-1]) - 0.5
     taper = np.where(kept, np.minimum(from_ends / (_TAPER * season.period), 1), np.nan)
     cube, weights = cells.means(detrended), np.nan_to_num(cells.means(taper))
-    cube = np.where(least_peak[..., None] > 0, cube, _held_in(cube))
+    cube = cube if least_peak else _held_in(cube)
     weights = ratio(weights, weights.sum(1, keepdims=True))
     seen = weights.any(1)
     means = running.interpolated(np.where(seen, np.nansum(weights * cube, 1), np.nan))

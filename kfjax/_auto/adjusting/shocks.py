@@ -19,6 +19,7 @@ _OF_THE_SEASON = 0.5  # a peak may vary by this share of its own size
 _SIGNED_UNIT = 20  # standard deviations of a change, if the series has no size of its own
 _CHANCE_TO_LAST = (0.3, 0.6)  # of a series' first shock, if it is its last value or two
 _UNEASE = 10  # the variance that a shock adds to its step, if it is not expected again
+_BEYOND_COUNTS = 5  # times a large sale and a small one
 _MOST_SHARE = 0.2  # of the values; with more, that is how the series is
 
 
@@ -28,10 +29,11 @@ class Scale(NamedTuple):
     offset: np.ndarray  # zero for the rest
 
     @classmethod
-    def of(cls, y: Series) -> "Scale":
-        """That of each series."""
+    def of(cls, y: Series, is_count: np.ndarray) -> "Scale":
+        """That of each series. Zeros are ordinary among counts, so theirs is softened far more."""
         typical = running.quantile(np.where(y > 0, y, np.nan), 0.5)
-        return cls(np.where((y < 0).any(1, keepdims=True), 0, typical / 10))
+        offset = typical * np.where(is_count[:, None], 10, 0.1)
+        return cls(np.where((y < 0).any(1, keepdims=True), 0, offset))
 
     def to(self, y: Series) -> Series:
         """From the data's units."""
@@ -39,7 +41,7 @@ class Scale(NamedTuple):
 
     def back(self, z: Series) -> Series:
         """To them."""
-        return np.where(self.offset > 0, self.offset * np.expm1(z.clip(0.01, 700)), z)
+        return np.where(self.offset > 0, self.offset * np.expm1(z.clip(1e-4, 700)), z)
 
 
 def _spread(errors: Series) -> np.ndarray:
@@ -109,6 +111,14 @@ def find_shocks(y: Series, scale: Scale, explained: Series, unsure: Series, cycl
     return (
         shocks & (count >= _FEWEST_VALUES) & (shocks.sum(1, keepdims=True) <= _MOST_SHARE * count)
     )
+
+
+def beyond_counts(y: Series, shocks: Flags) -> Flags:
+    """Those of these shocks that a law of counts would not allow for: one or two great rushes."""
+    sales = np.where(y > 0, y, np.nan)
+    usual = running.quantile(sales, 0.8) + running.quantile(sales, 0.2)
+    shocks = shocks & (y > _BEYOND_COUNTS * usual)
+    return shocks & (_events(shocks) <= 2)
 
 
 def _events(shocks: Flags) -> np.ndarray:
