@@ -59,8 +59,9 @@ def are_counts(y: Series, recent: int, period: int) -> np.ndarray:
     late = running.quantile(_late(y), 0.5)
     is_small = _are_whole(y) & (lumps(y) == 1) & (late.round(6) <= _LARGEST_MEDIAN)
     squares = running.mean(np.diff(y) ** 2)
-    if 2 * period < y.shape[1]:
-        squares = np.minimum(squares, running.mean((y[:, period:] - y[:, :-period]) ** 2))
+    seasonal = (y[:, period:] - y[:, :-period]) ** 2
+    is_known = (~np.isnan(seasonal)).sum(1, keepdims=True) >= period
+    squares = np.where(is_known, np.minimum(squares, running.mean(seasonal)), squares)
     varies = squares / 2 > _LEAST_DISPERSION * running.mean(y)
     is_sparse = (running.quantile(y, 0.5) == 0) & (running.mean(y) > 0)
     # The zeros before a launch, or after an end, do not make the sales between them sparse.

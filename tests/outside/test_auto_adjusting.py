@@ -45,6 +45,8 @@ def test_ordinary_series_have_few_shocks(step, length, period):
         "hump": 1 + 1e3 * np.exp(0.02 * noise - (12 * t / length - 6) ** 2),
         "skewed": rng.gamma(2, 10, noise.shape),
         "new level": 100 + 2 * noise + 50 * (t > length // 2),
+        "launch": (500 + 25 * noise) * (t > 0.9 * length),
+        "fixed, then free": np.where(t > 0.8 * length, 500 + 25 * noise, 100),
         "peaks": (100 + 3 * noise) * np.where(t % period == 1, 3, 1),
         "shut to the end": (100 + 3 * noise) * np.where(t > length - 4, 0.01, 1),
     }
@@ -108,9 +110,19 @@ def test_sparse_sales_of_any_size_are_counted_in_lumps(size):
     assert 0.9 < np.median(upper) < 1.6  # the true quantile is 1.41
 
 
-def test_the_zeros_before_a_launch_do_not_make_it_sparse():
+def test_the_zeros_before_a_launch_are_left_out():
     y = np.random.default_rng(0).normal(1000, 50, (3, 60)) * (np.arange(60) >= [[40], [52], [57]])
-    assert not learned(np.r_[y, y.round()], "1mo")[2].is_count.any()
+    found = learned(y := np.r_[y, y.round()], "1mo")
+    assert not found[2].is_count.any() and (adjust(*found).cleaned.is_closed == (y == 0)).all()
+    counted(np.random.default_rng(0).poisson(3, (3, 208)) * (np.arange(208) > 170), "1w", 1)
+
+
+def test_a_last_value_far_too_large_barely_moves_the_mean():
+    y = np.random.default_rng(0).normal(1000, 30, (4, 36))
+    y[:, -1] *= [3, 10, 100, 1e4]
+    found = adjusted(y, "1mo").cleaned
+    moved = found.risk.chance * (found.risk.law(found.usual[:, -1:])[0] - 1000)
+    assert found.is_shock[:, -1].all() and (moved[:, 0] < [700, 400, 50, 50]).all()
 
 
 def counted(y, step, ahead):

@@ -6,7 +6,7 @@ import numpy as np
 
 from kfjax._auto import running
 from kfjax._auto.adjusting import profiles
-from kfjax._auto.adjusting.closures import closed_phases, still_closed
+from kfjax._auto.adjusting.closures import before_launch, closed_phases, still_closed
 from kfjax._auto.adjusting.history import (
     History,
     Method,
@@ -58,7 +58,7 @@ def closures_of(
     """The closed phases, and their steps. A regressor has two phases: zero, and any other value."""
     y, is_closed, found = history.y, np.zeros(history.steps.shape, bool), []
     size = sum(x.phases for x in method.each) + 2 * history.x.shape[-1]
-    if not ((y == 0).any() if known is None else known.any()):
+    if not ((y == 0).any() or (known is not None and known.any())):
         return np.zeros((len(y), size), bool), is_closed
     flags = [Cells(0 * x, x, 2) for x in np.moveaxis(1 * (history.x != 0), -1, 0)]
     widths, first = [max(x.width, 1) for x in method.each] + [1] * len(flags), 0
@@ -71,7 +71,7 @@ def closures_of(
         # The old zeros of a phase that has opened again still say nothing of the level.
         y = np.where(cells.spread(closed)[:, : history.length] & (y == 0), np.nan, y)
         is_closed |= cells.spread(found[-1])
-    past = is_closed[:, : history.length]
+    y, past = np.where(before_launch(y), np.nan, y), is_closed[:, : history.length]
     past[:] = np.isnan(y) & (past | (history.y == 0))
     return np.hstack([np.zeros((len(y), 0), bool), *found]), is_closed
 

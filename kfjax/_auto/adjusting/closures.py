@@ -1,13 +1,14 @@
-"""Finds the times at which a series is always zero, such as Sundays or Christmas Day."""
+"""Finds the times at which a series is always zero, such as Sundays or before its launch."""
 
 import numpy as np
 from jaxtyping import Bool
 
 from kfjax._auto.cycles import Cells
-from kfjax._auto.running import Series, ratio
+from kfjax._auto.running import Flags, Series, ratio
 
 _CHANCE = 0.01  # that zeros which fall at random close some phase
 _COMMON, _AT_A_LOW_POINT = 0.03, 0.7
+_FEWEST_SINCE_A_LAUNCH, _ZEROS_SINCE_A_LAUNCH = 3, 0.25
 
 
 def _by_phase(cells: Cells, flags: np.ndarray) -> np.ndarray:
@@ -47,3 +48,15 @@ def still_closed(y: Series, cells: Cells, closed: np.ndarray) -> Bool[np.ndarray
     """Those of a fit's `closed` phases whose latest value, if they have any, is zero."""
     is_silent = _by_phase(cells, ~np.isnan(y)) == 0
     return closed & (is_silent | (_by_phase(cells, _latest_zeros(y, cells)) > 0))
+
+
+def before_launch(y: Series) -> Flags:
+    """The zeros that a series begins with, if it has had too few since for those to be chance."""
+    is_before = ~np.logical_or.accumulate(abs(y) > 0, 1)
+    run, zeros, values = (
+        x.sum(1, keepdims=True)
+        for x in (is_before & (y == 0), ~is_before & (y == 0), ~is_before & ~np.isnan(y))
+    )
+    chance = (zeros + 1) / (values + 1)
+    is_steady = (values >= _FEWEST_SINCE_A_LAUNCH) & (chance <= _ZEROS_SINCE_A_LAUNCH)
+    return is_before & (y == 0) & is_steady & (run > 2) & (chance**run < _CHANCE)

@@ -11,13 +11,14 @@ import numpy as np
 from kfjax._auto import running
 from kfjax._auto.running import Flags, Series, ratio
 
-_FEWEST_VALUES, _NARROWEST = 16, 7
+_FEWEST_VALUES, _FEWEST_CHANGES, _NARROWEST = 16, 7, 7
 # In robust standard deviations: a shock's largest departure and its least, and its largest change.
 _LARGE, _LEAST, _ABRUPT = 7.0, 2.5, 4.0
 _OF_THE_SHOCK = 0.2  # that change is this share of the departure, as those of a curve are not
 _OF_THE_SEASON = 0.5  # a peak may vary by this share of its own size
 _SIGNED_UNIT = 20  # standard deviations of a change, if the series has no size of its own
 _CHANCE_TO_LAST = (0.3, 0.6)  # of a series' first shock, if it is its last value or two
+_LIKELY_LEAP = 3  # times the usual value
 _UNEASE = 10  # the variance that a shock adds to its step, if it is not expected again
 _BEYOND_COUNTS = 5  # times a large sale and a small one
 _MOST_SHARE = 0.2  # of the values; with more, that is how the series is
@@ -86,7 +87,10 @@ def find_shocks(y: Series, scale: Scale, explained: Series, unsure: Series, cycl
     margin = _OF_THE_SEASON * abs(explained - typical)
     fitted = 1 + 0.5 / cycles  # a phase's median is nearer its values than the truth is
     rounding = 1e-6 * running.quantile(abs(scale.to(y)), 0.9)
-    change = np.maximum(fitted * _spread(np.diff(rest)), rounding)
+    # A long flat stretch says nothing of how large a change is, once there are several.
+    is_change = abs(np.diff(y)) > 0
+    is_change |= is_change.sum(1, keepdims=True) < _FEWEST_CHANGES
+    change = np.maximum(fitted * _spread(np.where(is_change, np.diff(rest), np.nan)), rounding)
     # The log magnifies small values, so a shock must show in the data's units too.
     change_in_units = _spread(np.diff(scale.back(rest + typical)))
     shocks, width = np.zeros(y.shape, bool), 2 * y.shape[1] // 5
@@ -158,6 +162,8 @@ class Risk(NamedTuple):
         # One that is not yet over may be the new level, though less so if others have passed.
         is_longer = (shocks & running.is_recent(y, 2)).sum(1, keepdims=True) > 1
         lasting = np.take(_CHANCE_TO_LAST, 1 * is_longer) / np.maximum(events, 1)
+        # A lone value far beyond any growth is a typing error.
+        lasting /= np.where(is_longer, 1, np.maximum(last / _LIKELY_LEAP, 1) ** 2)
         is_graver = is_open.any(1, keepdims=True) & (lasting > chance)
         found = np.where(is_graver, (lasting, last, abs(last) / 4), (chance, size, spread))
         return cls(found[0], found[1], found[2], unit, is_relative, widening)
