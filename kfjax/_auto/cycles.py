@@ -11,6 +11,7 @@ from kfjax._calendar.frequency import Ints
 LEAST_CYCLES = 1.5  # of data, to tell a season from what happened once
 # With days counted from 1 March 2000, this offset puts each 29 February at a year's end.
 _LEAP_OFFSET = 0.875
+MARCH_2000, _THURSDAY = 11_017, 3  # in days from 1 January 1970; and the weekday of that
 _LEAST_SPAN = 20
 
 
@@ -43,6 +44,7 @@ class Season(NamedTuple):
     period: float  # in steps
     width: float  # the steps of one phase
     days: int  # of one step, on any of which a cycle may begin
+    is_by_date: bool = False  # a year of weekdays, whose phases are the dates, weekends too
 
     @property
     def phases(self) -> int:
@@ -69,8 +71,11 @@ class Season(NamedTuple):
     def cells(self, steps: Series, calendar: Ints) -> Cells:
         """For steps that are counted from the same time in every table."""
         period, offset = self.calendars[calendar].T[..., None]
-        cycle, phase = np.divmod(
-            (steps // self.width if self.width != 1 else steps) + offset, period
-        )
+        if self.is_by_date:
+            weeks, weekday = np.divmod(steps + _THURSDAY, 5)
+            steps = 7 * weeks + weekday - _THURSDAY - MARCH_2000
+        elif self.width != 1:
+            steps = steps // self.width
+        cycle, phase = np.divmod(steps + offset, period)
         cycle = (cycle - cycle[:, :1]).astype(int)
         return Cells(cycle, np.minimum(phase.astype(int), self.phases - 1), self.phases)

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kfjax._auto.cycles import LEAST_CYCLES, Season
+from kfjax._auto.cycles import LEAST_CYCLES, MARCH_2000, Season
 from kfjax._calendar.frequency import DAY, Frequency, Ticks
 
 Periods = tuple[float, ...]  # in steps, the shortest first
-_YEAR, _MARCH_2000 = 365.25, 11_017 * DAY
+_YEAR = 365.25
 _LONGEST_IN_THE_STATE = 12
 _FEWEST_RECENT = 256
 _CYCLES_FOR_AN_ECHO = 8  # among the recent values
@@ -42,7 +42,13 @@ class Seasons(NamedTuple):
                 return period / max(_FINE_PHASES, 3 * int(period))
             return round(self.periods[0]) if period > _FAR_LONGER * self.periods[0] else 1
 
-        return [Season(period, width(period), days) for period in self.periods]
+        year = _YEAR * 5 / 7 if (frequency.unit, frequency.size) == ("weekday", 1) else None
+        return [
+            Season(period, 5 / 7, 1, True)
+            if period == year
+            else Season(period, width(period), days)
+            for period in self.periods
+        ]
 
 
 def periods_of(frequency: Frequency, given: Periods | None) -> Periods:
@@ -85,4 +91,4 @@ def steps_at(times: Ticks, frequency: Frequency) -> np.ndarray:
     if frequency.unit != "microsecond":
         return frequency.steps_between(np.zeros(1, np.int64), times).astype(float)
     grain = min(frequency.size, DAY)
-    return (times - _MARCH_2000) // grain / (frequency.size / grain)
+    return (times - MARCH_2000 * DAY) // grain / (frequency.size / grain)

@@ -12,9 +12,9 @@ from kfjax._calendar.frequency import Frequency
 
 
 def learned(y, step, ahead=0, periods=None):
-    """The history, the method and the patterns of series that begin on a Sunday."""
+    """The history, the method and the patterns of series that begin in January 2015."""
     frequency, (count, length) = Frequency.parse(step), y.shape
-    first = np.array(["2015-01-04"], "M8[us]").astype(np.int64)
+    first = np.array(["2015-01-05" if step == "1b" else "2015-01-04"], "M8[us]").astype(np.int64)
     steps = steps_at(frequency.later(first, 1, np.arange(length + ahead)), frequency)
     seasons = seasons_for(frequency, periods, length)
     method = Method(seasons, seasons.each(frequency), [lambda x: x], True)
@@ -158,3 +158,20 @@ def test_a_typing_error_among_counts_is_a_shock(level):
     shocks, (_, mean, *_) = counted(y, "1d", 28)
     assert np.nonzero(shocks)[1].tolist() == rows
     assert abs(mean - rate[400:]).mean() < 0.25 * level
+
+
+def test_a_year_of_weekdays_follows_the_dates():
+    days = pd.bdate_range("2015-01-05", "2020-12-31")
+    dates, past = days.strftime("%m-%d"), (days.year < 2020).sum()
+    is_closed, is_peak = dates.isin(["01-06", "05-01", "10-02", "12-25"]), dates == "03-03"
+    y = (100 + 50 * is_peak + np.random.default_rng(0).normal(size=(2, len(days)))) * ~is_closed
+    found = adjusted(y[:, :past], "1b", len(days) - past)
+    assert (found.cleaned.is_closed == is_closed).all()
+    assert_allclose(found.offsets[:, 0, past:] - 50 * is_peak[past:], 0, atol=3)
+
+
+def test_a_date_that_was_a_weekday_only_once_makes_no_peak():
+    days = pd.bdate_range("2015-01-05", "2017-12-31")
+    y = 100 + np.random.default_rng(0).normal(size=(2, len(days)))
+    y[:, days == "2015-04-02"] = 5  # a Saturday in the next year, and then a Sunday
+    assert adjusted(y, "1b", 260).offsets[:, 0, -260:].min() > -2

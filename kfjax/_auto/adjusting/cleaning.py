@@ -47,7 +47,7 @@ def robust_pass(
         if known is None:
             calendars[:, i] = profiles.best_calendar(detrended, steps, season)
         cells = season.cells(steps, calendars[:, i])
-        own = cells.spread(profiles.median_profile(detrended, cells))
+        own = cells.spread(profiles.median_profile(detrended, cells, season))
         explained, unsure = explained + own, unsure + own * (history.length < _SURE * season.period)
     return explained, unsure, calendars
 

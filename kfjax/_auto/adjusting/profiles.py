@@ -61,11 +61,17 @@ def robustly_detrended(z: Series, season: Season) -> Series:
     return running.without_trend(held, season.span) + z - held
 
 
-def median_profile(detrended: Series, cells: Cells) -> _Profile:
+def median_profile(detrended: Series, cells: Cells, season: Season) -> _Profile:
     """One that no single cycle can move. Of two middle values it takes the nearer to zero."""
     cube = cells.means(detrended)
-    tie = np.where((~np.isnan(cube)).sum(1, keepdims=True) % 2, np.nan, 0)
-    return _has_repeats(cube) * running.quantile(np.concatenate([cube, tie], 1), 0.5, 1)[:, 0]
+    cycles = (~np.isnan(cube)).sum(1, keepdims=True)
+    found = running.quantile(np.concatenate([cube, np.where(cycles % 2, np.nan, 0)], 1), 0.5, 1)
+    found = found[:, 0]
+    if detrended.shape[1] >= 2 * season.period > 4 * _PEAK_WIDTH:
+        # Gaps and weekends leave some phases with one value, so those follow their neighbours.
+        filled = running.interpolated(np.where(cycles[:, 0] > 0, found, np.nan))
+        found = np.where(cycles[:, 0] > 1, found, running.running_median(filled, 5, "wrap"))
+    return _has_repeats(cube) * found
 
 
 def _held_in(cube: _Cube) -> _Cube:
