@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from kfjax._calendar.frequency import Frequency, Ticks
+from kfjax._calendar.frequency import DAY, Frequency, Ticks
 from kfjax._optional import require
 
 _ALL = "holidays"
+Unseen = tuple[tuple[str, int], ...]  # holidays' names, and the next day of each
 
 
 def _years(ticks: Ticks, margin: int) -> range:
@@ -103,3 +104,25 @@ def holiday_counts(
     days = _days(place, np.stack([first, end]), frequency)
     own = [days.get(name, []) for name in names]
     return np.stack([np.searchsorted(x, end) - np.searchsorted(x, first) for x in own], -1)
+
+
+def unseen(place: str, ticks: Ticks, frequency: Frequency, dated: str) -> Unseen:
+    """The holidays that none of these steps holds, if one of the next year's does."""
+    ticks = np.unique(ticks)
+    days = _days(place, ticks, frequency)
+    is_seen = holiday_counts(place, tuple(days), ticks, frequency, dated).any(0)
+    later = (ticks[-1] // DAY + np.arange(1, 367)).astype("M8[D]")
+    later = later[np.is_busday(later) | (frequency.unit != "weekday")].astype(np.int64) * DAY
+    coming = {name: np.intersect1d(days[name], later) for name in np.compress(~is_seen, [*days])}
+    return tuple((str(name), int(own[0])) for name, own in coming.items() if len(own))
+
+
+def note_unseen(holidays: Unseen, last: int) -> None:
+    """Warn of those that a forecast reaches."""
+    if names := [name for name, day in holidays if day <= last]:
+        warnings.warn(
+            "The forecast takes these holidays for ordinary days, since no fitted row held them: "
+            f"{', '.join(names)}. Fit on a longer history, or mark all holidays in one column of "
+            'regressors="NAME".',
+            stacklevel=2,
+        )

@@ -16,6 +16,7 @@ from kfjax._auto.seasons import Seasons, seasons_for
 from kfjax._auto.text import Auto
 from kfjax._calendar import holidays
 from kfjax._calendar.frequency import Frequency, Ints, Ticks
+from kfjax._calendar.holidays import Unseen
 from kfjax._model.hooks import hooks_of
 from kfjax._tables.data import regressors
 from kfjax._tables.data.dating import check_dating, dating_of
@@ -90,6 +91,7 @@ class Design:
     has_exposure: bool = False  # whether the last of the columns is one, and not a regressor
     periods: tuple[float, ...] = ()
     recent: int = 0
+    unseen: Unseen = ()  # the holidays that no row held
 
     @classmethod
     def of(
@@ -115,7 +117,9 @@ class Design:
         design = cls(
             powers, regressors.to_remember(columns), place, names, has_exposure=has_exposure
         )
-        design = dataclasses.replace(design, dated=dated) if names else design
+        if place is not None and names:
+            unseen = holidays.unseen(place, times, frequency, dated)
+            design = dataclasses.replace(design, dated=dated, unseen=unseen)
         if not isinstance(model, Auto):
             return design
         span = int(frequency.steps_between(times.min(keepdims=True), times.max(keepdims=True))[0])
@@ -186,9 +190,10 @@ class Design:
         return np.pad(np.nan_to_num(found, nan=1), spare, constant_values=1)
 
     def note_calendar(self, times: Ticks) -> None:
-        """Warn if the holidays are unknown for some years, between the first time and the last."""
+        """Warn of unknown years and unseen holidays, between the first time and the last."""
         if self.place is not None:
             holidays.note_uncovered(self.place, times)
+            holidays.note_unseen(self.unseen, times.max())
 
     def note_unvaried(self, panels: Iterable[Panel]) -> None:
         """Warn of regressors whose effects these rows cannot show."""

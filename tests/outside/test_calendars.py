@@ -126,3 +126,12 @@ def test_hours_that_are_dated_by_their_end():
         assert designed(table.shift(-1))[0].dated == "start"
     with pytest.raises(ValueError, match="dated must be"):
         designed(table, "last")
+
+
+def test_a_holiday_that_no_row_held_is_named_once_a_forecast_reaches_it():
+    days = pd.bdate_range("2022-01-03", "2023-12-29")  # New Year's Day fell at weekends
+    design, panel = designed(pd.Series(np.random.default_rng(0).normal(size=len(days)), days))
+    with warnings.catch_warnings(action="error"):
+        design.note_calendar(panel.span(0))
+    with pytest.warns(UserWarning, match="no fitted row held them: New Year's Day\\."):
+        design.note_calendar(panel.span(5))
