@@ -174,7 +174,7 @@ def parser() -> argparse.ArgumentParser:
     forecast = _command(
         commands,
         "forecast",
-        "forecast from saved models and newer data, without refitting",
+        "forecast from saved models and newer data",
         "newer.csv --models results/ --horizon 12 --out next/",
         "FILE holds each series' history, with the new rows added.\n\n" + _EXIT_CODES,
     )

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from kfjax._auto.adjusting.history import History
-from kfjax._auto.adjusting.patterns import Patterns, adjust, forecast_counts
+from kfjax._auto.adjusting.patterns import adjust, forecast_counts
 from kfjax._auto.adjusting.shocks import Risk
 from kfjax._auto.combination import in_scale, knee_of, lower_limit, skew_factor, widening
 from kfjax._auto.counts import Counts
@@ -19,7 +19,7 @@ from kfjax._tables.adjusted import Window, by_length, method_of, recent_values
 from kfjax._tables.data.panel import Panel
 from kfjax._tables.design import REGRESSION
 from kfjax._tables.pieces import Piece
-from kfjax._tables.result import TableFit, models_at
+from kfjax._tables.result import TableFit, models_at, patterns_at
 from kfjax._tables.transforms import in_data_units, transformed, untransformed
 
 _Verb = Callable[[Any, np.ndarray, int], tuple[Gaussian, Array]]  # of a model, data and steps
@@ -92,10 +92,10 @@ def _of_fit(
     verb: _Verb, fit: TableFit, at: Ints, panel: Panel, piece: Piece, steps: int, ends: _Quantiles
 ) -> tuple[np.ndarray, np.ndarray]:
     design, method = fit._design, method_of(fit._design, panel)
-    patterns = Patterns(**{name: x[at] for name, x in (fit._patterns or {}).items()})
+    patterns = patterns_at(fit, at)
 
     def work(history: History, places: Ints) -> tuple[Any, ...]:
-        own = Patterns(*(x[places] for x in patterns))
+        own = patterns_at(fit, at[places])
         found = adjust(history, method, own)
         own = own._replace(is_count=own.is_count & bool(steps))  # counts are smoothed as others are
         return found, history, forecast_counts(history, method, own, found.cleaned.y)

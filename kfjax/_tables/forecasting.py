@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Array
 
 from kfjax._analysis.decomposition import decompose
-from kfjax._auto.text import Auto
 from kfjax._batch.memory import require_memory
 from kfjax._calendar.frequency import Ints
 from kfjax._model.gaussian import Gaussian
@@ -15,14 +14,13 @@ from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import read_terms
 from kfjax._model.status import Status
 from kfjax._programs.debugging import without_debugging
-from kfjax._tables.adjusted import recent_values
 from kfjax._tables.combining import combined, moments
-from kfjax._tables.data.columns import NOT_FITTED, Long, bound_names
+from kfjax._tables.data.columns import Long, bound_names
 from kfjax._tables.data.local import local_rows
 from kfjax._tables.data.panel import Panel, ragged
 from kfjax._tables.design import REGRESSION
-from kfjax._tables.fitting import fit_panel
 from kfjax._tables.pieces import Piece, pieces, width_for
+from kfjax._tables.refitting import refitted
 from kfjax._tables.result import (
     TableFit,
     TableModel,
@@ -30,7 +28,6 @@ from kfjax._tables.result import (
     find,
     follows_clock,
     has_model,
-    joined,
     models_at,
 )
 from kfjax._tables.transforms import in_data_units, transformed
@@ -174,6 +171,7 @@ def forecast_panel(
         found = forecast(model, y, steps, form=form, origin="last_observed")
         return _Laws(found.observation, {}, found.status)
 
+    model = refitted(model, local, chunk_rows)
     width, extra = width_for(len(design.labels)), horizon * _states(model) ** 2 // 8
     parts = pieces(local.lengths, chunk_rows, width, extra)
     columns, status = _collect(verb, model, local, parts, horizon, levels)
@@ -196,12 +194,9 @@ def smooth_panel(
         found = decompose(model, y, form=form)
         return _Laws(found.expected or found.signal, found.components, found.status)
 
-    longest = int(np.diff(panel.offsets).max())
-    if isinstance(model, TableFit) and longest > recent_values(model._design):
-        # The variances of the recent values may not suit older ones.
-        again = fit_panel(Auto(), panel, model._design, 0, lambda _: None, {}, recent=longest)
-        model = joined([again], np.flatnonzero(find(model, panel.names)[1] != NOT_FITTED))
     local, _, rows = local_rows(panel, 0, follows_clock(model, panel.frequency))
+    # The variances of a long series' recent values may not suit its older ones.
+    model = refitted(model, local, 0, is_whole=True)
     width = width_for(len(design_of(model).labels)) + _states(model) ** 2 // 32
     columns, status = _collect(verb, model, local, pieces(local.lengths, 0, width), 0, levels)
     columns = {name: x[rows] for name, x in columns.items()}

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 
+from kfjax._auto.adjusting.patterns import Patterns
 from kfjax._auto.text import Auto
 from kfjax._calendar.frequency import DAY, Frequency, Ints, Ticks
 from kfjax._learning.parameters.entries import Entries
@@ -218,6 +219,11 @@ def gathered(parts: list[FitResult], order: Ints, on_host: bool) -> FitResult:
         _batches=tuple((len(order),) * bool(batch) for batch in first._batches),
         **jax.tree.map(pick, *map(outcome, parts)),
     )
+
+
+def patterns_at(fit: TableFit, places: Ints) -> Patterns:
+    """Those of some series in a fit of "auto"."""
+    return Patterns(**{name: x[places] for name, x in (fit._patterns or {}).items()})
 
 
 def shocks_of(fit: TableFit) -> Shocks:

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from kfjax._auto.adjusting.changes import has_changed
 from kfjax._auto.adjusting.history import History, Method
 from kfjax._auto.adjusting.patterns import adjust, forecast_counts, learn
 from kfjax._auto.seasons import seasons_for, steps_at
@@ -175,3 +176,14 @@ def test_a_date_that_was_a_weekday_only_once_makes_no_peak():
     y = 100 + np.random.default_rng(0).normal(size=(2, len(days)))
     y[:, days == "2015-04-02"] = 5  # a Saturday in the next year, and then a Sunday
     assert adjusted(y, "1b", 260).offsets[:, 0, -260:].min() > -2
+
+
+@pytest.mark.parametrize(("step", "length", "later"), [("1mo", 60, 6), ("1d", 400, 14)])
+def test_newer_rows_count_as_a_change_only_if_the_level_has_moved(step, length, later):
+    noise = np.random.default_rng(0).normal(size=(20, length + later))
+    t = np.arange(noise.shape[1])
+    y = np.r_[100 + 3 * noise, 100 + noise.cumsum(1), 100 + t + noise]
+    patterns = learned(y[:, :length], step)[2]
+    for factor, share in ((1, 0), (np.where(t == length + 2, 50, 1), 0), (0, 1), (2, 1)):
+        newer = learned(np.where(t < length, y, factor * y), step)[:2]
+        assert_allclose(has_changed(*newer, patterns).mean(), share, atol=0.05)

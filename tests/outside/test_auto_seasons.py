@@ -62,10 +62,15 @@ def test_a_short_history_keeps_the_seasons_of_the_fit(fit, table):
     assert_allclose(found, SHOP[-AHEAD:], rtol=0.07)
 
 
-def test_a_day_that_has_opened_is_no_longer_zero(fit, table):
-    history = table[:-AHEAD].copy()
-    history.iloc[-1, 0] = 90.0
-    assert forecast(fit, history).loc["shop", "mean"].iloc[6] > 50
+def test_series_that_have_changed_since_the_fit_are_fitted_again(fit, table):
+    history = table[: 14 - AHEAD].astype(float)
+    history.iloc[[-15, -8, -1], 0] = 90  # Sundays
+    history.iloc[-14:, 2] *= 3
+    with pytest.warns(UserWarning, match="Series 'shop', 'moved' changed"):
+        found = forecast(fit, history)["mean"]
+    assert_allclose(found["shop"].iloc[6], 90, rtol=0.15)
+    for name, factor in (("shut", 1), ("moved", 3)):
+        assert_allclose(found[name][:7], factor * MEANS[name][14 - AHEAD :][:7], rtol=0.1)
 
 
 def test_smoothing_follows_rows_that_are_older_than_the_recent_ones(fit, table):

@@ -5,6 +5,7 @@
     cleaning           makes gaps of the `closures`, which are always zero, and of the `shocks`
     profiles, echo     each season's effects, and their drift, which are subtracted
     counting           the same effects as factors, for series of counts
+    changes            whether a newer history has outgrown its patterns
 
 All is in NumPy, so none of it is compiled.
 """

@@ -6,7 +6,12 @@ import numpy as np
 
 from kfjax._auto import running
 from kfjax._auto.adjusting import profiles
-from kfjax._auto.adjusting.closures import before_launch, closed_phases, still_closed
+from kfjax._auto.adjusting.closures import (
+    before_launch,
+    before_opening,
+    closed_phases,
+    still_closed,
+)
 from kfjax._auto.adjusting.history import (
     History,
     Method,
@@ -69,7 +74,8 @@ def closures_of(
             closed, first = known[:, first : first + cells.phases], first + cells.phases
             found.append(still_closed(y, cells, closed))
         # The old zeros of a phase that has opened again still say nothing of the level.
-        y = np.where(cells.spread(closed)[:, : history.length] & (y == 0), np.nan, y)
+        was_closed = cells.spread(closed)[:, : history.length] & (y == 0)
+        y = np.where(was_closed | before_opening(y, cells, width), np.nan, y)
         is_closed |= cells.spread(found[-1])
     y, past = np.where(before_launch(y), np.nan, y), is_closed[:, : history.length]
     past[:] = np.isnan(y) & (past | (history.y == 0))

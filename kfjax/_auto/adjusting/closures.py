@@ -9,6 +9,7 @@ from kfjax._auto.running import Flags, Series, ratio
 _CHANCE = 0.01  # that zeros which fall at random close some phase
 _COMMON, _AT_A_LOW_POINT = 0.03, 0.7
 _FEWEST_SINCE_A_LAUNCH, _ZEROS_SINCE_A_LAUNCH = 3, 0.25
+_LONG_CLOSED = 8  # cycles
 
 
 def _by_phase(cells: Cells, flags: np.ndarray) -> np.ndarray:
@@ -48,6 +49,16 @@ def still_closed(y: Series, cells: Cells, closed: np.ndarray) -> Bool[np.ndarray
     """Those of a fit's `closed` phases whose latest value, if they have any, is zero."""
     is_silent = _by_phase(cells, ~np.isnan(y)) == 0
     return closed & (is_silent | (_by_phase(cells, _latest_zeros(y, cells)) > 0))
+
+
+def before_opening(y: Series, cells: Cells, width: float) -> Flags:
+    """The zeros of a phase, such as Sunday, that was long closed and has now been open a while."""
+    back = Cells(*(x[:, : y.shape[1]][:, ::-1] for x in cells[:2]), cells.phases)
+    earliest = _latest_zeros(y[:, ::-1], back)
+    has_opened = closed_phases(y[:, ::-1], back, width)
+    has_opened &= _by_phase(back, earliest) >= _LONG_CLOSED * width
+    has_opened &= _by_phase(cells, abs(y) > 0) >= _FEWEST_SINCE_A_LAUNCH * width
+    return (earliest & back.spread(has_opened))[:, ::-1]
 
 
 def before_launch(y: Series) -> Flags:

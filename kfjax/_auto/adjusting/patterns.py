@@ -29,6 +29,7 @@ _LEAST_SWING = 0.05  # the same for counts, as the variance of its factors
 class Patterns(NamedTuple):
     """What is learned of each series, on a first axis. Saved fits have entries of these names."""
 
+    last_step: np.ndarray  # (series, 1)
     calendars: Ints  # (series, seasons)
     closed: np.ndarray  # the phases of all seasons, then each regressor's zero and other values
     is_count: np.ndarray
@@ -112,7 +113,8 @@ def learn(history: History, method: Method) -> tuple[Patterns, Adjusted]:
     each = [_learn_seasons(f(y), history, method, cells) for f in method.transforms]
     seasonal = [np.stack(x, 1) for x in zip(*each, strict=True)]
     rates = np.ones_like(seasonal[0][:, 0]), np.zeros_like(seasonal[1][:, 0])
-    patterns = Patterns(calendars, closed, is_count, *rates, *seasonal)
+    last_step = history.steps.max(1, keepdims=True, initial=-np.inf)
+    patterns = Patterns(last_step, calendars, closed, is_count, *rates, *seasonal)
     if is_count.any():
         own = history.only(is_count)
         found = learn_rates(own, method, cells_of(own, method, calendars[is_count]), y[is_count])

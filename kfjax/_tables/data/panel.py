@@ -57,6 +57,29 @@ class Panel:
         low, high = (x.reduceat(column, self.offsets[series]) for x in (np.minimum, np.maximum))
         return [self.names[i] for i in series[low == high].tolist()]
 
+    def only(self, members: Ints) -> "Panel":
+        """Some of the series, in their order."""
+        places, x, keys = np.full(len(self.names), -1), self.regressors, self.keys
+        places[members] = np.arange(len(members))
+        if x is not None and keys is not None:
+            series, positions = _pair(keys)
+            kept = places[series] >= 0
+            x, keys = x._replace(values=x.values[kept]), _key(places[series], positions)[kept]
+        kept = places[self.owners] >= 0
+        return Panel(
+            [self.names[i] for i in members.tolist()],
+            self.frequency,
+            self.origins[members],
+            self.anchors[members],
+            self.lengths[members],
+            np.r_[0, np.cumsum(np.diff(self.offsets)[members])],
+            self.positions[kept],
+            self.values[kept],
+            x,
+            keys,
+            self.clock,
+        )
+
     def upto(self, lengths: Ints) -> "Panel":
         """The panel as it was when each series had at most that many steps."""
         kept = self.positions < lengths[self.owners]
