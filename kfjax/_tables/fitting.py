@@ -21,7 +21,7 @@ from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import read_terms
 from kfjax._model.starts import Diffuse, start_blocks
 from kfjax._programs.debugging import without_debugging
-from kfjax._tables.adjusted import Window, by_length, method_of, recent_values
+from kfjax._tables.auto.adjusted import Window, by_length, method_of, recent_values
 from kfjax._tables.data.panel import Panel
 from kfjax._tables.design import REGRESSION, Design, Variant
 from kfjax._tables.pieces import Piece, pieces, variants_per_batch, width_for

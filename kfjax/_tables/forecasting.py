@@ -14,13 +14,13 @@ from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import read_terms
 from kfjax._model.status import Status
 from kfjax._programs.debugging import without_debugging
-from kfjax._tables.combining import combined, moments
+from kfjax._tables.auto.combining import combined, moments
+from kfjax._tables.auto.refitting import refitted
 from kfjax._tables.data.columns import Long, bound_names
 from kfjax._tables.data.local import local_rows
 from kfjax._tables.data.panel import Panel, ragged
 from kfjax._tables.design import REGRESSION
 from kfjax._tables.pieces import Piece, pieces, width_for
-from kfjax._tables.refitting import refitted
 from kfjax._tables.result import (
     TableFit,
     TableModel,

@@ -16,7 +16,7 @@ from kfjax._model.protocol import AnyModel
 from kfjax._model.status import Status
 from kfjax._model.terms import Numbers
 from kfjax._optional import require
-from kfjax._tables import words
+from kfjax._tables.auto import words
 from kfjax._tables.data.columns import DEFAULT_COLUMNS, NOT_FITTED, Columns
 from kfjax._tables.data.rows import key_of
 from kfjax._tables.design import REGRESSION, Design

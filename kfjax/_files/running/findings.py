@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from kfjax._calendar.frequency import Frequency, Ticks
-from kfjax._tables import words
+from kfjax._tables.auto import words
 from kfjax._tables.data.columns import NOT_FITTED
 from kfjax._tables.result import TableFit, TableModel, find, shocks_of
 

@@ -10,7 +10,7 @@ from kfjax._auto.adjusting.history import History
 from kfjax._auto.seasons import steps_at
 from kfjax._auto.text import Auto
 from kfjax._calendar.frequency import Ints
-from kfjax._tables.adjusted import by_length, method_of, recent_values
+from kfjax._tables.auto.adjusted import by_length, method_of, recent_values
 from kfjax._tables.data.panel import Panel
 from kfjax._tables.data.rows import listed
 from kfjax._tables.fitting import fit_panel

@@ -15,7 +15,7 @@ from kfjax._auto.running import ratio
 from kfjax._calendar.frequency import Ints
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.status import Status
-from kfjax._tables.adjusted import Window, by_length, method_of, recent_values
+from kfjax._tables.auto.adjusted import Window, by_length, method_of, recent_values
 from kfjax._tables.data.panel import Panel
 from kfjax._tables.design import REGRESSION
 from kfjax._tables.pieces import Piece
