@@ -15,7 +15,7 @@ from kfjax._auto import running
 from kfjax._auto.running import Series, ratio
 
 _DISCOUNTS = np.array([0.998, 0.98, 0.93, 0.9, 0.87, 0.83, 0.8, 0.7, 0.5])[:, None]
-_MEMORY = 0.05
+_MEMORY = 0.05  # of a step, or of a count if that is less
 _LARGEST_MEDIAN, _LARGEST_COUNT, _FEWEST_VALUES = 5, 1e9, 4
 _LEAST_DISPERSION = 0.4  # the variance over the mean, which is one for Poisson's law
 _MOST_REPEATED = 0.8  # the share of sales that another follows at once
@@ -140,7 +140,7 @@ def forecast_counts(y: Series, exposure: Series) -> Counts:
     counts, past = np.nan_to_num(y.T[:, None]), seen * exposure.T[: y.shape[1], None]
     # The mean count starts the filter, and a little of it stays, to keep the level above zero.
     since = np.maximum(np.arange(len(seen) + 1)[:, None, None] - seen.argmax(0), 0)
-    prior = _MEMORY + _DISCOUNTS**since
+    prior = _MEMORY / np.maximum(ratio(counts.sum(0), seen.sum(0)), 1) + _DISCOUNTS**since
     total, weight = (
         running.discounted_sums(x, _DISCOUNTS) + prior * ratio(x.sum(0), seen.sum(0))
         for x in (counts, past)

@@ -93,3 +93,8 @@ def test_counts_get_the_effects_of_regressors_beside_a_level_that_moves():
     x = np.stack([rng.uniform(2, 3, (20, 600)), rng.random((20, 600)) < 0.1], -1)
     y = rng.poisson(np.exp(x @ [-0.8, 1.0] + 3 + np.sin(np.arange(600) / 100))).astype(float)
     assert_allclose(counts.fit_effects(y, np.ones(y.shape), x).mean(0), [-0.8, 1], atol=0.05)
+
+
+def test_counts_that_have_died_away_are_not_held_up_by_their_past():
+    y = np.random.default_rng(0).poisson(np.where(np.arange(60) < 30, 100, 0.2), (50, 60))
+    assert_allclose(counts.forecast_counts(1.0 * y, np.ones((50, 61))).mean.mean(), 0.2, atol=0.1)

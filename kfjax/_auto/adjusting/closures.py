@@ -53,7 +53,8 @@ def still_closed(y: Series, cells: Cells, closed: np.ndarray) -> Bool[np.ndarray
 
 def before_opening(y: Series, cells: Cells, width: float) -> Flags:
     """The zeros of a phase, such as Sunday, that was long closed and has now been open a while."""
-    back = Cells(*(x[:, : y.shape[1]][:, ::-1] for x in cells[:2]), cells.phases)
+    cycle, phase = (x[:, : y.shape[1]][:, ::-1] for x in (cells.cycle, cells.phase))
+    back = Cells(cycle, phase, cells.phases)
     earliest = _latest_zeros(y[:, ::-1], back)
     has_opened = closed_phases(y[:, ::-1], back, width)
     has_opened &= _by_phase(back, earliest) >= _LONG_CLOSED * width
