@@ -187,3 +187,15 @@ def test_newer_rows_count_as_a_change_only_if_the_level_has_moved(step, length, 
     for factor, share in ((1, 0), (np.where(t == length + 2, 50, 1), 0), (0, 1), (2, 1)):
         newer = learned(np.where(t < length, y, factor * y), step)[:2]
         assert_allclose(has_changed(*newer, patterns).mean(), share, atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("step", "length", "rows"), [("1mo", 72, (26, 32)), ("1d", 400, (99, 150))]
+)
+def test_a_shutdown_among_counts_is_a_shock(step, length, rows):
+    y, t = np.random.default_rng(0).poisson(3.5, (20, length)), np.arange(length)
+    is_shut = (t >= rows[0]) & (t < rows[1])
+    assert not counted(y, step, 1)[0].any()
+    shocks, (_, mean, *_) = counted(y * ~is_shut, step, 1)
+    assert shocks[:, is_shut].all() and shocks[:, ~is_shut].sum() < 5
+    assert_allclose(mean.mean(), 3.5, rtol=0.1)

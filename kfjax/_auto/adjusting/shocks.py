@@ -21,6 +21,7 @@ _CHANCE_TO_LAST = (0.3, 0.6)  # of a series' first shock, if it is its last valu
 _LIKELY_LEAP = 3  # times the usual value
 _UNEASE = 10  # the variance that a shock adds to its step, if it is not expected again
 _BEYOND_COUNTS = 5  # times a large sale and a small one
+_MOST_ZEROS, _BY_CHANCE = 0.3, 0.003  # beside an outage; and that it is none
 _MOST_SHARE = 0.2  # of the values; with more, that is how the series is
 
 
@@ -117,12 +118,25 @@ def find_shocks(y: Series, scale: Scale, explained: Series, unsure: Series, cycl
     )
 
 
+def _outages(y: Series) -> Flags:
+    """The runs of zeros, with sales on both sides, that are too long to be chance."""
+    is_zero, is_sale = y == 0, y > 0
+    cells = np.cumsum(is_sale, 1) + (y.shape[1] + 1) * np.arange(len(y))[:, None]
+    run = np.bincount(cells.ravel(), is_zero.ravel())[cells]
+    zeros, sales = (x.sum(1, keepdims=True) for x in (is_zero, is_sale))
+    chance = (zeros - run + 1) / (zeros - run + sales + 1)
+    is_inside = (np.cumsum(is_sale, 1) > 0) & (np.cumsum(is_sale, 1) < sales)
+    return is_zero & is_inside & (chance < _MOST_ZEROS) & (sales * chance**run < _BY_CHANCE)
+
+
 def beyond_counts(y: Series, shocks: Flags) -> Flags:
-    """Those of these shocks that a law of counts would not allow for: one or two great rushes."""
+    """What a law of counts would not allow for: a lone outage, and a great rush or two."""
     sales = np.where(y > 0, y, np.nan)
     usual = running.quantile(sales, 0.8) + running.quantile(sales, 0.2)
-    shocks = shocks & (y > _BEYOND_COUNTS * usual)
-    return shocks & (_events(shocks) <= 2)
+    rushes, outages = shocks & (y > _BEYOND_COUNTS * usual), _outages(y)
+    # A gap within an outage, such as a closed day, does not end it.
+    lasting = running.interpolated(np.where(np.isnan(y), np.nan, outages)) > 0
+    return rushes & (_events(rushes) <= 2) | outages & (_events(lasting) <= 1)
 
 
 def _events(shocks: Flags) -> np.ndarray:
