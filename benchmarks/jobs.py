@@ -163,7 +163,8 @@ def auto(data):
 
     def work():
         fit = kf.tables.fit("auto", data.table)
-        return data.error(kf.tables.forecast(fit, data.table, data.later.shape[1])["mean"])
+        found = kf.tables.forecast(fit, data.table, data.later.shape[1])
+        return data.error(found.get("median", found["mean"]))  # releases call the median "mean"
 
     return work
 
@@ -272,13 +273,13 @@ JOBS = {
         '"auto", 357 monthly series', "AutoETS", 1 / 3, competition, "monthly", 4, "MS", (12,), 12
     ),
     "auto_one_daily": _auto(
-        '"auto", one daily series', "MSTL", None, simulated, 1, 2200, "D", (7, 365), 56
+        '"auto", one daily series', "MSTL", 1 / 3, simulated, 1, 2200, "D", (7, 365), 56
     ),
     "auto_weekly": _auto(
-        '"auto", 32 weekly series', "MSTL", None, simulated, 32, 500, "W", (52,), 13
+        '"auto", 32 weekly series', "MSTL", 1 / 3, simulated, 32, 500, "W", (52,), 13
     ),
     "auto_hourly": _auto(
-        '"auto", 16 hourly series', "MSTL", None, simulated, 16, 1000, "h", (24, 168), 48
+        '"auto", 16 hourly series', "MSTL", 1 / 3, simulated, 16, 1000, "h", (24, 168), 48
     ),
     "posterior_gradient": Job(
         "20 gradients of posterior draws, float32",
