@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import warnings
+import zoneinfo
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from kfjax._auto.candidates import DAMPINGS
 from kfjax._auto.seasons import Seasons, seasons_for
 from kfjax._auto.text import Auto
 from kfjax._calendar import holidays
+from kfjax._calendar.clock import Clock
 from kfjax._calendar.frequency import Frequency, Ints, Ticks
 from kfjax._calendar.holidays import Unseen
 from kfjax._model.hooks import hooks_of
@@ -91,6 +93,7 @@ class Design:
     has_exposure: bool = False  # whether the last of the columns is one, and not a regressor
     periods: tuple[float, ...] = ()
     recent: int = 0
+    zone: str | None = None  # whose clock the seasons and holidays follow
     unseen: Unseen = ()  # the holidays that no row held
 
     @classmethod
@@ -153,6 +156,12 @@ class Design:
             for transform, power in powers.items()
             for wave in (("", "harmonics") if self.waves else ("",))
         ]
+
+    def in_zone(self, panel: Panel) -> Panel:
+        """With the clock of the fitted rows, if its instants came in another zone."""
+        if self.zone is None or panel.clock is None:
+            return panel
+        return dataclasses.replace(panel, clock=Clock(zoneinfo.ZoneInfo(self.zone)))
 
     def precision(self) -> contextlib.AbstractContextManager:
         """Float64 for "auto", whose slope barely decays, which float32 cannot hold."""

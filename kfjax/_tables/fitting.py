@@ -218,6 +218,8 @@ def fit_panel(
     Under "auto", `recent` is how many values the models see, if not as the design says.
     """
     count, options = len(panel.names), ({"tol": TOL} if design.is_auto else {}) | options
+    if panel.clock and panel.clock.zone:
+        design = dataclasses.replace(design, zone=panel.clock.zone.key)
     panel = panel.on_clock() if follows_clock(model, panel.frequency) else panel
     if is_joint(model, options):
         length = int(panel.lengths.max())

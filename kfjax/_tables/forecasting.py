@@ -165,6 +165,7 @@ def forecast_panel(
 
     count, design = len(panel.names), design_of(model)
     require_memory("The forecast table", count, 16 * steps * (4 + len(levels)))
+    panel = design.in_zone(panel)
     local, horizon, rows = local_rows(panel, steps, follows_clock(model, panel.frequency))
 
     def verb(model: AnyModel, y: np.ndarray, steps: int) -> _Laws:
@@ -194,6 +195,7 @@ def smooth_panel(
         found = decompose(model, y, form=form)
         return _Laws(found.expected or found.signal, found.components, found.status)
 
+    panel = design_of(model).in_zone(panel)
     local, _, rows = local_rows(panel, 0, follows_clock(model, panel.frequency))
     # The variances of a long series' recent values may not suit its older ones.
     model = refitted(model, local, 0, is_whole=True)

@@ -212,7 +212,8 @@ def gathered(parts: list[FitResult], order: Ints, on_host: bool) -> FitResult:
         return place(np.concatenate(arrays)[order])
 
     leaves = zip(first._batches, *(jax.tree.leaves(part.model) for part in parts), strict=True)
-    model = [pick(*own) if batch else own[0] for batch, *own in leaves]
+    fixed = np.asarray if on_host else lambda x: x  # float64 on a device would not load by default
+    model = [pick(*own) if batch else fixed(own[0]) for batch, *own in leaves]
     return dataclasses.replace(
         first,
         model=jax.tree.unflatten(jax.tree.structure(first.model), model),

@@ -1,5 +1,6 @@
 """The model "auto" on days and hours."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -101,12 +102,15 @@ def test_regressors_and_an_exposure():
 
 
 @pytest.mark.parametrize("last", ["2024-03-30", "2024-04-01", "2024-10-26", "2024-10-28"])
-def test_office_hours_follow_the_clock(last):
+def test_office_hours_follow_the_clock(last, tmp_path):
     hours = pd.date_range(
         end=pd.Timestamp(last) + pd.Timedelta("2D"), periods=500, freq="h", tz="Europe/Berlin"
     )
     mean = np.where((hours.hour >= 8) & (hours.hour < 17) & (hours.dayofweek < 5), 100.0, 20.0)
     past = pd.Series(mean + np.random.default_rng(0).normal(size=500), hours)[:-AHEAD]
-    found = kf.tables.forecast(kf.tables.fit("auto", past), past, AHEAD)
+    kf.save(tmp_path / "fit.kfjax", kf.tables.fit("auto", past))
+    with jax.enable_x64(False):
+        saved = kf.load(tmp_path / "fit.kfjax")
+    found = kf.tables.forecast(saved, past.tz_convert("UTC"), AHEAD)
     assert list(found["ds"]) == list(hours[-AHEAD:])
     assert_allclose(found["median"], mean[-AHEAD:], atol=5)
