@@ -10,6 +10,7 @@ from kfjax._auto.adjusting.closures import (
     before_launch,
     before_opening,
     closed_phases,
+    closed_together,
     still_closed,
 )
 from kfjax._auto.adjusting.history import (
@@ -69,7 +70,12 @@ def closures_of(
     widths, first = [max(x.width, 1) for x in method.each] + [1] * len(flags), 0
     for cells, width in zip(cells_of(history, method, calendars) + flags, widths, strict=True):
         if known is None:
-            found.append(closed := closed_phases(y, cells, width))
+            closed, regressor = closed_phases(y, cells, width), len(found) - len(method.each)
+            if regressor == 0:
+                together = closed_together(y, history.x != 0)
+            if regressor >= 0:
+                closed[:, 1] |= together[:, regressor]
+            found.append(closed)
         else:
             closed, first = known[:, first : first + cells.phases], first + cells.phases
             found.append(still_closed(y, cells, closed))

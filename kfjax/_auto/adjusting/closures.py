@@ -45,6 +45,20 @@ def closed_phases(y: Series, cells: Cells, width: float) -> Bool[np.ndarray, "se
     return (run >= 2) & (cells.phases * chance**run < _CHANCE)
 
 
+def closed_together(y: Series, is_set: np.ndarray) -> Bool[np.ndarray, "series regressors"]:
+    """The regressors that have only gone with zero, as a shop's holidays have.
+
+    Each has too few rows to rule out chance, the more so beside the zeros of the others.
+    """
+    is_set = is_set[:, : y.shape[1]] & ~np.isnan(y)[..., None]
+    is_silent = is_set.any(1) & ~(is_set & (y != 0)[..., None]).any(1)
+    is_any = (is_set & is_silent[:, None]).any(2)
+    chance = (((y == 0) & ~is_any).sum(1) + 1) / ((~np.isnan(y) & ~is_any).sum(1) + 1)
+    choices = is_set.any(1).sum(1) * np.log(2)  # of which regressors are silent
+    is_sure = choices + is_any.sum(1) * np.log(chance) < np.log(_CHANCE)
+    return is_silent & (is_sure & (is_silent.sum(1) > 1))[:, None]
+
+
 def still_closed(y: Series, cells: Cells, closed: np.ndarray) -> Bool[np.ndarray, "series phases"]:
     """Those of a fit's `closed` phases whose latest value, if they have any, is zero."""
     is_silent = _by_phase(cells, ~np.isnan(y)) == 0
