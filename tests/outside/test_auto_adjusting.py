@@ -12,7 +12,7 @@ from kfjax._auto.seasons import seasons_for, steps_at
 from kfjax._calendar.frequency import Frequency
 
 
-def learned(y, step, ahead=0, periods=None):
+def learned(y, step, ahead=0, periods=None, x=None):
     """The history, the method and the patterns of series that begin in January 2015."""
     frequency, (count, length) = Frequency.parse(step), y.shape
     first = np.array(["2015-01-05" if step == "1b" else "2015-01-04"], "M8[us]").astype(np.int64)
@@ -22,7 +22,7 @@ def learned(y, step, ahead=0, periods=None):
     rest = (
         np.ones((count, len(steps))),
         np.tile(steps, (count, 1)),
-        np.zeros((count, len(steps), 0)),
+        np.zeros((count, len(steps), 0)) if x is None else np.tile(x, (count, 1, 1)),
     )
     patterns, _ = learn(History(y, *(x[:, :length] for x in rest)), method)
     return History(y, *rest), method, patterns
@@ -184,7 +184,7 @@ def test_newer_rows_count_as_a_change_only_if_the_level_has_moved(step, length, 
     t = np.arange(noise.shape[1])
     y = np.r_[100 + 3 * noise, 100 + noise.cumsum(1), 100 + t + noise]
     patterns = learned(y[:, :length], step)[2]
-    for factor, share in ((1, 0), (np.where(t == length + 2, 50, 1), 0), (0, 1), (2, 1)):
+    for factor, share in ((1, 0), (np.where(t == length + 2, 50, 1), 0), (0.1, 1), (2, 1)):
         newer = learned(np.where(t < length, y, factor * y), step)[:2]
         assert_allclose(has_changed(*newer, patterns).mean(), share, atol=0.05)
 
@@ -199,3 +199,21 @@ def test_a_shutdown_among_counts_is_a_shock(step, length, rows):
     shocks, (_, mean, *_) = counted(y * ~is_shut, step, 1)
     assert shocks[:, is_shut].all() and shocks[:, ~is_shut].sum() < 5
     assert_allclose(mean.mean(), 3.5, rtol=0.1)
+
+
+def test_holidays_that_are_all_zero_are_closed_together():
+    rng, x = np.random.default_rng(0), np.zeros((1100, 11))
+    x[rng.permutation(1100)[:44], np.arange(44) % 11] = 1
+    y = rng.poisson(np.repeat([100, 4, 0.2], 10)[:, None], (30, 1000)).astype(float)
+    y[:20, x[:1000].any(1)] = 0
+    is_closed = adjusted(y, "1b", 100, None, x).cleaned.is_closed
+    assert (is_closed[:20] == x.any(1)).all() and not is_closed[20:].any()
+
+
+def test_a_launch_a_new_closed_day_and_a_boom_in_counts_are_changes():
+    rng, t = np.random.default_rng(0), np.arange(342)
+    usual, few = rng.normal(100, 5, 342), rng.poisson(0.5, 342)
+    y = [usual * (t >= first) for first in (295, 298, 300)]
+    y = np.array([*y, usual * ((t < 300) | (t % 7 > 0)), np.where(t < 300, few, usual), few])
+    changed = has_changed(*learned(y, "1d")[:2], learned(y[:, :300], "1d")[2])
+    assert changed.tolist() == [True] * 5 + [False]

@@ -10,6 +10,7 @@ from kfjax._auto.adjusting.history import History
 from kfjax._auto.seasons import steps_at
 from kfjax._auto.text import Auto
 from kfjax._calendar.frequency import Ints
+from kfjax._model.status import Status
 from kfjax._tables.auto.adjusted import by_length, method_of, recent_values
 from kfjax._tables.data.panel import Panel
 from kfjax._tables.data.rows import listed
@@ -41,11 +42,13 @@ def refitted(fit: TableModel, panel: Panel, chunk_rows: int, is_whole: bool = Fa
     if not isinstance(fit, TableFit) or fit._patterns is None:
         return fit
     places, status = find(fit, panel.names)
-    again = _changed(fit, panel, places, has_model(status))
+    again = _changed(
+        fit, panel, places, has_model(status) | (status == Status.TOO_FEW_OBSERVATIONS)
+    )
     if names := [panel.names[i] for i in np.flatnonzero(again).tolist()]:
         warnings.warn(
-            f"Series {listed(names, 60)} changed too much after the fit for its models, and had "
-            "new ones for this call. Fit again to keep those.",
+            f"Series {listed(names, 60)} changed or grew too much after the fit, and got new "
+            "models for this call. Fit again to keep them.",
             stacklevel=2,
         )
     recent, counts = recent_values(fit._design), np.diff(panel.offsets)
