@@ -46,6 +46,7 @@ def table():
     columns["seasonal_counts"] = rng.poisson(3 + 2.8 * np.sin(2 * np.pi * MONTHS / 12))
     columns["rising"] = np.r_[np.full(67, np.nan), 2, 35, 60, 110, 120, np.zeros(12)]
     columns["unfinished"] = np.where(MONTHS == 71, 3, columns["growing"])
+    columns["ended"] = columns["growing"] * (MONTHS < 60)
     whole = pd.DataFrame(columns, pd.date_range("2015-01-01", periods=84, freq="MS"))[:72].copy()
     for length in (1, 2, 5):
         whole[f"short{length}"] = (whole["flat"]).where(np.arange(72) >= 72 - length)
@@ -94,6 +95,12 @@ def test_a_last_value_near_zero_may_be_a_slip_or_a_collapse(ahead):
     found, truth = ahead.loc["unfinished"], truths()["growing"][72:]
     assert_allclose(found["median"], truth, rtol=0.08)
     assert (found["lower_95"] < 0.1 * truth).all() and (found["std"] < truth).all()
+
+
+def test_a_product_that_has_ended_does_not_keep_its_season(ahead):
+    found = ahead.loc["ended"]
+    assert_allclose(found[["lower_95", "median", "upper_80"]], 0, atol=1e-6)
+    assert found["mean"].between(1, 20).all()  # of about 400, if it came back
 
 
 @pytest.mark.parametrize("name", SHOCKS)

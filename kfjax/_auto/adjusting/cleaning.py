@@ -7,6 +7,7 @@ import numpy as np
 from kfjax._auto import running
 from kfjax._auto.adjusting import profiles
 from kfjax._auto.adjusting.closures import (
+    after_end,
     before_launch,
     before_opening,
     closed_phases,
@@ -37,6 +38,7 @@ class Cleaned(NamedTuple):
     is_shock: Flags
     usual: Series  # at the shocks
     risk: Risk
+    has_ended: np.ndarray  # in a run of zeros, which are among the closed steps
 
 
 def robust_pass(
@@ -93,6 +95,9 @@ def clean(
 ) -> Cleaned:
     """Finds the shocks among the steps that are not closed."""
     y = np.where(is_closed[:, : history.length], np.nan, history.y)
+    ended = after_end(y) & ~is_count[:, None]
+    y, is_closed = np.where(ended, np.nan, y), is_closed.copy()
+    is_closed[:, : history.length] |= ended
     scale, usable = Scale.of(y, is_count), usable_seasons(history, method)
     explained, unsure, _ = robust_pass(history, method, scale.to(y), calendars)
     cycles = min((history.length / x.period * x.width for x in usable), default=history.length)
@@ -102,4 +107,5 @@ def clean(
     if shocks.any():
         explained = robust_pass(history, method, scale.to(kept), calendars)[0]
     usual = scale.back(running.interpolated(scale.to(kept) - explained) + explained)
-    return Cleaned(kept, is_closed, shocks, usual, Risk.of(y, shocks, usual, scale))
+    risk = Risk.of(y, shocks, usual, scale).with_end(ended.sum(1, keepdims=True))
+    return Cleaned(kept, is_closed, shocks, usual, risk, ended.any(1))

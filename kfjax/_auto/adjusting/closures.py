@@ -86,3 +86,11 @@ def before_launch(y: Series) -> Flags:
     chance = (zeros + 1) / (values + 1)
     is_steady = (values >= _FEWEST_SINCE_A_LAUNCH) & (chance <= _ZEROS_SINCE_A_LAUNCH)
     return is_before & (y == 0) & is_steady & (run > 2) & (chance**run < _CHANCE)
+
+
+def after_end(y: Series) -> Flags:
+    """The same at the other end, if the series has never come back from half as many."""
+    is_after = before_launch(y[:, ::-1])[:, ::-1] & ~(y < 0).any(1, keepdims=True)
+    zeros = np.cumsum((y == 0) & ~is_after, 1)
+    earlier = zeros - np.maximum.accumulate(zeros * (y > 0), 1)
+    return is_after & (is_after.sum(1) > 2 * earlier.max(1, initial=0))[:, None]

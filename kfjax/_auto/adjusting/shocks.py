@@ -19,6 +19,9 @@ _OF_THE_SEASON = 0.5  # a peak may vary by this share of its own size
 _SIGNED_UNIT = 20  # standard deviations of a change, if the series has no size of its own
 _CHANCE_TO_LAST = (0.3, 0.6)  # of a series' first shock, if it is its last value or two
 _LIKELY_LEAP = 3  # times the usual value
+_RETURNING = (
+    1.5  # the chance that an ended series comes back falls as this power of the zeros so far
+)
 _UNEASE = 10  # the variance that a shock adds to its step, if it is not expected again
 _BEYOND_COUNTS = 5  # times a large sale and a small one
 _MOST_ZEROS, _BY_CHANCE = 0.3, 0.003  # beside an outage; and that it is none
@@ -181,6 +184,12 @@ class Risk(NamedTuple):
         is_graver = is_open.any(1, keepdims=True) & (lasting > chance)
         found = np.where(is_graver, (lasting, last, abs(last) / 4), (chance, size, spread))
         return cls(found[0], found[1], found[2], unit, is_relative, widening)
+
+    def with_end(self, zeros: np.ndarray) -> "Risk":
+        """A series that ends in so many zeros probably stays there, but may come back."""
+        ended = 1 - np.maximum(zeros, 1) ** -_RETURNING, -1, 0
+        chance, size, spread = (np.where(zeros, *x) for x in zip(ended, self[:3], strict=True))
+        return self._replace(chance=chance, size=size, spread=spread)
 
     def law(self, usual: Series) -> tuple[Series, Series]:
         """The mean and the standard deviation of a value that is a shock."""

@@ -107,6 +107,8 @@ def _of_fit(
     lengths = np.r_[lengths, window.ends[len(lengths) :]] * window.ends.astype(bool)
     wanted = lengths[:, None] + np.arange(steps) if steps else window.rows
     rows = wanted - window.ends[:, None] * bool(steps)
+    if steps:  # however long ago it ended, since that would lengthen every series' forecast
+        rows[cleaned.has_ended] = np.arange(steps)
     horizon = int(rows.max()) + 1 if steps else 0
     x = window.past(history.x, horizon) if design.labels else None
     mean, std, weights, status = _run_variants(
