@@ -16,7 +16,7 @@ from kfjax._auto.running import Series, ratio
 
 _DISCOUNTS = np.array([0.998, 0.98, 0.93, 0.9, 0.87, 0.83, 0.8, 0.7, 0.5])[:, None]
 _MEMORY = 0.05  # of a step, or of a count if that is less
-_LARGEST_MEDIAN, _LARGEST_COUNT, _FEWEST_VALUES = 5, 1e9, 4
+_LARGEST_MEDIAN, _LARGEST_COUNT, _FEWEST_VALUES, _MANY_VALUES = 5, 1e9, 4, 16
 _LEAST_DISPERSION = 0.4  # the variance over the mean, which is one for Poisson's law
 _MOST_REPEATED = 0.8  # the share of sales that another follows at once
 _MOST_RETURNED = 0.05
@@ -57,7 +57,10 @@ def are_counts(y: Series, recent: int, period: int) -> np.ndarray:
     """Which series are small whole numbers that vary as counts do, or scattered among zeros."""
     y = np.where(running.is_recent(y, recent), y, np.nan)
     late = running.quantile(_late(y), 0.5)
-    is_small = _are_whole(y) & (lumps(y) == 1) & (late.round(6) <= _LARGEST_MEDIAN)
+    # A few values that start small may be growth, so most of them must be small.
+    count = (~np.isnan(y)).sum(1, keepdims=True)
+    size = np.where(count < _MANY_VALUES, running.quantile(_late(y), 0.7), late)
+    is_small = _are_whole(y) & (lumps(y) == 1) & (size.round(6) <= _LARGEST_MEDIAN)
     squares = running.mean(np.diff(y) ** 2)
     seasonal = (y[:, period:] - y[:, :-period]) ** 2
     is_known = (~np.isnan(seasonal)).sum(1, keepdims=True) >= period
@@ -67,7 +70,7 @@ def are_counts(y: Series, recent: int, period: int) -> np.ndarray:
     # The zeros before a launch, or after an end, do not make the sales between them sparse.
     again = running.mean(np.where(y[:, :-1] > 0, np.sign(y[:, 1:]), np.nan))
     is_scattered = is_sparse & (late == 0) & (again < _MOST_REPEATED)
-    has_enough = (~np.isnan(y)).sum(1) >= _FEWEST_VALUES
+    has_enough = count[:, 0] >= _FEWEST_VALUES
     return could_be_counts(y) & has_enough & (is_small & (varies | is_sparse) | is_scattered)[:, 0]
 
 

@@ -169,6 +169,7 @@ def test_forecasts_stay_in_scale_on_short_and_ragged_series(many):
     assert set(found["status"]) == {"OK"}
     ends = found[["lower_95", "lower_80", "median", "upper_80", "upper_95"]]
     assert (np.diff(ends, axis=1) >= 0).all()
+    assert (found["mean"] != 0)[found["median"] > 1e-6 * found["std"]].all()
     # How far a straight line could get, at the series' own steepest.
     reach = table.abs().max() + 12 * table.interpolate().diff().abs().max()
     largest = (

@@ -119,11 +119,11 @@ def test_the_zeros_before_a_launch_are_left_out():
 
 
 def test_a_last_value_far_too_large_barely_moves_the_mean():
-    y = np.random.default_rng(0).normal(1000, 30, (4, 36))
-    y[:, -1] *= [3, 10, 100, 1e4]
+    y = np.random.default_rng(0).normal(1000, 30, (5, 36))
+    y[:, -1] *= [3, 10, 100, 1e4, -5]
     found = adjusted(y, "1mo").cleaned
     moved = found.risk.chance * (found.risk.law(found.usual[:, -1:])[0] - 1000)
-    assert found.is_shock[:, -1].all() and (moved[:, 0] < [700, 400, 50, 50]).all()
+    assert found.is_shock[:, -1].all() and (abs(moved[:, 0]) < [700, 400, 50, 50, 50]).all()
 
 
 def counted(y, step, ahead):
@@ -217,3 +217,8 @@ def test_a_launch_a_new_closed_day_and_a_boom_in_counts_are_changes():
     y = np.array([*y, usual * ((t < 300) | (t % 7 > 0)), np.where(t < 300, few, usual), few])
     changed = has_changed(*learned(y, "1d")[:2], learned(y[:, :300], "1d")[2])
     assert changed.tolist() == [True] * 5 + [False]
+
+
+def test_a_few_whole_numbers_that_grow_are_not_small_counts():
+    found = learned(np.array([[1.0, 3, 5, 40, 200], [1, 0, 5, 0, 2]]), "1mo")[2]
+    assert found.is_count.tolist() == [False, True]

@@ -18,7 +18,7 @@ _OF_THE_SHOCK = 0.2  # that change is this share of the departure, as those of a
 _OF_THE_SEASON = 0.5  # a peak may vary by this share of its own size
 _SIGNED_UNIT = 20  # standard deviations of a change, if the series has no size of its own
 _CHANCE_TO_LAST = (0.3, 0.6)  # of a series' first shock, if it is its last value or two
-_LIKELY_LEAP = 3  # times the usual value
+_LIKELY_LEAP = 3  # in a `Risk`'s unit
 _RETURNING = (
     1.5  # the chance that an ended series comes back falls as this power of the zeros so far
 )
@@ -180,7 +180,8 @@ class Risk(NamedTuple):
         is_longer = (shocks & running.is_recent(y, 2)).sum(1, keepdims=True) > 1
         lasting = np.take(_CHANCE_TO_LAST, 1 * is_longer) / np.maximum(events, 1)
         # A lone value far beyond any growth is a typing error.
-        lasting /= np.where(is_longer, 1, np.maximum(last / _LIKELY_LEAP, 1) ** 2)
+        lasting /= np.where(is_longer, 1, np.maximum(abs(last) / _LIKELY_LEAP, 1) ** 2)
+        lasting *= (y < 0).sum(1, keepdims=True) != 1  # and a lone negative one is a refund
         is_graver = is_open.any(1, keepdims=True) & (lasting > chance)
         found = np.where(is_graver, (lasting, last, abs(last) / 4), (chance, size, spread))
         return cls(found[0], found[1], found[2], unit, is_relative, widening)

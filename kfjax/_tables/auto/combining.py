@@ -84,6 +84,8 @@ def _mixed(
         mean, std = (np.concatenate([x, y[None]]) for x, y in zip((mean, std), shock, strict=True))
         powers, weights = np.r_[powers, [[1.0]]], np.r_[weights * (1 - chance), chance]
     found = np.stack(in_data_units(mean, std, powers, weights, ends, knee))
+    # A trend that runs below zero must not cancel what the other models expect.
+    mean = np.where(powers[..., None] == 1, np.maximum(mean, lower_limit(y)), mean)
     found[1] = in_data_units(mean, narrowing * std, powers, weights, (), knee)[1]
     return found
 
