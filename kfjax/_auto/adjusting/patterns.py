@@ -23,7 +23,7 @@ from kfjax._calendar.frequency import Ints
 
 _MOST_LEVERAGE = 0.7
 _LEAST_SEASON = 0.01  # that is named, as a share of the variance of the changes that are left
-_LEAST_SWING = 0.05  # the same for counts, as the variance of its factors
+_LEAST_SWING = 0.02  # the same for counts, as the variance of its factors
 
 
 class Patterns(NamedTuple):
