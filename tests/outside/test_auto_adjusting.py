@@ -59,6 +59,9 @@ def test_ordinary_series_have_few_shocks(step, length, period):
     ("step", "length", "period", "rows"),
     [
         ("1mo", 120, 12, range(63, 75)),
+        ("1mo", 120, 12, range(50, 73)),
+        ("1mo", 48, 12, range(15, 21)),
+        ("1mo", 60, 12, range(50, 58)),
         ("1mo", 48, 12, range(1)),
         ("1q", 40, 4, range(20, 22)),
         ("1w", 160, 52, range(70, 82)),
@@ -222,3 +225,9 @@ def test_a_launch_a_new_closed_day_and_a_boom_in_counts_are_changes():
 def test_a_few_whole_numbers_that_grow_are_not_small_counts():
     found = learned(np.array([[1.0, 3, 5, 40, 200], [1, 0, 5, 0, 2]]), "1mo")[2]
     assert found.is_count.tolist() == [False, True]
+
+
+def test_a_last_value_against_the_trend_is_the_only_shock():
+    y = 100 * np.exp(0.03 * np.arange(60) + 0.01 * np.random.default_rng(0).normal(size=(20, 60)))
+    y = np.r_[y * np.r_[np.ones(59), 0.02], y[:, ::-1] * np.r_[np.ones(59), 30]]
+    assert (adjusted(y, "1mo").cleaned.is_shock == (np.arange(60) == 59)).all()

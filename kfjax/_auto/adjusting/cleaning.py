@@ -27,7 +27,8 @@ from kfjax._auto.cycles import Cells
 from kfjax._auto.running import Flags, Series
 from kfjax._calendar.frequency import Ints
 
-_SURE = 4  # cycles
+_SURE, _FEW_CYCLES = 4, (2.5, 6)  # cycles
+_SUSPICION = 0.5  # of what makes a shock
 
 
 class Cleaned(NamedTuple):
@@ -64,7 +65,8 @@ def closures_of(
     history: History, method: Method, calendars: Ints, known: np.ndarray | None
 ) -> tuple[np.ndarray, Flags]:
     """The closed phases, and their steps. A regressor has two phases: zero, and any other value."""
-    y, is_closed, found = history.y, np.zeros(history.steps.shape, bool), []
+    y, is_closed = history.y, np.zeros(history.steps.shape, bool)
+    found: list[np.ndarray] = []
     size = sum(x.phases for x in method.each) + 2 * history.x.shape[-1]
     if not ((y == 0).any() or (known is not None and known.any())):
         return np.zeros((len(y), size), bool), is_closed
@@ -101,6 +103,13 @@ def clean(
     scale, usable = Scale.of(y, is_count), usable_seasons(history, method)
     explained, unsure, _ = robust_pass(history, method, scale.to(y), calendars)
     cycles = min((history.length / x.period * x.width for x in usable), default=history.length)
+    if usable and _FEW_CYCLES[0] < history.length / usable[-1].period < _FEW_CYCLES[1]:
+        # Among few cycles a long shock bends the season, which then hides it. So suspects go first.
+        suspects = find_shocks(y, scale, explained, unsure, max(cycles, 2), _SUSPICION)
+        suspects[:, 0] = False  # a gap there would flatten the start of the trend
+        if suspects.any():
+            z = scale.to(np.where(suspects, np.nan, y))
+            explained, unsure, _ = robust_pass(history, method, z, calendars)
     shocks = find_shocks(y, scale, explained, unsure, max(cycles, 2))
     shocks = np.where(is_count[:, None], beyond_counts(y, shocks), shocks) & np.isfinite(y)
     kept = np.where(shocks, np.nan, y)

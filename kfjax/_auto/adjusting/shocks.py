@@ -51,11 +51,13 @@ class Scale(NamedTuple):
 
 def _spread(errors: Series) -> np.ndarray:
     """The standard deviation of normal errors, from a quantile that shocks seldom reach."""
-    return running.quantile(abs(errors), 0.8) / 1.28
+    return running.quantile(abs(errors), 0.75) / 1.15
 
 
-def _runs(errors: Series, large: Flags, abrupt: Flags, least: np.ndarray) -> Flags:
-    """The runs of errors beyond `least` that hold a large one and an abrupt change, and pass."""
+def _runs(errors: Series, large: Flags, abrupt: Flags, least: np.ndarray, onsets: Flags) -> Flags:
+    """The runs of errors beyond `least` that begin at one of the `onsets`, hold a large error and
+    an abrupt change, and pass.
+    """
     sign = np.pad(np.sign(errors) * (abs(errors) > least), ((0, 0), (0, 1)))
     edges = np.flatnonzero(np.diff(sign.ravel(), prepend=0))
     is_run = sign.ravel()[edges] != 0
@@ -72,15 +74,19 @@ def _runs(errors: Series, large: Flags, abrupt: Flags, least: np.ndarray) -> Fla
     # One that is there from the start may be how the series began, unless it is one value.
     has_begun = (begins % sign.shape[1] > 0) | (ends - begins == 1)
     is_open = (ends == row_ends) & (ends - begins <= len(_CHANCE_TO_LAST))
-    is_shock = has_begun & (has_ended | is_open)
-    is_shock &= (sums(large, begins, ends) > 0) & (sums(abrupt, begins, ends + 1) > 0)
+    is_shock = has_begun & (has_ended | is_open) & (sums(onsets, begins, begins + 1) > 0)
+    # The change that ends a run counts too, unless it is the start of another shock.
+    changes = sums(abrupt, begins, ends) + sums(abrupt & ~large, ends, ends + 1)
+    is_shock &= (sums(large, begins, ends) > 0) & (changes > 0)
     marks = np.zeros(sign.size, int)
     np.add.at(marks, begins[is_shock], 1)
     np.add.at(marks, ends[is_shock], -1)
     return np.cumsum(marks).reshape(sign.shape)[:, :-1] > 0
 
 
-def find_shocks(y: Series, scale: Scale, explained: Series, unsure: Series, cycles: float) -> Flags:
+def find_shocks(
+    y: Series, scale: Scale, explained: Series, unsure: Series, cycles: float, strictness: float = 1
+) -> Flags:
     """Which values are shocks.
 
     `explained` is the effect of seasons and regressors on the `scale`, from so many `cycles`. Its
@@ -97,20 +103,24 @@ def find_shocks(y: Series, scale: Scale, explained: Series, unsure: Series, cycl
     change = np.maximum(fitted * _spread(np.where(is_change, np.diff(rest), np.nan)), rounding)
     # The log magnifies small values, so a shock must show in the data's units too.
     change_in_units = _spread(np.diff(scale.back(rest + typical)))
-    shocks, width = np.zeros(y.shape, bool), 2 * y.shape[1] // 5
-    while width >= _NARROWEST - 1:
+    shocks, widths = np.zeros(y.shape, bool), 2 * y.shape[1] // 5 // 4 ** np.arange(16)
+    passes = [(int(width), "reflect") for width in widths if width >= _NARROWEST - 1]
+    # A mirror would double a long shock that has only just ended, so the first pass has none.
+    # An odd last value misleads that pass, so it takes only those that are large at once.
+    for width, ends in [(width, "edge") for width, _ in passes[:1]] + passes:
         filled = running.interpolated(np.where(shocks, np.nan, rest))
-        level = running.running_median(filled, width | 1)
+        level = running.running_median(filled, width | 1, ends)
         errors, in_units = filled - level, y - scale.back(level + explained)
         # The median of a steep trend is the series itself, so its changes set a floor.
         spread = np.maximum(fitted * _spread(np.where(seen, errors, np.nan)), change / 2**0.5)
-        large = (abs(errors) > _LARGE * spread + margin) & ~shocks
+        large = (abs(errors) > strictness * (_LARGE * spread + margin)) & ~shocks
         large &= abs(in_units) > _LEAST * np.maximum(_spread(in_units), change_in_units)
         jumps = abs(np.diff(filled, prepend=filled[:, :1]))
         abrupt = jumps > np.maximum(_ABRUPT * change, _OF_THE_SHOCK * abs(errors))
-        abrupt &= 2 * abs(np.diff(filled + unsure, prepend=0)) > jumps
-        shocks |= seen & _runs(errors, large, abrupt, _LEAST * spread)
-        width //= 4
+        own = np.diff(filled + unsure, prepend=0)
+        abrupt &= 2 * abs(own - running.running_median(own, _NARROWEST)) > jumps
+        onsets = (large & abrupt) | (ends == "reflect")
+        shocks |= seen & _runs(errors, large, abrupt, _LEAST * spread, onsets)
     # Where more leaps have lasted than passed, one at the end is taken to last.
     leaps = abs(np.diff(running.interpolated(np.where(shocks, np.nan, rest)))) > _LARGE * change
     is_open = np.logical_and.accumulate((shocks | ~seen)[:, ::-1], 1)[:, ::-1]
