@@ -227,6 +227,13 @@ def test_a_few_whole_numbers_that_grow_are_not_small_counts():
     assert found.is_count.tolist() == [False, True]
 
 
+def test_a_rush_of_several_months_shows_through_much_noise():
+    t, noise = np.arange(120), np.random.default_rng(0).normal(size=(40, 120))
+    is_rush = (t >= 25) & (t < 31)
+    y = 100 * (1 + 0.3 * np.sin(np.pi * t / 6)) * np.exp(0.15 * noise) * (1 + 2 * is_rush)
+    assert adjusted(y, "1mo").cleaned.is_shock[:, is_rush].mean() > 0.85
+
+
 def test_a_last_value_against_the_trend_is_the_only_shock():
     y = 100 * np.exp(0.03 * np.arange(60) + 0.01 * np.random.default_rng(0).normal(size=(20, 60)))
     y = np.r_[y * np.r_[np.ones(59), 0.02], y[:, ::-1] * np.r_[np.ones(59), 30]]

@@ -14,6 +14,7 @@ from kfjax._auto.running import Flags, Series, ratio
 _FEWEST_VALUES, _FEWEST_CHANGES, _NARROWEST = 16, 7, 7
 # In robust standard deviations: a shock's largest departure and its least, and its largest change.
 _LARGE, _LEAST, _ABRUPT = 7.0, 2.5, 4.0
+_SUSTAINED = 4.0  # is large enough for three departures in a row
 _OF_THE_SHOCK = 0.2  # that change is this share of the departure, as those of a curve are not
 _OF_THE_SEASON = 0.5  # a peak may vary by this share of its own size
 _SIGNED_UNIT = 20  # standard deviations of a change, if the series has no size of its own
@@ -52,6 +53,12 @@ class Scale(NamedTuple):
 def _spread(errors: Series) -> np.ndarray:
     """The standard deviation of normal errors, from a quantile that shocks seldom reach."""
     return running.quantile(abs(errors), 0.75) / 1.15
+
+
+def _sustained(errors: Series) -> Series:
+    """The least size of each error and the next two, if all have one sign."""
+    three = np.stack([np.pad(errors[:, i:], ((0, 0), (0, i))) for i in range(3)])
+    return np.maximum(three.min(0), -three.max(0))
 
 
 def _runs(errors: Series, large: Flags, abrupt: Flags, least: np.ndarray, onsets: Flags) -> Flags:
@@ -113,7 +120,10 @@ def find_shocks(
         errors, in_units = filled - level, y - scale.back(level + explained)
         # The median of a steep trend is the series itself, so its changes set a floor.
         spread = np.maximum(fitted * _spread(np.where(seen, errors, np.nan)), change / 2**0.5)
-        large = (abs(errors) > strictness * (_LARGE * spread + margin)) & ~shocks
+        # A season from two cycles has sustained errors of its own.
+        sustained = _LARGE / _SUSTAINED * _sustained(errors * seen) * (round(cycles) > 2)
+        sizes = np.maximum(abs(errors), sustained)
+        large = (sizes > strictness * (_LARGE * spread + margin)) & ~shocks
         large &= abs(in_units) > _LEAST * np.maximum(_spread(in_units), change_in_units)
         jumps = abs(np.diff(filled, prepend=filled[:, :1]))
         abrupt = jumps > np.maximum(_ABRUPT * change, _OF_THE_SHOCK * abs(errors))
