@@ -18,7 +18,7 @@ from kfjax._calendar.frequency import Ints
 
 _Cube = Float[np.ndarray, "series cycles phases"]
 _Profile = Float[np.ndarray, "series phases"]
-_CYCLES, _CYCLES_WITH_AN_ECHO = 8, 40  # unless the recent values span more
+_CYCLES, _CYCLES_WITH_AN_ECHO = 12, 40  # unless the recent values span more
 _TAPER = 1 / 12  # of a cycle
 _TIE = 3.0  # between calendars, in standard errors of the sum of squares
 _HELD, _FARTHEST = 1.5, 4.0  # over the 80% quantile of the distances, and over their median

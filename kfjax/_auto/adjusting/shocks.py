@@ -14,7 +14,7 @@ from kfjax._auto.running import Flags, Series, ratio
 _FEWEST_VALUES, _FEWEST_CHANGES, _NARROWEST = 16, 7, 7
 # In robust standard deviations: a shock's largest departure and its least, and its largest change.
 _LARGE, _LEAST, _ABRUPT = 7.0, 2.5, 4.0
-_SUSTAINED = 4.0  # is large enough for three departures in a row
+_SUSTAINED = 5.0  # is large enough for three departures in a row
 _OF_THE_SHOCK = 0.2  # that change is this share of the departure, as those of a curve are not
 _OF_THE_SEASON = 0.5  # a peak may vary by this share of its own size
 _SIGNED_UNIT = 20  # standard deviations of a change, if the series has no size of its own
