@@ -74,6 +74,7 @@ def test_series_that_have_changed_since_the_fit_are_fitted_again(fit, table):
         assert_allclose(found[name][:7], factor * MEANS[name][14 - AHEAD :][:7], rtol=0.1)
 
 
+@pytest.mark.exhaustive
 def test_smoothing_follows_rows_that_are_older_than_the_recent_ones(fit, table):
     history = table[:-AHEAD].rename(columns={"parts": "new"})
     found = kf.tables.smooth(fit, history).set_index("unique_id")
