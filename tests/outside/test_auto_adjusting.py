@@ -213,13 +213,13 @@ def test_holidays_that_are_all_zero_are_closed_together():
     assert (is_closed[:20] == x.any(1)).all() and not is_closed[20:].any()
 
 
-def test_a_launch_a_new_closed_day_and_a_boom_in_counts_are_changes():
+def test_a_launch_a_return_a_new_closed_day_and_a_boom_in_counts_are_changes():
     rng, t = np.random.default_rng(0), np.arange(342)
     usual, few = rng.normal(100, 5, 342), rng.poisson(0.5, 342)
-    y = [usual * (t >= first) for first in (295, 298, 300)]
+    y = [usual * (t >= first) for first in (295, 298, 300)] + [usual * ((t < 250) | (t > 330))]
     y = np.array([*y, usual * ((t < 300) | (t % 7 > 0)), np.where(t < 300, few, usual), few])
     changed = has_changed(*learned(y, "1d")[:2], learned(y[:, :300], "1d")[2])
-    assert changed.tolist() == [True] * 5 + [False]
+    assert changed.tolist() == [True] * 6 + [False]
 
 
 def test_a_few_whole_numbers_that_grow_are_not_small_counts():
@@ -238,3 +238,9 @@ def test_a_last_value_against_the_trend_is_the_only_shock():
     y = 100 * np.exp(0.03 * np.arange(60) + 0.01 * np.random.default_rng(0).normal(size=(20, 60)))
     y = np.r_[y * np.r_[np.ones(59), 0.02], y[:, ::-1] * np.r_[np.ones(59), 30]]
     assert (adjusted(y, "1mo").cleaned.is_shock == (np.arange(60) == 59)).all()
+
+
+def test_a_large_refund_after_a_fit_of_counts_is_a_shock():
+    y = np.random.default_rng(0).poisson(1, (5, 60)).astype(float)
+    patterns, y[:, 55] = learned(y[:, :40], "1mo")[2], -50
+    assert adjust(*learned(y, "1mo")[:2], patterns).cleaned.is_shock[:, 55].all()

@@ -30,7 +30,7 @@ class Patterns(NamedTuple):
     """What is learned of each series, on a first axis. Saved fits have entries of these names."""
 
     last_step: np.ndarray  # (series, 1)
-    values: Ints  # how many were learned from, not counting zeros
+    values: Ints  # how many were learned from, not counting zeros; none if the series has ended
     calendars: Ints  # (series, seasons)
     closed: np.ndarray  # the phases of all seasons, then each regressor's zero and other values
     is_count: np.ndarray
@@ -115,9 +115,8 @@ def learn(history: History, method: Method) -> tuple[Patterns, Adjusted]:
     seasonal = [np.stack(x, 1) for x in zip(*each, strict=True)]
     rates = np.ones_like(seasonal[0][:, 0]), np.zeros_like(seasonal[1][:, 0])
     last_step = history.steps.max(1, keepdims=True, initial=-np.inf)
-    patterns = Patterns(
-        last_step, (abs(y) > 0).sum(1), calendars, closed, is_count, *rates, *seasonal
-    )
+    learned = (abs(y) > 0).sum(1) * ~cleaned.has_ended
+    patterns = Patterns(last_step, learned, calendars, closed, is_count, *rates, *seasonal)
     if is_count.any():
         own = history.only(is_count)
         found = learn_rates(own, method, cells_of(own, method, calendars[is_count]), y[is_count])
@@ -130,7 +129,8 @@ def learn(history: History, method: Method) -> tuple[Patterns, Adjusted]:
 def adjust(history: History, method: Method, patterns: Patterns) -> Adjusted:
     """Shocks are found anew, since the history may hold some that the fit did not see."""
     _, is_closed = closures_of(history, method, patterns.calendars, patterns.closed)
-    cleaned = clean(history, method, patterns.calendars, is_closed, patterns.is_count)
+    is_count = patterns.is_count & counts.could_be_counts(counts_of(history, history.y))
+    cleaned = clean(history, method, patterns.calendars, is_closed, is_count)
     return _adjusted(history, method, patterns, cleaned)
 
 

@@ -134,6 +134,7 @@ def _of_fit(
     if is_count.any():
         found[:, is_count] = lumps[is_count] * Counts(*(x[is_count] for x in counts)).summary(ends)
         status[is_count] = Status.OK
+    status[np.isinf(history.y).any(1)] = Status.INFINITE_DATA  # which a log model may not show
     status[(status == Status.OK) & np.isinf(found).any((0, 2))] = Status.OVERFLOW
     return np.where(cleaned.is_closed[series, wanted], 0, found), status
 
