@@ -6,8 +6,8 @@
     pieces                  cut the panel into batches of a few shapes
     fitting, result         fit each batch, and keep a model for each id
     forecasting             forecast or smooth each batch
-    auto/                   what "auto" adds to those two
     backtest, scores        do both from rolling origins, and score the forecasts
+    auto/                   what "auto" adds to fitting and forecasting
 
 `_files` takes the same steps on each chunk of a file.
 """

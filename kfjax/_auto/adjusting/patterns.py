@@ -73,17 +73,12 @@ def _learn_seasons(
     return np.hstack([z[:, :0], *found]), effects, weights, noise, inflation, has_season
 
 
-def _profiles(history: History, method: Method, patterns: Patterns, transform: int) -> list[Series]:
-    """Each season's effect at each step."""
-    cells, own = cells_of(history, method, patterns.calendars), patterns.profiles[:, transform]
-    return list(map(Cells.spread, cells, method.by_season(own)))
-
-
 def _adjusted(history: History, method: Method, patterns: Patterns, cleaned: Cleaned) -> Adjusted:
     shape = len(history.y), len(method.transforms), history.steps.shape[1]
     offsets, variance = np.zeros(shape), np.zeros(shape)[..., history.length :]
+    cells = cells_of(history, method, patterns.calendars)
     for i, transform in enumerate(() if method.seasons.drifting else method.transforms):
-        offsets[:, i] = sum(_profiles(history, method, patterns, i))
+        offsets[:, i] = sum(map(Cells.spread, cells, method.by_season(patterns.profiles[:, i])))
         if period := method.seasons.echoing:
             rest = transform(cleaned.y) - offsets[:, i, : history.length]
             rest -= explained_by(history, patterns.effects[:, i])

@@ -20,9 +20,7 @@ _OF_THE_SEASON = 0.5  # a peak may vary by this share of its own size
 _SIGNED_UNIT = 20  # standard deviations of a change, if the series has no size of its own
 _CHANCE_TO_LAST = (0.3, 0.6)  # of a series' first shock, if it is its last value or two
 _LIKELY_LEAP = 3  # in a `Risk`'s unit
-_RETURNING = (
-    1.5  # the chance that an ended series comes back falls as this power of the zeros so far
-)
+_RETURNING = 1.5  # an ended series' chance of coming back falls as this power of its zeros
 _UNEASE = 10  # the variance that a shock adds to its step, if it is not expected again
 _BEYOND_COUNTS = 5  # times a large sale and a small one
 _MOST_ZEROS, _BY_CHANCE = 0.3, 0.003  # beside an outage; and that it is none
@@ -144,11 +142,12 @@ def find_shocks(
 def _outages(y: Series) -> Flags:
     """The runs of zeros, with sales on both sides, that are too long to be chance."""
     is_zero, is_sale = y == 0, y > 0
-    cells = np.cumsum(is_sale, 1) + (y.shape[1] + 1) * np.arange(len(y))[:, None]
+    so_far = np.cumsum(is_sale, 1)
+    cells = so_far + (y.shape[1] + 1) * np.arange(len(y))[:, None]
     run = np.bincount(cells.ravel(), is_zero.ravel())[cells]
     zeros, sales = (x.sum(1, keepdims=True) for x in (is_zero, is_sale))
     chance = (zeros - run + 1) / (zeros - run + sales + 1)
-    is_inside = (np.cumsum(is_sale, 1) > 0) & (np.cumsum(is_sale, 1) < sales)
+    is_inside = (so_far > 0) & (so_far < sales)
     return is_zero & is_inside & (chance < _MOST_ZEROS) & (sales * chance**run < _BY_CHANCE)
 
 

@@ -22,10 +22,12 @@ from kfjax._tables.result import TableFit, TableModel, find, has_model, joined, 
 def _changed(fit: TableFit, panel: Panel, places: Ints, is_fitted: np.ndarray) -> np.ndarray:
     design, found = fit._design, np.zeros(len(places), bool)
     ends = steps_at(panel.times(np.arange(len(places)), panel.lengths - 1), panel.frequency)
-    newer = np.flatnonzero(is_fitted & (ends > patterns_at(fit, places).last_step[:, 0]))
+    assert fit._patterns is not None
+    newer = np.flatnonzero(is_fitted & (ends > fit._patterns["last_step"][places, 0]))
+    method = method_of(design, panel)
 
     def work(members: Ints, history: History, at: Ints) -> np.ndarray:
-        return has_changed(history, method_of(design, panel), patterns_at(fit, places[members[at]]))
+        return has_changed(history, method, patterns_at(fit, places[members[at]]))
 
     for piece in pieces(panel.lengths[newer], 0, width_for(len(design.labels))):
         own = newer[piece.members]
