@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Num, PyTree, Shaped
 
+from kfjax._algebra import loops
 from kfjax._algebra.target import is_for_gpu, may_call_library
 
 Lanes = Float[Array, " _lanes"]
@@ -104,6 +105,19 @@ def matmul(a: Matrix, b: Matrix) -> Matrix:
         a, b = jnp.moveaxis(a, -1, 0), jnp.moveaxis(b, -1, 0)
         return jnp.moveaxis(jnp.matmul(a, b, precision=lax.Precision.HIGHEST), 0, -1)
     return total(a[:, :, None] * b[None], 1)
+
+
+def sum_of_outers(a: Matrix, b: Matrix) -> Matrix:
+    """A' B, for many rows. Written out a few at a time, they take a tenth of `matmul`'s time."""
+
+    def add(found: Matrix, rows: tuple[Matrix, Matrix]) -> tuple[Matrix, None]:
+        return found + functools.reduce(jnp.add, map(outer, *rows)), None
+
+    count = -(-len(a) // _MOST_UNROLLED)
+    size = -(-len(a) // count)
+    pieces = [pad(x, count * size - len(x)).reshape(count, size, *x.shape[1:]) for x in (a, b)]
+    zeros = jnp.zeros((a.shape[1], b.shape[1], lanes_of(a, b)), a.dtype)
+    return loops.scan(add, zeros, tuple(pieces))[0]
 
 
 def gram(a: Matrix) -> Matrix:

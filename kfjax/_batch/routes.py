@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
-from kfjax._batch.tiles import ARRANGEMENTS, Arrangement, run_whole
+from kfjax._batch.tiles import ARRANGEMENTS, Arrangement, run_tiles, run_whole
 from kfjax._kernels.derivatives.pullbacks import by_autodiff, may_cancel
 from kfjax._kernels.kernel import Answer, Kernel, Launch, Outcome
 from kfjax._kernels.shortcuts.parallel import Parallel
+from kfjax._kernels.shortcuts.trials import Savings, quickly
 from kfjax._kernels.system import Plan, System
 from kfjax._programs.debugging import without_debugging
 from kfjax._programs.program import same_traces
@@ -70,9 +71,13 @@ class Tangent(Kernel):
         return results, Outcome(outcome.log_likelihood)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2, 3))
-def _laid_out(kernel: Kernel, system: System, plan: Plan, layout: Arrangement) -> Answer:
+@functools.partial(jax.jit, static_argnums=(0, 2, 3, 4))
+def _laid_out(
+    kernel: Kernel, system: System, plan: Plan, layout: Arrangement, unused: frozenset[int]
+) -> Answer:
     def launch(kernel: Kernel, system: System = system) -> Answer:
+        if unused:
+            return run_tiles(kernel, system, plan, unused)
         return ARRANGEMENTS[layout](kernel, system, plan)
 
     if isinstance(kernel, Tangent):
@@ -91,7 +96,9 @@ def _laid_out(kernel: Kernel, system: System, plan: Plan, layout: Arrangement) -
     if plan.parallel and system.y.shape[1] > 1:
         (results, trusted), outcome = run_whole(Parallel(kernel), system, plan)
         quick = results, outcome
-    elif layout != "gpu" and (found := kernel.shortcut(system, launch)) is not None:
+    elif layout != "gpu" and (
+        found := kernel.shortcut(system, launch) or quickly(kernel, system, plan, launch)
+    ):
         quick, trusted = found
     else:
         return launch(kernel)
@@ -101,26 +108,35 @@ def _laid_out(kernel: Kernel, system: System, plan: Plan, layout: Arrangement) -
     return lax.cond(trusted.all(), lambda: quick, lambda: either(trusted, quick, launch(kernel)))
 
 
+def needs_float64(kernel: Kernel, system: System, plan: Plan, layout: Arrangement) -> bool:
+    """Whether the kernel does, or reduces its outputs, which squares their condition number."""
+    return kernel.needs_float64 or (layout != "gpu" and Savings.of(kernel, system, plan).reduces)
+
+
 @contextlib.contextmanager
-def precision_for(kernel: Kernel, has_float64: bool) -> Iterator[None]:
+def precision_for(is_wide: bool) -> Iterator[None]:
     """The settings under which to trace `precisely`."""
-    is_wide = has_float64 and kernel.needs_float64
     width = jax.enable_x64(True) if is_wide else contextlib.nullcontext()
     with same_traces(), without_debugging(), width:
         yield
 
 
 def precisely(
-    kernel: Kernel, system: System, plan: Plan, layout: Arrangement, has_float64: bool
+    kernel: Kernel,
+    system: System,
+    plan: Plan,
+    layout: Arrangement,
+    is_wide: bool,
+    unused: frozenset[int] = frozenset(),
 ) -> Answer:
-    """The answer, worked out in float64 if the kernel needs that and the platform has it."""
-    if not (has_float64 and kernel.needs_float64) or system.y.dtype == jnp.float64:
-        return _laid_out(kernel, system, plan, layout)
+    """The answer, worked out in float64 if it `is_wide`. Its `unused` leaves are None."""
+    if not is_wide or system.y.dtype == jnp.float64:
+        return _laid_out(kernel, system, plan, layout, unused)
 
     def cast_all(tree: PyTree, old: type, new: type) -> PyTree:
         return jax.tree.map(lambda x: x.astype(new) if x.dtype == old else x, tree)
 
     # Joseph's form in float64 keeps more digits than a factor in float32, in less code.
     plan = dataclasses.replace(plan, form="joseph")
-    answer = _laid_out(kernel, cast_all(system, jnp.float32, jnp.float64), plan, layout)
+    answer = _laid_out(kernel, cast_all(system, jnp.float32, jnp.float64), plan, layout, unused)
     return cast_all(answer, jnp.float64, jnp.float32)

@@ -24,6 +24,7 @@ from kfjax._kernels.time_loop import Window
 _TILE_BYTES, _GPU_TILE_BYTES = 2**26, 2**30
 # Beyond this size a matrix library is worth its calls, which one function cannot make.
 _LARGEST_IN_ONE_FUNCTION = 32
+_WIDEST = 128
 
 
 def batch_first(results: PyTree, lanes: int) -> PyTree:
@@ -43,9 +44,11 @@ def _matrix_size(system: System) -> int:
 
 def tile_width(kernel: Kernel, system: System) -> int:
     """How many series keep one step's matrices in the processor's nearest cache."""
+    if system.shares_covs:  # each tile finds the covariances anew
+        return min(_WIDEST, judged(system.batch_size))
     if (size := _matrix_size(system)) > la.SMALL:
         return 1
-    width = 128 // size if size <= 2 else 32 if system.mean.shape[1] <= 8 else 16
+    width = _WIDEST // size if size <= 2 else 32 if system.mean.shape[1] <= 8 else 16
     stored = kernel.stored(system) * system.y.dtype.itemsize
     return max(1, min(width, _TILE_BYTES // max(stored, 1), judged(system.batch_size)))
 
@@ -62,7 +65,10 @@ def _tile(system: System, first: Index, width: int) -> System:
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2), inline=True)
 def _on_tile(kernel: Kernel, plan: Plan, width: int, system: System, first: Index) -> PyTree:
-    return batch_first(kernel(_tile(system, first, width), plan), width)
+    results = kernel(_tile(system, first, width), plan)
+    if system.shares_covs:  # what they share is written once
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), results)
+    return batch_first(results, width)
 
 
 def _tile_by_tile(
@@ -80,9 +86,8 @@ def _tile_by_tile(
     plan = dataclasses.replace(plan, early_exit=True, is_large=is_large)
 
     def one(first: Index) -> PyTree:
-        answer = _on_tile(kernel, plan, width, system, first)
-        leaves = [x for i, x in enumerate(jax.tree.leaves(answer)) if i not in unused]
-        return leaves if unused else answer
+        leaves, structure = jax.tree.flatten(_on_tile(kernel, plan, width, system, first))
+        return structure.unflatten(None if i in unused else x for i, x in enumerate(leaves))
 
     def fill(index: Array, results: PyTree) -> PyTree:
         first = jnp.minimum(index * width, size - width).astype(jnp.int32)
@@ -93,9 +98,13 @@ def _tile_by_tile(
         )
 
     shapes = jax.eval_shape(one, jnp.int32(0))
-    empty = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
+    empty = jax.tree.map(
+        lambda x: jnp.zeros((size if len(x) == width else 1, *x.shape[1:]), x.dtype), shapes
+    )
     whole = lax.fori_loop(zero_reading(system), jnp.int32(-(-size // width)), fill, empty)
-    return jax.tree.map(lambda x: lax.slice_in_dim(x, 0, series), whole)
+    return (
+        whole if size is series else jax.tree.map(lambda x: lax.slice_in_dim(x, 0, series), whole)
+    )
 
 
 def run_tiles(
@@ -103,13 +112,13 @@ def run_tiles(
 ) -> PyTree:
     """Run a kernel on a CPU, tile by tile.
 
-    If some leaves of its answer are `unused`, XLA never computes them, and it gives the others.
+    If some leaves of its answer are `unused`, XLA never computes them, and they are None.
     """
     width = tile_width(kernel, system)
     all_tiles = functools.partial(_tile_by_tile, kernel, plan, width, unused=unused)
-    if _matrix_size(system) > _LARGEST_IN_ONE_FUNCTION:
-        return all_tiles(system)
-    return as_one_function(all_tiles, system)
+    is_small = _matrix_size(system) <= _LARGEST_IN_ONE_FUNCTION
+    results = as_one_function(all_tiles, system) if is_small else all_tiles(system)
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (system.batch_size, *x.shape[1:])), results)
 
 
 def _run_exiting(kernel: Kernel, system: System, plan: Plan) -> PyTree:

@@ -28,12 +28,13 @@ from kfjax._batch.routes import (
     TANGENT,
     Tangent,
     either,
+    needs_float64,
     plain_launch,
     precisely,
     precision_for,
     tangents_of,
 )
-from kfjax._batch.tiles import Arrangement, run_tiles
+from kfjax._batch.tiles import Arrangement
 from kfjax._kernels.derivatives.pullbacks import has_pullback, pullback
 from kfjax._kernels.derivatives.score import Score
 from kfjax._kernels.filtering.likelihood import LogLikelihood
@@ -83,8 +84,8 @@ def run(kernel: Kernel, system: System, plan: Plan) -> Answer:
         )
     # The likely layout, so that it is found traced already when it is run.
     layout: Arrangement = "tiles" if jax.default_backend() == "cpu" else "gpu"
-    with precision_for(kernel, True):
-        like = jax.eval_shape(lambda x: precisely(kernel, x, plan, layout, True), blank)
+    with precision_for(is_wide := needs_float64(kernel, system, plan, layout)):
+        like = jax.eval_shape(lambda x: precisely(kernel, x, plan, layout, is_wide), blank)
     return _bind(kernel, system, plan, like)
 
 
@@ -125,16 +126,23 @@ def _lower(
     else:
         is_own = getattr(devices, "num_devices", None) == 1
 
+    layout: Arrangement = "tiles" if on_cpu and is_own else "gpu" if is_own else "whole"
+    blank = jax.tree.unflatten(job.system, context.avals_in)
+    is_wide = has_float64 and needs_float64(job.kernel, blank, job.plan, layout)
+
     def answer(*arrays: Array) -> list[Array]:
         system = jax.tree.unflatten(job.system, arrays)
-        tiled = on_cpu and is_own
         is_special = isinstance(job.kernel, Tangent) or job.kernel.needs_float64
-        if not (job.unused and tiled) or job.plan.parallel or is_special:
-            layout: Arrangement = "tiles" if tiled else "gpu" if is_own else "whole"
-            return jax.tree.leaves(precisely(job.kernel, system, job.plan, layout, has_float64))
-        used = iter(run_tiles(job.kernel, system, job.plan, job.unused))
+        unused = (
+            job.unused
+            if layout == "tiles" and not (job.plan.parallel or is_special)
+            else frozenset()
+        )
+        used = iter(
+            jax.tree.leaves(precisely(job.kernel, system, job.plan, layout, is_wide, unused))
+        )
         return [
-            jnp.zeros((system.batch_size, *x.shape), x.dtype) if i in job.unused else next(used)
+            jnp.zeros((system.batch_size, *x.shape), x.dtype) if i in unused else next(used)
             for i, x in enumerate(job.shapes)
         ]
 
@@ -142,7 +150,7 @@ def _lower(
     typed = cast(Sequence[jax.core.ShapedArray], context.avals_in)
     plain = [jax.core.ShapedArray(x.shape, x.dtype) for x in typed]
     context = context.replace(avals_in=plain)
-    with precision_for(job.kernel, has_float64):
+    with precision_for(is_wide):
         return mlir.lower_fun(answer)(context, *values)
 
 
@@ -152,14 +160,14 @@ for _platform in (None, "cpu", "tpu"):
 
 def _expanded(step: JaxprEqn) -> ClosedJaxpr:
     """The call's own program, for a larger one that is compiled as one function."""
-    job = step.params["job"]
+    job, typed = step.params["job"], cast(list[jax.core.ShapedArray], [x.aval for x in step.invars])
+    is_wide = needs_float64(job.kernel, jax.tree.unflatten(job.system, typed), job.plan, "one tile")
 
     def answer(*arrays: Array) -> list[Array]:
         system = jax.tree.unflatten(job.system, arrays)
-        return jax.tree.leaves(precisely(job.kernel, system, job.plan, "one tile", True))
+        return jax.tree.leaves(precisely(job.kernel, system, job.plan, "one tile", is_wide))
 
-    typed = cast(list[jax.core.ShapedArray], [x.aval for x in step.invars])
-    with precision_for(job.kernel, True):
+    with precision_for(is_wide):
         return jax.make_jaxpr(answer)(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in typed))
 
 
@@ -167,9 +175,10 @@ EXPANSIONS[_call.name] = _expanded
 
 
 def _unused_results(used: list[bool], job: _Job) -> frozenset[int]:
-    unused = frozenset(i for i, is_used in enumerate(used) if not is_used)
+    verdict = jax.tree.unflatten(job.answer, range(len(used)))[1].log_likelihood  # on a shortcut
+    unused = frozenset(i for i, is_used in enumerate(used) if not is_used) - {verdict}
     # Results with no time axis would not repay another trace.
-    return frozenset() if all(len(job.shapes[i].shape) == 1 for i in unused) else unused
+    return frozenset() if not any(job.shapes[i].shape for i in unused) else unused
 
 
 def _note_unused(used: list[bool], *others: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:

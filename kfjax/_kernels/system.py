@@ -21,6 +21,7 @@ from kfjax._algebra.products import (
 from kfjax._algebra.transitions import Pattern
 
 TRANSITION_TERMS = ("transition", "process_cov", "control", "transition_offset")
+COVARIANCE_TERMS = ("transition", "process_cov", "observation", "observation_cov")
 Equation = Literal["transition", "observation"]
 Fault = Int[Array, " _lanes"]  # a code from `_model/faults.py`, or zero
 Lengths = Int[Array, " _lanes"]  # how many steps each series takes
@@ -118,6 +119,9 @@ class System:
     # Whether the diffuse states are those of a trend, of at most one season, or of differences.
     # Their unit roots are then far apart, which `diffuse/exact_start.py` needs.
     has_plain_roots: bool = static(False)
+    # Whether the series have one model, a proper start and the first one's gaps. Whatever does not
+    # depend on the data's values, such as a covariance, then takes one lane for them all.
+    shares_covs: bool = static(False)
     noise_states: int = static(0)  # the last states, which carry the output noise
     approximation: Approximation | None = static(None)
 
@@ -164,6 +168,11 @@ class System:
         return lanes_of(*self.arrays().values())
 
     @property
+    def cov_lanes(self) -> int:
+        """The number of distinct covariances, inside a kernel."""
+        return 1 if self.shares_covs else self.lanes
+
+    @property
     def length(self) -> int:
         """The number of steps, inside a kernel."""
         return self.y.shape[0]
@@ -184,7 +193,7 @@ class System:
 
     def observed(self) -> Bool[Array, "_outputs _lanes"]:
         """Which outputs are not missing."""
-        return ~jnp.isnan(self.y)
+        return ~jnp.isnan(self.y[:, :1] if self.shares_covs else self.y)
 
     def drift(self) -> Vector | None:
         """B u + b."""
@@ -235,3 +244,4 @@ class Plan:
     # That is "guarded". A direct call compiles one at a time: the quick way "alone", which gives
     # those series a log-likelihood of NaN; and if need be, the plain kernel, by "never".
     shortcut: Literal["guarded", "alone", "never"] = "guarded"
+    same_gaps: bool = False  # whether every series with data is known to have the same gaps

@@ -154,5 +154,5 @@ def observed_lengths(
     def look(lengths: Lengths, t: Array, now: System, _: None) -> tuple[Lengths, None]:
         return jnp.where(counts(now) & (lengths == 0), t + 1, lengths), None
 
-    unknown = jnp.zeros(system.lanes, jnp.int32)
+    unknown = jnp.zeros(system.cov_lanes, jnp.int32)
     return scan(look, unknown, system, plan, reverse=True, proceed=lambda x, _: (x == 0).any())[0]

@@ -151,6 +151,7 @@ def _as_given(
 
     arrays: dict[str, Stored] = {}
     checks: list[faults.Check] = []
+    of_inputs: list[faults.Check] = []
     for name, term in terms.items():
         x = flat(term.value, len(term.given) + term.per_step)
         if term.per_step and name in (*TRANSITION_TERMS, "cross_cov") and not reads_first_entry:
@@ -168,7 +169,7 @@ def _as_given(
     if inputs is not None and functions is None:  # which may read any of them, or none
         if not reads_first_entry and "feedthrough" not in terms:
             arrays["inputs"] = _without_first_entry(arrays["inputs"])
-        checks += faults.finite("inputs", arrays["inputs"])
+        of_inputs = faults.finite("inputs", arrays["inputs"])
 
     known = [block for block in blocks if isinstance(block.law, Gaussian)]
     means = [(np.array(b.states), arrays.pop(f"{b.name}.mean")) for b in known]
@@ -192,15 +193,16 @@ def _as_given(
         checks += faults.covariance(faults.JOINT_NOISE, joint)
         del arrays["cross_cov"]
 
-    fault = first_failure(*checks)
+    fault = first_failure(*checks, *of_inputs)
     status = first_failure((fault > 0, faults.status_of(fault)), (~exists, Status.NOT_STATIONARY))
     # An invalid model starts from NaN, so that no result of it looks plausible.
-    invalid = (fault > 0) | ~exists
+    # Covariances owe nothing to the inputs, so series that differ only in those still share them.
+    invalid, has_no_cov = (fault > 0) | ~exists, (first_failure(*checks) > 0) | ~exists
     system = System(
         **arrays,
         y=flat(y, 2),
         mean=jnp.where(invalid[:, None], jnp.nan, _placed(means, (n,), dtype)),
-        cov=jnp.where(invalid[:, None, None], jnp.nan, _placed(covs, (n, n), dtype)),
+        cov=jnp.where(has_no_cov[:, None, None], jnp.nan, _placed(covs, (n, n), dtype)),
         varying=frozenset(varying & {"y", *arrays}),
         diagonal=diagonal,
         before=before,

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from typing import Literal
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -19,6 +19,7 @@ from kfjax._kernels.non_gaussian.filters import CountFilter, RobustFilter
 from kfjax._kernels.non_gaussian.mode import with_family
 from kfjax._kernels.shortcuts.shared_model import LEAST_BATCH
 from kfjax._kernels.smoothing.smoother import Smoother
+from kfjax._kernels.system import Plan
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.lowering import Approximate
 from kfjax._model.non_gaussian.predictive import Predictive
@@ -29,6 +30,7 @@ from kfjax._model.status import HasStatus
 from kfjax._model.terms import ArrayLike
 from kfjax._verbs.call import Call, FormName, check, execute, noting_noise
 from kfjax._verbs.execution import Reply, Verb
+from kfjax._verbs.sharing import quick_plan
 
 _PASSES_IF_SHARED = 0.05  # the covariances are most of the filter's work
 
@@ -68,31 +70,33 @@ class SmoothResult(eqx.Module, HasStatus):
     status: Int[Array, "..."]
 
 
-def _may_share_covariances(call: Call) -> bool:
-    """Whether many series have one model and, to judge by the first few, no gaps."""
-    if not is_on_one_device(call.y) or memory.device_capacity() is not None:
-        return False
-    if not (call.layout.one_model and call.model.is_linear and call.layout.size >= LEAST_BATCH):
-        return False
-    return not np.isnan(np.asarray(call.y).reshape(call.layout.size, -1)[:LEAST_BATCH]).any()
+def _shared_model_plan(call: Call) -> Plan | None:
+    """If many series have one model and, to judge by the first few, no gaps."""
+    layout, on_cpu = call.layout, memory.device_capacity() is None
+    if not (on_cpu and layout.one_model and call.model.is_linear and layout.size >= LEAST_BATCH):
+        return None
+    if np.isnan(np.asarray(call.y).reshape(layout.size, -1)[:LEAST_BATCH]).any():
+        return None
+    return dataclasses.replace(call.plan, shortcut="alone", same_gaps=True)
 
 
-def _executed(verb: Verb, call: Call, timed: tuple[str, ...], shares: bool = False) -> PyTree:
+def _executed(
+    verb: Verb,
+    call: Call,
+    timed: tuple[str, ...],
+    quick: Callable[[Call], Plan | None] = lambda call: None,
+) -> PyTree:
     """A direct call compiles the plain kernel only if it has no quick way, or that fails."""
     run = functools.partial(execute, verb, timed=timed, approximate=Approximate.NOISE)
     if not is_on_one_device((call.description, call.y, call.inputs)):
         return run(call)
     call = noting_noise(call)
-
-    def attempt(shortcut: Literal["alone", "never"], passes: float) -> PyTree:
-        plan = dataclasses.replace(call.plan, shortcut=shortcut)
-        return run(call._replace(plan=plan), passes=passes)
-
-    if shares or call.plan.parallel:
-        found = attempt("alone", _PASSES_IF_SHARED if shares else 1)
+    plan = dataclasses.replace(call.plan, shortcut="alone") if call.plan.parallel else quick(call)
+    if plan is not None:
+        found = run(call._replace(plan=plan), passes=_PASSES_IF_SHARED if plan.same_gaps else 1)
         if np.isfinite(np.asarray(getattr(found, "log_likelihood", found))).all():
             return found
-    return attempt("never", 1)
+    return run(call._replace(plan=dataclasses.replace(call.plan, shortcut="never")))
 
 
 def _log_likelihood(problem: Problem) -> Reply[Array]:
@@ -133,7 +137,7 @@ def log_likelihood(
         -3.0965
     """
     call = check("log_likelihood", model, y, inputs, form, parallel=parallel)
-    value = _executed(_log_likelihood, call, (), _may_share_covariances(call))
+    value = _executed(_log_likelihood, call, (), _shared_model_plan)
     is_readable = not isinstance(value, jax.core.Tracer) and value.is_fully_addressable
     if is_readable and (failed := np.count_nonzero(~np.isfinite(np.asarray(value)))):
         warnings.warn(
@@ -237,4 +241,4 @@ def smooth(
     call = check(
         "smooth", model, y, inputs, form, parallel=parallel, smooths=True, kept=smoother_size
     )
-    return _executed(_smooth, call, ("smoothed", "lag_one_cov"))
+    return _executed(_smooth, call, ("smoothed", "lag_one_cov"), lambda call: quick_plan(call, 1))

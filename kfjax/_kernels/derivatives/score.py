@@ -101,7 +101,7 @@ class Score(GradientKernel):
             sums, per_step = self.add_step(carry[0], _formulas(step), step.now, step.moves)
             return (sums, covs), (per_step, smoothed)
 
-        zeros = self.no_sums(system), _no_summed_covs(system) if self.moments else {}
+        zeros = self.no_sums(system), no_summed_covs(system) if self.moments else {}
         done = recorded_pass(stepper, needs, lengths)
         first, (sums, covs), (per_step, smoothed) = backward_pass(
             stepper, done, needs, keep, zeros, lengths
@@ -115,13 +115,14 @@ def _smoothed(state: BackwardState) -> Moments:
     return mixed(state.means, state.cov)
 
 
-def _no_summed_covs(system: System) -> Arrays:
+def no_summed_covs(system: System) -> Arrays:
     """Zeros for the sums of smoothed covariances; none if a noise varies in time."""
     if system.varying & _COVARIANCES:
         return {}
     n, rows = len(system.mean), system.y.shape[1] if system.diagonal else 1
     counts = {"transition": 1, "observation": rows}
-    return {k: jnp.zeros((x, n, n, system.lanes), system.mean.dtype) for k, x in counts.items()}
+    lanes, dtype = system.cov_lanes, system.mean.dtype
+    return {name: jnp.zeros((count, n, n, lanes), dtype) for name, count in counts.items()}
 
 
 def _for_em(step: BackStep, sums: Arrays) -> tuple[Moments, Arrays]:

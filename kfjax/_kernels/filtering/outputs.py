@@ -38,7 +38,7 @@ class OutputReader:
     """Reads each step's `Outputs`. A constant R is factorised once, for the rows with no gap."""
 
     def __init__(self, system: System):
-        self._lanes, self._complete = system.lanes, None
+        self._lanes, self._complete = system.cov_lanes, None
         if not system.diagonal and system.is_constant("observation_cov") and not is_for_gpu():
             self._complete = self._decorrelate(system.observation_cov)
 

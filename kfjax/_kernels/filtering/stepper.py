@@ -81,7 +81,8 @@ class Stepper:
                 means=la.join([system.diffuse, state.means], 1),
                 information=augmented.no_information(count, variances, differentiable),
             )
-        return jax.tree.map(lambda x: la.broadcast_lanes(x, system.lanes), state)
+        means, rest = la.broadcast_lanes(state.means, system.lanes), state[1:]
+        return State(means, *jax.tree.map(lambda x: la.broadcast_lanes(x, system.cov_lanes), rest))
 
     def transition(self, now: System) -> Transition:
         """The step's transition matrix A."""

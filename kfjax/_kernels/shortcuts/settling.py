@@ -15,9 +15,8 @@ from kfjax._kernels.filtering.equations import Gains, update_mean
 from kfjax._kernels.filtering.forward import Totals
 from kfjax._kernels.filtering.state import State
 from kfjax._kernels.filtering.stepper import Step, Stepper
-from kfjax._kernels.system import Lengths, Plan, System
+from kfjax._kernels.system import COVARIANCE_TERMS, Lengths, Plan, System
 
-_COVARIANCE_TERMS = ("transition", "process_cov", "observation", "observation_cov")
 # Settling pays when the series is long, or when a step is costly beside the test for it.
 _LEAST_SETTLING_LENGTH, _LEAST_SETTLING_SIZE = 1000, 16
 _FULL_R_LENGTH = 100
@@ -83,7 +82,7 @@ def may_settle(system: System, plan: Plan) -> bool:
     """Whether to try it."""
     # In float32 a slowly shrinking covariance would pass for a settled one.
     is_precise = system.mean.dtype == jnp.float64
-    if not (plan.early_exit and is_precise and system.is_constant(*_COVARIANCE_TERMS)):
+    if not (plan.early_exit and is_precise and system.is_constant(*COVARIANCE_TERMS)):
         return False
     # Seasonal models are large too, but settle too slowly to repay the tests.
     is_large = max(len(system.mean), system.y.shape[1]) >= _LEAST_SETTLING_SIZE

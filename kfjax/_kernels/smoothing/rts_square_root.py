@@ -114,7 +114,7 @@ def smooth_factors(
 
     start = stepper.start()
     last, totals, _, tape = sweeps.forward(forward, start, Totals.zero(system), stepper)
-    eye = la.broadcast_lanes(la.identity(n, start.means), system.lanes)
+    eye = la.broadcast_lanes(la.identity(n, start.means), system.cov_lanes)
     standard = State(jnp.zeros_like(start.means[:, -1:]), eye)
     reports = sweeps.backward(backward, (standard, None, None, None), augment, tape, stepper)[1]
     return reports, outcome_of(stepper, last, totals)
