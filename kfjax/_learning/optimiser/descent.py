@@ -19,6 +19,7 @@ from kfjax._learning.optimiser.groupwise import (
     select,
 )
 from kfjax._learning.optimiser.line_search import Outcome, Point, Search
+from kfjax._learning.optimiser.metric import MEMORY
 from kfjax._learning.optimiser.probe import Probe
 from kfjax._learning.parameters import coordinates
 from kfjax._programs.namespace import namespace
@@ -56,10 +57,14 @@ class Descent(NamedTuple):
     probe: Probe
 
 
-def begin(starts: Vectors, is_rough: Scalars) -> Descent:
+def begin(starts: Vectors, is_rough: Scalars, memory: int = MEMORY) -> Descent:
     """The state before the first point. Without `is_rough`, the other starts are not tried."""
     blank = starts[0]
-    zero, nothing, no = filled(blank, 0, np.int32), line_search.empty(blank), filled(blank, 0, bool)
+    zero, nothing, no = (
+        filled(blank, 0, np.int32),
+        line_search.empty(blank, memory),
+        filled(blank, 0, bool),
+    )
     untested = probe.begin(blank, filled(blank, 0))
     return Descent(is_rough, no, blank, nothing, nothing, starts, zero, zero, untested)
 

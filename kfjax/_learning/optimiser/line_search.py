@@ -76,12 +76,12 @@ class Outcome(NamedTuple):
         return cls(*[filled(like, False, bool)] * 3)
 
 
-def empty(x: Vectors) -> Search:
+def empty(x: Vectors, memory: int = metric.MEMORY) -> Search:
     """A search that has yet to begin."""
     zero, no = filled(x, 0), namespace(x).zeros_like(x)
     trials, fresh = filled(x, 0, np.int32), filled(x, True, bool)
     start = Point(x, filled(x, np.inf), no)
-    return Search(start, zero, no, zero, zero, zero, trials, fresh, metric.empty(x))
+    return Search(start, zero, no, zero, zero, zero, trials, fresh, metric.empty(x, memory))
 
 
 def from_point(
@@ -89,8 +89,9 @@ def from_point(
 ) -> Search:
     """The search from a point that a `move` led to, with this `change` in the gradient."""
     (x, _, gradient), xp = point, namespace(point.x)
+    learned = estimate, move, change
     estimate, move, change = computed_where(
-        fresh, lambda: (metric.empty(x), *[xp.zeros_like(x)] * 2), (estimate, move, change)
+        fresh, lambda: (metric.forgotten(learned[0], x), *[xp.zeros_like(x)] * 2), learned
     )
     step, estimate = metric.newton_step(estimate, move, change, gradient)
     # Rounding can spoil the metric; the gradient always points downhill.

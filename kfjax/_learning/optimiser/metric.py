@@ -21,7 +21,7 @@ from kfjax._learning.optimiser.groupwise import (
 )
 from kfjax._programs.namespace import namespace
 
-_LARGEST_DENSE, _MEMORY = 32, 20
+_LARGEST_DENSE, MEMORY = 32, 20
 
 
 class _Memory(NamedTuple):
@@ -32,12 +32,17 @@ class _Memory(NamedTuple):
     weights: Vectors  # 1 / move' change
 
 
-def empty(x: Vectors) -> PyTree:
-    """The metric before any step: the identity."""
+def empty(x: Vectors, memory: int = MEMORY) -> PyTree:
+    """The metric before any step: the identity. L-BFGS has a `memory` of that many steps."""
     if len(x) <= _LARGEST_DENSE:
         return repeated(np.eye(len(x)), x)
-    nothing = repeated(np.zeros((_MEMORY, len(x))), x)
+    nothing = repeated(np.zeros((memory, len(x))), x)
     return _Memory(nothing, nothing, nothing[:, 0])
+
+
+def forgotten(metric: PyTree, x: Vectors) -> PyTree:
+    """The identity again."""
+    return empty(x, len(metric.weights)) if isinstance(metric, _Memory) else empty(x)
 
 
 def _limited_step(
