@@ -55,9 +55,8 @@ class Task:
 
     def stepper(self, size: int) -> Callable[[Progress, Evaluation], Progress]:
         """One turn of the optimiser, for groups of that size."""
-        may_defer = self.blueprint.traits.reduced is not None
         kinds = self.rule.kinds(self.blueprint, size)
-        return functools.partial(loop.advance, self.rule, kinds, may_defer)
+        return functools.partial(loop.advance, self.rule, kinds, self.blueprint.may_defer)
 
 
 def with_usable(data: Split, usable: Array | np.ndarray) -> Split:
@@ -99,6 +98,7 @@ def _surveyed(
     group = dataclasses.replace(group, data=with_usable(group.data, refusal == 0))
     counts = group.only_usable(counts).astype(y.dtype)
     magnitude, changes = group.per_series(_sizes, start)
+    start = rule.moved_start(group, start)
     if number is not None:  # one for all the groups, so that it is drawn once
         start = either(attempt > 0, scattered(group, start, number), start)
     survey = Survey(

@@ -12,11 +12,13 @@ from jaxtyping import Array, PyTree
 
 from kfjax._algebra.rounding import cancellation
 from kfjax._batch.transforms import either
+from kfjax._kernels.system import static
 from kfjax._learning import slopes
 from kfjax._learning.optimiser import descent, optax_steps
 from kfjax._learning.optimiser.descent import Accuracy
 from kfjax._learning.optimiser.groupwise import Scalars, Vectors, computed_where, filled, select
 from kfjax._learning.optimiser.line_search import Outcome, Point
+from kfjax._learning.optimiser.metric import MEMORY
 from kfjax._learning.optimiser.optax_steps import Update
 from kfjax._learning.optimiser.rule import Evaluation, Limits, Rule, Verdict
 from kfjax._learning.parameters import scales
@@ -32,6 +34,8 @@ _GIVEN, _OFF_ZERO, _GUESSED, _RESCALED, _DESCENDING = map(np.int32, range(5))
 _WORTH_RESCALING = 3.0  # a factor nearer to one is left to the optimiser
 _LEAST_FACTOR = 1e-4  # a smaller one is lost in rounding
 _MOST_VARIANCES_TRIED = 8
+# A dynamical system has dozens of nearly flat directions, in which its states make up for a change.
+_LONG_MEMORY = 100
 
 
 class _Context(NamedTuple):
@@ -39,11 +43,14 @@ class _Context(NamedTuple):
     observations: Array
 
 
-class _Setup(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Setup:
     given: Vectors
     is_off_zero: Scalars  # whether moving the start off zero leaves it as it is
     starts: Vectors  # on a first axis: the data's suggestion, and any that the model offers
     update: Update | None
+    memory: int = static(MEMORY)  # of L-BFGS
 
 
 class _Trial(NamedTuple):
@@ -175,7 +182,8 @@ class Gradient(Rule):
             starts = jnp.concatenate([starts, jax.vmap(space.locate, (0, None))(others, frame)])
         before, after = map(space.flattening.flatten, (start, space.values(given, frame)))
         is_same = (jnp.abs(after - before) <= cancellation(before) * jnp.abs(before)).all()
-        setup = _Setup(given, is_same & (not space.held), starts, update)
+        memory = _LONG_MEMORY if group.blueprint.traits.dynamics else MEMORY
+        setup = _Setup(given, is_same & (not space.held), starts, update, memory)
         return _Context(frame.packed(space.flattening), observations), setup
 
     def _asked(self, space: SearchSpace, context: _Context, trial: _Trial) -> Split:
@@ -226,7 +234,7 @@ class Gradient(Rule):
         xp, given, one, no = namespace(start), setup.given, filled(start, 1), may_move & False
         optimizer: PyTree
         if setup.update is None:
-            optimizer = descent.begin(setup.starts, may_move & (limits.tol > 0))
+            optimizer = descent.begin(setup.starts, may_move & (limits.tol > 0), setup.memory)
         else:
             optimizer = optax_steps.begin(setup.update)
         return _State(

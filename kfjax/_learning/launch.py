@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 from kfjax._batch import blocks, memory, sizes, threads
 from kfjax._batch.devices import without_typed_sharding
 from kfjax._kernels.sweeps import LARGE_JOB
+from kfjax._kernels.system import Plan
 from kfjax._learning import evaluation, on_device, padding
 from kfjax._learning.evaluation import Task
 from kfjax._learning.on_device import Traced
@@ -29,10 +30,12 @@ from kfjax._programs.namespace import namespace
 from kfjax._programs.program import Effort, effort_for, jitted, program
 from kfjax._programs.progress import ProgressBar
 from kfjax._verbs.call import Call, effort_of, rough_work
+from kfjax._verbs.sharing import quick_plan
 
 Fields = tuple[dict[str, PyTree], Array]  # of the result, but for the model; and the fault codes
 # The optimiser takes this many series at a time, whose state then stays in the cache.
 _LARGEST_PART, _PART_BYTES = 16384, 2**25
+_SHARING = 128  # series in a block
 _SURVEY_WORK = 100  # for each value
 # Compiling a second route takes about as long as this many multiplications on the general one.
 _WORTH_A_ROUTE = 3e9
@@ -102,11 +105,19 @@ def _schedule(
     def task(route: Blueprint) -> Task:
         work = passes * rough_work(layout, route.work)
         plan = dataclasses.replace(route.plan, is_large=call is not None and work >= LARGE_JOB)
-        effort = Effort.FULL if call is None else effort_of(call, work, not route.traits.reduced)
+        has_wide_steps = not route.traits.reduced and (plan.shortcut != "alone" or plan.same_gaps)
+        effort = Effort.FULL if call is None else effort_of(call, work, has_wide_steps)
         route = dataclasses.replace(route, plan=plan)
         return Task(rule, route, grouping.joint, effort, light)
 
+    def by(plan: Plan) -> Blueprint:
+        return dataclasses.replace(blueprint.general, plan=plan)
+
     routes = [blueprint] * is_reduced + [blueprint.general]
+    if call is not None:  # it compiles one way at a time
+        routes[-1] = by(dataclasses.replace(blueprint.plan, shortcut="never"))
+        if not is_reduced and (plan := quick_plan(call, passes, blueprint.is_pooled)) is not None:
+            routes.insert(0, by(plan))
     return Schedule(tuple(map(task, routes)), options.stages, options.starts, options.history)
 
 
@@ -132,7 +143,7 @@ def _whole_fit(grouping: Grouping, options: Options, data: Data, tol: PyTree) ->
 
 def traced(grouping: Grouping, options: Options, data: Data, tol: PyTree) -> Fields:
     """The fit as one program."""
-    is_mixed = grouping.joint and not all(p.shared for p in grouping.blueprint.parameters)
+    is_mixed = grouping.joint and not grouping.blueprint.is_pooled
     if is_mixed and jax.export.is_symbolic_dim(grouping.size):
         raise ValueError(
             "The number of series is symbolic, so the fit must share all its parameters or none. "
@@ -187,6 +198,8 @@ def _block_size(task: Task, size: int, tol: float) -> int:
     # Least squares for a shared coefficient needs all the series at once.
     if any(p.shared and p.name in task.rule.solved(blueprint) for p in blueprint.parameters):
         return size
+    if blueprint.plan.same_gaps:  # each block finds the covariances anew
+        return min(size, _SHARING)
     # Series that end apart leave a large block nearly empty; with no `tol` they end together.
     choose = sizes.block_size if task.joint or tol == 0 else sizes.least_block_size
     return choose(size, blueprint.layout.states, blueprint.work)

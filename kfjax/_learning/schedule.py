@@ -40,7 +40,7 @@ class Stage(NamedTuple):
 class Schedule(NamedTuple):
     """All that is static about a fit."""
 
-    routes: tuple[Task, ...]  # the reduced form, if it is used, and then the general route
+    routes: tuple[Task, ...]  # any quick one, and then the general route
     stages: tuple[Stage, ...]
     starts: int
     history: int

@@ -23,6 +23,8 @@ class Traits(NamedTuple):
     damped: tuple[tuple[str, str], ...] = ()  # a variance, and the autoregression that it drives
     reduced: ReducedForm | None = None  # the route that the fit takes, if not the general one
     columns: tuple[str, ...] = ()  # whose entries are that form's coefficients
+    # Those that are the terms of a dynamical system to identify from the data, and those terms.
+    dynamics: tuple[tuple[str, str], ...] = ()
 
 
 class Hooks:
@@ -75,6 +77,10 @@ class Hooks:
 
     def _typical(self, y: Data) -> Data:
         """The data that set a fit's scales: with gaps for any that the noise will discount."""
+        return y
+
+    def _rough_signal(self, y: Data) -> Data:
+        """The data on the scale of the states' effect: for counts, about their logarithm."""
         return y
 
     def _guess(self, y: Data) -> Guesses:

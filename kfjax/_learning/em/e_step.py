@@ -24,6 +24,7 @@ EM algorithm. Their sums are of z in place of e; these are the same sums, centre
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -78,17 +79,36 @@ class Statistics(NamedTuple):
         return 2 * product(product(self.noise, self.noise_gradient), self.noise)
 
 
-def e_step(values: Split, group: Group) -> dict[str, PyTree]:
-    """The log-likelihood of each series, and its `Statistics` under each noise term's name."""
-    problem, learned = group.problem(values), set(values.merged())
+def e_step(values: Split, group: Group) -> Split:
+    """The log-likelihood of each series, and its `Statistics` under each noise term's name.
+
+    Series with one model need only their sums, which `statistics_in` reads.
+    """
+    problem, learned = group.problem(values), set(group.blueprint.learned_terms)
     score = Score(frozenset(map(_field, learned)), bool(learned & {"transition", "observation"}))
     found, log_likelihood, *_ = problem.solve(score)  # G_W, G_V, m and P
-    states = _state_slices(group, values)
+    states, pool = _state_slices(group, values), group if _has_one_model(group, values) else None
     statistics = {
-        regression.noise: _statistics(regression, problem.system, found, states)
+        regression.noise: _statistics(regression, problem.system, found, states, pool)
         for regression in regressions(group.terms(values), learned)
     }
-    return statistics | {"log_likelihood": log_likelihood}
+    own: dict[str, PyTree] = {"log_likelihood": log_likelihood}
+    return Split(own | statistics, {}) if pool is None else Split(own, statistics)
+
+
+def statistics_in(found: Split, regression: Regression, values: Split, group: Group) -> Statistics:
+    """From an `e_step`. With one model they are an average series', which stands for all."""
+    if regression.noise in found.own:
+        return found.own[regression.noise]
+    average = jax.tree.map(lambda x: x / group.count, found.common[regression.noise])
+    system, states = group.problem(values).system, _state_slices(group, values)
+    if regression.noise in system.varying:
+        return average
+    return average._replace(noise=_read(regression.noise, system.arrays(), system, states))
+
+
+def _has_one_model(group: Group, values: Split) -> bool:
+    return not group.leaves(values).own
 
 
 def _s_ff(regression: Regression, system: System, found: Gradients, weights: Array) -> Array:
@@ -97,27 +117,60 @@ def _s_ff(regression: Regression, system: System, found: Gradients, weights: Arr
     return einsum("stw,stj,stk->swjk", weights, means, means) + summed_cov  # sum (m m' + P)
 
 
+def _pooled_s_ff(
+    regression: Regression, system: System, found: Gradients, weights: Array, pool: Group
+) -> Array:
+    """Its sum over the series, for much less work; most of all if they have the same `weights`."""
+    means, summed_cov = _regressors(regression, system, found, weights)
+    means, is_alike = pool.only_usable(means), len(weights) == 1
+    squares = einsum("stj,stk->tjk" if is_alike else "stj,stk->stjk", means, means)
+    squares = squares.reshape(-1, *squares.shape[-2:])
+    s_ff = einsum("tw,tjk->wjk", weights.reshape(len(squares), -1), squares)
+    if not isinstance(summed_cov, int):
+        s_ff += pool.total(summed_cov[:1] if is_alike else summed_cov)
+    return s_ff[None]
+
+
 def _statistics(
-    regression: Regression, system: System, found: Gradients, states: dict[str, slice]
+    regression: Regression,
+    system: System,
+    found: Gradients,
+    states: dict[str, slice],
+    pool: Group | None,
 ) -> Statistics:
-    noise = _read(regression.noise, system.arrays(), system, states)
-    weights = _counted_steps(regression, system).astype(noise.dtype)
-    noise, weights = (
-        jnp.broadcast_to(x, (system.batch_size, *x.shape[1:])) for x in (noise, weights)
+    """For each series, or as one sum over those of the `pool`."""
+
+    def each(x: Array) -> Array:
+        return jnp.broadcast_to(x, (system.batch_size, *x.shape[1:]))
+
+    def gathered(x: Array) -> Array:
+        return each(x) if pool is None else pool.total(x)[None]
+
+    noise, varies = (
+        _read(regression.noise, system.arrays(), system, states),
+        regression.noise in system.varying,
     )
-    varies = regression.noise in system.varying
+    is_alike = pool is not None and pool.blueprint.plan.same_gaps
+    weights = _counted_steps(regression, system.replace(y=system.y[:1]) if is_alike else system)
+    weights, gradients = weights.astype(noise.dtype), jax.tree.map(gathered, found.gradients)
     gradient = noise_gradient = s_ff = information = None
     if regression.coefficients:
-        parts = [_read(name, found.gradients, system, states) for name in regression.coefficients]
+        parts = [_read(name, gradients, system, states) for name in regression.coefficients]
         gradient = jnp.concatenate(parts, 2)
         if varies:
-            information = _information(regression, system, found, weights, noise)
+            information = gathered(
+                _information(regression, system, found, each(weights), each(noise))
+            )
+        elif pool is None:
+            s_ff = _s_ff(regression, system, found, each(weights))
         else:
-            s_ff = _s_ff(regression, system, found, weights)
-    if _field(regression.noise) in found.gradients and not varies:
-        noise_gradient = _read(regression.noise, found.gradients, system, states)
-    constant_noise = None if varies else noise
-    return Statistics(weights.sum(1), constant_noise, gradient, noise_gradient, s_ff, information)
+            s_ff = _pooled_s_ff(regression, system, found, weights, pool)
+    if _field(regression.noise) in gradients and not varies:
+        noise_gradient = _read(regression.noise, gradients, system, states)
+    own_noise = each(noise) if pool is None and not varies else None
+    return Statistics(
+        gathered(weights.sum(1)), own_noise, gradient, noise_gradient, s_ff, information
+    )
 
 
 def _information(
@@ -146,11 +199,12 @@ def _regressors(
                 state = Moments(*map(_one_step_back, state, found.start))
             means.append(state.mean)
             summed = found.summed_covs
-            cov = summed[name] if summed else einsum("stw,stjk->swjk", weights, state.cov)
+            cov = summed[name] if summed else einsum("...tw,...tjk->...wjk", weights, state.cov)
         else:
             is_input = name in ("control", "feedthrough")
             means.append(system.inputs if is_input else jnp.ones((1, 1, 1), weights.dtype))
-    m = jnp.concatenate([jnp.broadcast_to(x, (*weights.shape[:2], x.shape[2])) for x in means], 2)
+    leading = system.batch_size, weights.shape[1]
+    m = jnp.concatenate([jnp.broadcast_to(x, (*leading, x.shape[2])) for x in means], 2)
     m = jnp.where((weights != 0).any(2, keepdims=True), m, 0)  # padding may have overflowed
     if cov is None:
         return m, 0
@@ -211,7 +265,7 @@ def immovable(values: Split, group: Group) -> Array:
     There the complete data fix the coefficient exactly, so EM would return its start.
     """
     system, states = group.problem(values).system, _state_slices(group, values)
-    parameters, terms = {p.name: p for p in group.blueprint.parameters}, group.terms(values)
+    parameters, terms = group.blueprint.learned_terms, group.terms(values)
     checks = []
     for regression in regressions(terms, set(parameters)):
         if not regression.coefficients:

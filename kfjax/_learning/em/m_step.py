@@ -25,19 +25,19 @@ def m_step(
     regression: Regression, stats: Statistics, values: Split, group: Group
 ) -> tuple[dict[str, Array], Array]:
     """One regression's new learned terms, and the rise in log-likelihood to first order."""
-    parameters = {p.name: p for p in group.blueprint.parameters}
+    parameters = group.blueprint.learned_terms
     terms, old = group.terms(values), values.merged()
     new: dict[str, Array] = {}
     change, rise = None, jnp.zeros((), stats.steps.dtype)
     if learned := [(parameters[name], terms[name]) for name in regression.coefficients]:
-        noise_is_own = regression.noise in group.leaves(values).own
+        noise_is_own = regression.noise in map(group.blueprint.term_of, group.leaves(values).own)
         change = _Quadratic(regression, stats, group).best_change(learned, noise_is_own)  # E
         new |= _new_coefficients(learned, old, change)  # W + E
         rise += group.total(stats.gradient * change).sum()
-    if (name := regression.noise) in parameters:
-        excess = _excess_after(stats, change)  # N (new V - V)
-        new[name] = _new_noise(parameters[name], terms[name], old[name], excess, stats.steps, group)
-        moved = terms[name].in_full(new[name] - old[name])
+    if (p := parameters.get(regression.noise)) is not None:
+        excess, term = _excess_after(stats, change), terms[regression.noise]  # N (new V - V)
+        new[p.name] = _new_noise(p, term, old[p.name], excess, stats.steps, group)
+        moved = term.in_full(new[p.name] - old[p.name])
         moved = moved[None] if moved.ndim == 2 else moved
         rise += group.total(stats.noise_gradient * moved).sum()
     return new, rise

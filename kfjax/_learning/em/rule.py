@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from kfjax._algebra.rounding import epsilon
+from kfjax._batch.routes import either
 from kfjax._learning.em import e_step, squarem
 from kfjax._learning.em.m_step import m_step
 from kfjax._learning.gradient import Gradient
@@ -128,15 +129,17 @@ class EM(Rule):
         return 1e-10 if dtype == jnp.float64 else 1e-7
 
     def check(self, model: Model, blueprint: Blueprint) -> None:
-        advice = "Use method=kf.Gradient()."
-        if not isinstance(source := model.source, StateSpaceModel):
+        advice, source = "Use method=kf.Gradient().", model.source
+        if blueprint.is_module and blueprint.traits.dynamics:
+            source = model.describe().terms
+        if not isinstance(source, StateSpaceModel):
             raise ValueError(f"EM has no M-step for a {type(source).__name__}. {advice}")
         if source.cross_cov is not None:
             raise ValueError(f"EM has no M-step for a model with cross_cov. {advice}")
         terms = read_terms(source)
         stationary = states_of(start_blocks(source.initial, blueprint.layout.states), Stationary)
-        for parameter in blueprint.parameters:
-            term = terms[parameter.name]
+        for name, parameter in blueprint.learned_terms.items():
+            term = terms[name]
             reason = _why_no_step(parameter, term, stationary)
             if reason is None and not isinstance(term.value, jax.core.Tracer):
                 correlated = np.all(_fixed_correlations(parameter, np.asarray(term.value)))
@@ -146,10 +149,16 @@ class EM(Rule):
 
     def faults(self, group: Group, start: Split) -> Array:
         fault = e_step.immovable(start, group)
-        for parameter in group.blueprint.parameters:
+        for name, parameter in group.blueprint.learned_terms.items():
             tied = _fixed_correlations(parameter, start.merged()[parameter.name])
-            fault = jnp.where(tied, faults.code(parameter.name, faults.NO_EM_STEP), fault)
+            fault = jnp.where(tied, faults.code(name, faults.NO_EM_STEP), fault)
         return fault
+
+    def moved_start(self, group: Group, start: Split) -> Split:
+        """From loadings of zero the steps would never leave, so it takes the data's start."""
+        if not group.blueprint.traits.dynamics:
+            return start
+        return either(scales.loadings_of(group, start).any(), start, scales.guess(group, start)[0])
 
     def prepare(self, group: Group, start: Split, observations: Array) -> tuple[PyTree, PyTree]:
         if not self.accelerate:
@@ -166,14 +175,17 @@ class EM(Rule):
         return Flattening.of(group).unflatten(trial)
 
     def evaluate(self, request: Split, group: Group) -> Split:
-        return Split(e_step.e_step(request, group), {})
+        return e_step.e_step(request, group)
 
     def read(self, group: Group, context: PyTree, trial: PyTree, found: Split) -> Evaluation:
         each, values = found.own["log_likelihood"], Flattening.of(group).unflatten(trial)
         gain = zero = jnp.zeros((), each.dtype)
         new: dict[str, Array] = {}
-        for regression in e_step.regressions(group.terms(values), set(values.merged())):
-            changed, more = m_step(regression, found.own[regression.noise], values, group)
+        for regression in e_step.regressions(
+            group.terms(values), set(group.blueprint.learned_terms)
+        ):
+            statistics = e_step.statistics_in(found, regression, values, group)
+            changed, more = m_step(regression, statistics, values, group)
             new, gain = new | changed, gain + more
         stepped = Flattening.of(group).flatten(values.like(new))
         return Evaluation(trial, group.total(each), each, zero, (stepped, gain))

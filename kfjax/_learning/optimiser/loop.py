@@ -23,7 +23,7 @@ from kfjax._model.status import Status, first_failure, has_estimates
 from kfjax._programs.namespace import namespace
 
 RUNNING = -1
-DEFERRED = -2  # waiting for a route: at first, and when the reduced form could not serve it
+DEFERRED = -2  # waiting for a route: at first, and when a quick one could not serve it
 # At the first rounding error in the log-likelihood the general route takes over from the reduced
 # form, and at the second a fit has stalled.
 _IMPRECISE, _MEANINGLESS = 1e-6, 0.5

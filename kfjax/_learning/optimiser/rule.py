@@ -76,6 +76,10 @@ class Rule(abc.ABC):
         """The parameters that each evaluation sets by a closed form."""
         return frozenset()
 
+    def moved_start(self, group: Group, start: Split) -> Split:
+        """The start, or another if this rule could not leave it."""
+        return start
+
     @abc.abstractmethod
     def prepare(self, group: Group, start: Split, observations: Array) -> tuple[PyTree, PyTree]:
         """The context, which every evaluation reads, and the setup, which `init` reads."""

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from kfjax._kernels.filtering.likelihood import LogLikelihood
 from kfjax._kernels.system import Plan
+from kfjax._model.builders import built
 from kfjax._model.hooks import Traits
 from kfjax._model.lowering import Approximate, lower
 from kfjax._model.problem import Problem
@@ -82,6 +83,25 @@ class Blueprint:
     def general(self) -> "Blueprint":
         """The same, on the route that serves every series."""
         return dataclasses.replace(self, traits=self.traits._replace(reduced=None))
+
+    @property
+    def may_defer(self) -> bool:
+        """Whether this route can fail where the general one would not."""
+        return self.traits.reduced is not None or self.plan.shortcut == "alone"
+
+    @property
+    def is_pooled(self) -> bool:
+        """Whether the series share every parameter."""
+        return all(parameter.shared for parameter in self.parameters)
+
+    def term_of(self, name: str) -> str:
+        """The term of a `StateSpaceModel` that a leaf stands for, if it does."""
+        return dict(self.traits.dynamics).get(name, name)
+
+    @property
+    def learned_terms(self) -> dict[str, Parameter]:
+        """The parameters, by those terms."""
+        return {self.term_of(parameter.name): parameter for parameter in self.parameters}
 
     @property
     def work(self) -> int:
@@ -160,7 +180,10 @@ class Group(eqx.Module):
         """The terms of one series' `StateSpaceModel`, for their forms and shapes."""
         leaves = self.leaves(values)
         own = {k: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for k, x in leaves.own.items()}
-        return read_terms(self.blueprint.assemble(own | leaves.common))
+        model = self.blueprint.assemble(own | leaves.common)
+        return read_terms(
+            eqx.filter_eval_shape(built, model) if self.blueprint.is_module else model
+        )
 
     def problem(self, values: Split, approximate: Approximate = Approximate.NOTHING) -> Problem:
         """What the kernels take, with `values` as the parameters."""
@@ -184,4 +207,6 @@ class Group(eqx.Module):
 
     def total(self, x: Array) -> Array:
         """The sum of a per-series array over the series that count."""
-        return self.only_usable(jnp.broadcast_to(x, (self.size, *x.shape[1:]))).sum(0)
+        if x.shape[0] == 1 and self.size != 1:  # it stands for each of them
+            return jnp.where(self.usable.any(), x[0] * self.count.astype(x.dtype), 0)
+        return self.only_usable(x).sum(0)

@@ -114,10 +114,23 @@ class Grouping:
         return Group(data, blueprint), start
 
 
+def _has_no_loadings(call: Call, parameters: list[Parameter]) -> bool:
+    """Whether a written-out model is to learn constant terms from loadings that are all zero."""
+    terms = read_terms(call.description.terms)
+    if "observation" not in [p.name for p in parameters] or any(
+        terms[p.name].per_step for p in parameters
+    ):
+        return False
+    loadings = terms["observation"].value
+    return not isinstance(loadings, jax.core.Tracer) and not np.asarray(loadings).any()
+
+
 def _traits(call: Call, names: list[str], parameters: list[Parameter]) -> Traits:
     hooks, layout = call.model.hooks, call.layout
     if call.model.is_written_out or hooks._names_terms:
-        return Traits(frozenset(filter(_MEAN_TERM.fullmatch, names)))
+        is_blind = call.model.is_written_out and _has_no_loadings(call, parameters)
+        dynamics = tuple((name, name) for name in names) if is_blind else ()
+        return Traits(frozenset(filter(_MEAN_TERM.fullmatch, names)), dynamics=dynamics)
     traits = hooks._traits
     shares_columns = any(p.shared for p in parameters if p.name in traits.columns)
     is_short = traits.reduced is not None and layout.length <= traits.reduced.diffuse

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from kfjax._algebra import loops
 from kfjax._kernels.system import TRANSITION_TERMS
 from kfjax._learning.parameters.group import Group, Parameter, Split
+from kfjax._learning.parameters.subspace import start_from_data
 from kfjax._model.hooks import hooks_of
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.shapes import read_terms
@@ -187,6 +188,34 @@ def _default_guess(parameter: Parameter, start: Array) -> Guess:
     return Guess(start, jnp.full_like(start, bounds[1] - bounds[0]))
 
 
+def loadings_of(group: Group, values: Split) -> Array:
+    """Of the first series' dynamical system."""
+    name = next(name for name, term in group.blueprint.traits.dynamics if term == "observation")
+    own, common = group.leaves(values)
+    loadings = own[name][0] if name in own else common[name]
+    return jnp.asarray(loadings, group.y.dtype).reshape(group.y.shape[2], -1)
+
+
+def _dynamics_guesses(group: Group, start: Split) -> dict[str, Guess]:
+    """One for all the series, since the states found from each alone would not be alike."""
+    blueprint, inputs = group.blueprint, group.inputs
+    y = group.per_series(lambda model, y, _: hooks_of(model)._rough_signal(y), start)
+    y, noise = (
+        jnp.where(group.usable[:, None, None], y, jnp.nan),
+        blueprint.learned_terms.get("observation_cov"),
+    )
+    inputs = inputs if inputs is None or inputs.ndim == 3 else inputs[None]
+    is_diagonal = noise is None or noise.constraint == "variance"
+    found, guesses = start_from_data(y, inputs, loadings_of(group, start), is_diagonal), {}
+    for name, term in blueprint.traits.dynamics:
+        if (p := blueprint.learned_terms.get(term)) is not None and term in found:
+            value, scale = found[term]
+            value = jnp.diagonal(value) if p.constraint == "variance" else value
+            scale = scale if p.constraint == "covariance" else _shaped(scale, p.shape, p.shape)
+            guesses[name] = Guess(_shaped(value, p.shape, p.shape)[None], scale[None])
+    return guesses
+
+
 def guess(group: Group, start: Split) -> tuple[Split, Split]:
     """Starting values drawn from the group's data, and the scale of each parameter."""
     blueprint = group.blueprint
@@ -198,6 +227,8 @@ def guess(group: Group, start: Split) -> tuple[Split, Split]:
         return {name: Guess(*map(jnp.asarray, pair)) for name, pair in offered.items()}
 
     found = group.per_series(one, start)
+    if blueprint.traits.dynamics:
+        found |= _dynamics_guesses(group, start)
     values, scales = {}, {}
     for parameter in blueprint.parameters:
         given = start.merged()[parameter.name]
@@ -209,6 +240,7 @@ def guess(group: Group, start: Split) -> tuple[Split, Split]:
             )
         free = jnp.broadcast_to(parameter.free, given.shape) & jnp.isfinite(value)
         values[parameter.name] = jnp.where(free, value, given)
+        scale = jnp.broadcast_to(scale, default.scale.shape)
         scales[parameter.name] = first_positive(scale, default.scale)
     return start.like(values), start.like(scales)
 
