@@ -7,6 +7,7 @@ its start. Any parameter may have leading batch axes.
 
 from kfjax.components._arima import ARIMA
 from kfjax.components._component import Component, Sum
+from kfjax.components._dynamical import LinearDynamicalSystem
 from kfjax.components._families import Binomial, NegativeBinomial, Poisson, StudentT
 from kfjax.components._noise import Noise
 from kfjax.components._periodic import Cycle, Seasonal
@@ -25,6 +26,7 @@ __all__ = [
     "Cycle",
     "DynamicFactor",
     "Level",
+    "LinearDynamicalSystem",
     "NegativeBinomial",
     "Noise",
     "Poisson",

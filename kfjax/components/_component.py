@@ -125,6 +125,7 @@ class Component(eqx.Module, Hooks):
     _per_step_fields: ClassVar[tuple[str, ...] | None] = None
     _linear_fields: ClassVar[tuple[str, ...]] = ()  # those that move only means
     _damped_fields: ClassVar[dict[str, str]] = {}  # a variance, and the damping of what it drives
+    _term_fields: ClassVar[tuple[str, ...]] = ()  # a dynamical system's, named as its terms are
     # For starting values, parts take their patterns out of the data in this order. One below zero
     # starts from the data at its own turn, and the others from what is left at the end.
     _removal_order: ClassVar[int] = 0
@@ -167,7 +168,9 @@ class Component(eqx.Module, Hooks):
 
     # The `Hooks` of the whole model, gathered from its parts.
 
-    _has_component_em = True
+    @property
+    def _has_component_em(self) -> bool:  # type: ignore[override]
+        return not (self._term_fields and _is_ready_made(self))
 
     def _parameter_name(self, path: str) -> str:
         return f"{_name_of(self)}.{path}"
@@ -205,8 +208,13 @@ class Component(eqx.Module, Hooks):
         damped = [
             (f"{k}.{a}", f"{k}.{b}") for k, x in parts.items() for a, b in x._damped_fields.items()
         ]
+        label = next((label for label, part in parts.items() if part._term_fields), None)
+        dynamics = tuple(
+            (f"{label}.{field}", field.replace("initial_", "initial."))
+            for field in (() if label is None else parts[label]._term_fields)
+        )
         if self._non_gaussian is not None:  # nothing then has a closed form
-            return Traits(damped=tuple(damped))
+            return Traits(damped=tuple(damped), dynamics=dynamics)
         forms = [part._differenced for part in parts.values()]
         has_form = len(parts) == len(self.parts_by_name) and None not in forms
         columns = sorted(linear, key=lambda name: name.endswith(".mean"))
@@ -215,6 +223,7 @@ class Component(eqx.Module, Hooks):
             tuple(damped),
             joined(tuple(forms)) if has_form else None,
             tuple(columns),
+            dynamics,
         )
 
     @property
@@ -243,6 +252,10 @@ class Component(eqx.Module, Hooks):
         noise = self._non_gaussian
         return y if noise is None or noise is self else noise._typical(y)
 
+    def _rough_signal(self, y: Data) -> Data:
+        noise = self._non_gaussian
+        return y if noise is None else noise._law().rough(self._typical(y)).astype(y.dtype)
+
     def _guess(self, y: Data) -> Guesses:
         return self._from_parts(y, lambda part, own: part.starting_values(own))
 
@@ -266,9 +279,7 @@ class Component(eqx.Module, Hooks):
 
     def _from_parts(self, y: Data, by_field: Callable[["Component", Data], dict]) -> dict:
         """By parameter name, the starts that each part draws from its share of the data."""
-        parts = self.parts_by_name
-        if (noise := self._non_gaussian) is not None:
-            y = noise._law().rough(self._typical(y)).astype(y.dtype)
+        parts, y = self.parts_by_name, self._rough_signal(y)
         # Seasonal patterns and regressors would otherwise be taken for noise.
         before = {}
         for label, part in sorted(parts.items(), key=lambda item: item[1]._removal_order):

@@ -98,6 +98,13 @@ TABLE = [
         {"outputs": 3, "factors": 2, "noise_order": 1},
         {"loadings": FREE, "coefficients": 0.1, "noise_variances": 1, "noise_ar": 0.1, "mean": 1},
     ),
+    (
+        parts.LinearDynamicalSystem,
+        {"outputs": 3, "states": 2, "inputs": 1},
+        {"transition": EYE, "process_cov": 1.0, "observation": FREE, "observation_cov": 2.0}
+        | {"observation_offset": 0.0, "control": 1.0, "feedthrough": 0.0}
+        | {"initial_mean": 0.0, "initial_cov": FREE},
+    ),
     (parts.ConstantVelocity, *MOTION),
     (parts.ConstantAcceleration, *MOTION),
     (parts.ConstantVelocity, {"intervals": [1, 2]}, {"dimensions": 2, "intervals": [1, 2, 3]}),
