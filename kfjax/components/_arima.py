@@ -16,8 +16,6 @@ from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse, Stationary
 from kfjax._model.terms import Free, Stored
 from kfjax._verbs.arguments import positive_count
-from kfjax.components import _arma_search as arma_search
-from kfjax.components import _moments as moments
 from kfjax.components._component import Component, as_pattern, codes_of, model_of
 from kfjax.components._parameters import (
     ParameterLike,
@@ -28,6 +26,7 @@ from kfjax.components._parameters import (
     variance_parameter,
 )
 from kfjax.components._reduction import Differenced, product
+from kfjax.components._starts import arma_search, moments
 
 Lags = int | tuple[int, ...]  # all lags up to an order, or the chosen ones
 _MOST_STARTS = 4

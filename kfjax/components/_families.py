@@ -9,7 +9,6 @@ from kfjax._model.hooks import Data, Guesses
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.terms import ArrayLike, Free, Stored, as_array, at_start
 from kfjax._verbs.arguments import positive_count
-from kfjax.components import _moments as moments
 from kfjax.components._component import Component
 from kfjax.components._parameters import (
     ParameterLike,
@@ -18,6 +17,7 @@ from kfjax.components._parameters import (
     static_field,
     variance_parameter,
 )
+from kfjax.components._starts import moments
 
 _LEAST_DF, _MOST_DF = 2.1, 100.0
 _OUTLIER = 20  # in median distances from the median

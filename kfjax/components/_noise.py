@@ -8,7 +8,6 @@ from kfjax._kernels.shortcuts.reduced_form import Shock
 from kfjax._model.hooks import Data, Guesses
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.terms import Diagonal, Stored, at_start
-from kfjax.components import _moments as moments
 from kfjax.components._component import Component
 from kfjax.components._parameters import (
     ParameterLike,
@@ -19,6 +18,7 @@ from kfjax.components._parameters import (
 )
 from kfjax.components._reduction import Differenced
 from kfjax.components._stacking import without_states
+from kfjax.components._starts import moments
 
 
 def _output_count(value: ParameterLike, name: str, example: str) -> int:

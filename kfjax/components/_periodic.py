@@ -18,7 +18,6 @@ from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse, Stationary
 from kfjax._model.terms import Diagonal, Free, Stored
 from kfjax._verbs.arguments import concrete, positive_count
-from kfjax.components import _moments as moments
 from kfjax.components._component import Component, as_pattern, codes_of, model_of
 from kfjax.components._parameters import (
     ParameterLike,
@@ -29,6 +28,7 @@ from kfjax.components._parameters import (
     variance_parameter,
 )
 from kfjax.components._reduction import Differenced
+from kfjax.components._starts import moments
 
 # How many periods are tried for a cycle's start.
 _TRIAL_PERIODS = 64

@@ -14,7 +14,6 @@ from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse
 from kfjax._model.terms import ArrayLike, Diagonal, PerStep, Stored, as_array
 from kfjax._verbs.arguments import positive_count
-from kfjax.components import _moments as moments
 from kfjax.components._component import Component, as_pattern, model_of
 from kfjax.components._parameters import (
     ParameterLike,
@@ -25,6 +24,7 @@ from kfjax.components._parameters import (
 )
 from kfjax.components._reduction import Differenced
 from kfjax.components._stacking import without_states
+from kfjax.components._starts import moments
 
 
 def _as_regressors(x: ArrayLike) -> Array:

@@ -16,7 +16,6 @@ from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse
 from kfjax._model.terms import ArrayLike, PerStep, Stored, as_array
 from kfjax._verbs.arguments import positive_count
-from kfjax.components import _moments as moments
 from kfjax.components._component import Component, as_pattern, model_of
 from kfjax.components._parameters import (
     ParameterLike,
@@ -25,6 +24,7 @@ from kfjax.components._parameters import (
     static_field,
     variance_parameter,
 )
+from kfjax.components._starts import moments
 
 
 class _Kinematic(Component):

@@ -11,7 +11,6 @@ from kfjax._model.hooks import Data, Guesses
 from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Diffuse, Stationary
 from kfjax._model.terms import Diagonal, Stored
-from kfjax.components import _moments as moments
 from kfjax.components._component import Component, model_of
 from kfjax.components._parameters import (
     ParameterLike,
@@ -21,6 +20,7 @@ from kfjax.components._parameters import (
     variance_parameter,
 )
 from kfjax.components._reduction import Differenced, product
+from kfjax.components._starts import moments
 
 _CHANGE = (1.0, -1.0)
 

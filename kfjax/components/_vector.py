@@ -12,7 +12,6 @@ from kfjax._model.model import StateSpaceModel
 from kfjax._model.starts import Stationary
 from kfjax._model.terms import Diagonal, Stored
 from kfjax._verbs.arguments import positive_count
-from kfjax.components import _moments as moments
 from kfjax.components._component import Component, as_pattern, model_of
 from kfjax.components._parameters import (
     ParameterLike,
@@ -23,6 +22,7 @@ from kfjax.components._parameters import (
     variance_parameter,
 )
 from kfjax.components._stacking import Part, in_precision_of, stack
+from kfjax.components._starts import moments
 
 _POWER_STEPS = 50
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from kfjax._learning.parameters.scales import magnitude
-from kfjax.components import _moments as moments
+from kfjax.components._starts import moments
 
 _FREQUENCIES, _LAGS = 128, 256
 _ANGLES, _RADII, _EDGE = 25, 9, 0.95

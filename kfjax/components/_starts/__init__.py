@@ -1,0 +1,1 @@
+"""Starting values: sample `moments`, and for ARMA terms the `arma_search`."""
