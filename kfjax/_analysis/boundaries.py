@@ -77,6 +77,8 @@ def boundary_flags(
         reached = judge(jnp.diag(-vector))[0]
     elif constraint == "covariance":
         reached = _covariance_flags(entries, value, judge)
+    elif (one_end := coordinates.finite_end(entries.parameter)) is not None:
+        reached = judge(jnp.diag(one_end[0] - vector))[0]
     elif isinstance(constraint, tuple):
         (low, low_free), (high, high_free) = (judge(jnp.diag(end - vector)) for end in constraint)
         reached = jnp.where(vector < (constraint[0] + constraint[1]) / 2, low, high)

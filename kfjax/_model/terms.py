@@ -114,8 +114,8 @@ class Free(eqx.Module):
         shared: Learn one value for the whole batch, while other terms are per series.
         constraint: For a parameter of your own module: "variance" (each entry at least
             zero), "covariance" (a matrix), "stationary" or "invertible" (the
-            coefficients of an AR or MA polynomial), or an interval `(low, high)`. The
-            covariances of a `StateSpaceModel` need none.
+            coefficients of an AR or MA polynomial), or an interval `(low, high)`, one of
+            whose ends may be infinite. The covariances of a `StateSpaceModel` need none.
 
     Example:
         >>> first_row = kf.Free([[0.5, 0.0], [1.0, 0.0]], mask=[[True, True], [False, False]])

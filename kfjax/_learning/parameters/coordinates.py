@@ -3,6 +3,7 @@
 A standard deviation is a multiple of sinh(x). That is like exp(x) when large, so steps
 span orders of magnitude, and like x near zero, so a variance whose optimum is zero is an
 ordinary optimum and not one at minus infinity. A sine does the same for an interval's ends.
+An interval with one end is a length or a rate, which is measured by its logarithm.
 """
 
 import jax.numpy as jnp
@@ -33,6 +34,13 @@ def _by_factor(parameter: Parameter) -> bool:
 
 def _is_polynomial(parameter: Parameter) -> bool:
     return parameter.constraint in ("stationary", "invertible")
+
+
+def finite_end(parameter: Parameter) -> tuple[float, int] | None:
+    """If its interval has just one end: that end, and the side of it on which the values lie."""
+    if not isinstance(bounds := parameter.constraint, tuple) or np.isfinite(bounds).sum() != 1:
+        return None
+    return (bounds[0], 1) if np.isfinite(bounds[0]) else (bounds[1], -1)
 
 
 def _mask(parameter: Parameter, like: Array) -> Array:
@@ -128,6 +136,8 @@ def to_value(parameter: Parameter, x: Array, start: Array, scale: Array) -> Arra
         shape = x.shape if parameter.shape else (*x.shape, 1)
         value = from_partial_correlations(partial.reshape(shape)).reshape(x.shape)
         value = value if constraint == "stationary" else -value
+    elif (end := finite_end(parameter)) is not None:
+        value = end[0] + end[1] * scale * jnp.exp(x)
     elif isinstance(constraint, tuple):
         low, width, unit = _interval(constraint, scale)
         value = low + width * jnp.sin(unit * x) ** 2
@@ -153,6 +163,8 @@ def to_coordinates(parameter: Parameter, value: Array, start: Array, scale: Arra
         partial = to_partial_correlations(value.reshape(shape)).reshape(value.shape)
         edge = 1 - 4 * epsilon(value)
         return jnp.arctanh(jnp.clip(partial / _largest_partial(scale), -edge, edge))
+    if (end := finite_end(parameter)) is not None:
+        return jnp.log(end[1] * (value - end[0]) / scale)
     if isinstance(constraint, tuple):
         low, width, unit = _interval(constraint, scale)
         return jnp.arcsin(root(jnp.minimum((value - low) / width, 1))) / unit

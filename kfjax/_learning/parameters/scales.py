@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from kfjax._algebra import loops
 from kfjax._kernels.system import TRANSITION_TERMS
+from kfjax._learning.parameters.coordinates import finite_end
 from kfjax._learning.parameters.group import Group, Parameter, Split
 from kfjax._learning.parameters.subspace import start_from_data
 from kfjax._model.hooks import hooks_of
@@ -184,6 +185,8 @@ def _default_guess(parameter: Parameter, start: Array) -> Guess:
         return Guess(start, first_positive(jnp.diagonal(start, axis1=-2, axis2=-1)))
     if parameter.constraint == "variance":
         return Guess(start, first_positive(start))
+    if (end := finite_end(parameter)) is not None:
+        return Guess(start, first_positive(jnp.abs(start - end[0])))
     bounds = parameter.constraint if isinstance(parameter.constraint, tuple) else (0, 1)
     return Guess(start, jnp.full_like(start, bounds[1] - bounds[0]))
 
