@@ -87,7 +87,9 @@ def _tile_by_tile(
 
     def one(first: Index) -> PyTree:
         leaves, structure = jax.tree.flatten(_on_tile(kernel, plan, width, system, first))
-        return structure.unflatten(None if i in unused else x for i, x in enumerate(leaves))
+        return jax.tree.unflatten(
+            structure, [None if i in unused else x for i, x in enumerate(leaves)]
+        )
 
     def fill(index: Array, results: PyTree) -> PyTree:
         first = jnp.minimum(index * width, size - width).astype(jnp.int32)

@@ -195,7 +195,7 @@ def _with_output_terms(found: Arrays, outputs: _Outputs, sums: _Sums) -> tuple[A
     """All the gradients; and by what factor they cancel, which is 1 / (1 - leverage)."""
     pulled = la.total(outputs.weighted_rows[:, :, None] * sums.covs, 1)  # W C V
     leverages = la.total(pulled * outputs.rows, 1)
-    gradients = {}
+    gradients: Arrays = {}
     for part in (found, sums.gradients):
         gradients |= {name: gradients.get(name, 0) + x for name, x in part.items()}
     for name, x in (
