@@ -5,6 +5,7 @@ from kfjax._analysis.criteria import InformationCriteria, information_criteria
 from kfjax._analysis.decomposition import DecomposeResult, ImputeResult, decompose, impute
 from kfjax._analysis.diagnostics import DiagnoseResult, diagnose
 from kfjax._analysis.disturbances import DisturbanceResult, disturbances
+from kfjax._analysis.prediction import PredictionResult, predict_at
 from kfjax._analysis.residual_tests import HypothesisTest
 from kfjax._analysis.standard_errors import StandardErrors, standard_errors
 from kfjax._analysis.summary import Summary, summarize
@@ -69,6 +70,7 @@ __all__ = [
     "InformationResult",
     "NonlinearModel",
     "PerStep",
+    "PredictionResult",
     "Predictive",
     "RegressionResult",
     "SimulationResult",
@@ -105,6 +107,7 @@ __all__ = [
     "log_likelihood",
     "plot",
     "predict",
+    "predict_at",
     "recursive_least_squares",
     "sample_posterior",
     "sample_size",

@@ -256,6 +256,7 @@ class Model:
             ]
             culprits = [names[i] for i in feeding if error.is_suspect(leaves[i])]
             culprits = culprits or [names[i] for i in feeding]
+            culprits = [name for name in culprits if "._" not in name]  # users gave none of those
             if not culprits:
                 raise
             advice = self.hooks._advice(culprits[0]) if error.is_about_rows else ""

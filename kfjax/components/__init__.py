@@ -9,6 +9,7 @@ from kfjax.components._arima import ARIMA
 from kfjax.components._component import Component, Sum
 from kfjax.components._dynamical import LinearDynamicalSystem
 from kfjax.components._families import Binomial, NegativeBinomial, Poisson, StudentT
+from kfjax.components._matern import Matern
 from kfjax.components._noise import Noise
 from kfjax.components._periodic import Cycle, Seasonal
 from kfjax.components._regression import Regression
@@ -27,6 +28,7 @@ __all__ = [
     "DynamicFactor",
     "Level",
     "LinearDynamicalSystem",
+    "Matern",
     "NegativeBinomial",
     "Noise",
     "Poisson",

@@ -104,6 +104,14 @@ class Component(eqx.Module, Hooks):
         parts[chosen[0]] = parts[chosen[0]]._with_regressors(x)
         return Sum(parts.values()) if isinstance(self, Sum) else parts[chosen[0]]
 
+    def with_times(self, times: ArrayLike) -> "Component":
+        """The same model with each `Matern` at other times, such as past and future ones."""
+        parts = self.parts_by_name.values()
+        if not any(part._has_times for part in parts):
+            raise ValueError("with_times is for a model with a Matern, and this one has none.")
+        moved = [dataclasses.replace(x, times=times) if x._has_times else x for x in parts]  # type: ignore[call-arg]
+        return Sum(moved) if isinstance(self, Sum) else moved[0]
+
     def with_exposure(self, exposure: ArrayLike) -> "Component":
         """The same model of counts with other exposures or trials, such as past and future ones."""
         if (noise := self._non_gaussian) is None:
@@ -120,6 +128,7 @@ class Component(eqx.Module, Hooks):
     _is_noise: ClassVar[bool] = False
     _is_gaussian: ClassVar[bool] = True
     _has_regressors: ClassVar[bool] = False
+    _has_times: ClassVar[bool] = False
     _exposure_field: ClassVar[str | None] = None  # for counts, what `with_exposure` sets
     # Those with an entry for each row. A fit rounds its rows up only if every part has said.
     _per_step_fields: ClassVar[tuple[str, ...] | None] = None
@@ -178,6 +187,8 @@ class Component(eqx.Module, Hooks):
     def _advice(self, name: str) -> str:
         label, field = name.split(".", 1)
         part = self.parts_by_name[label]
+        if part._has_times:
+            return " model.with_times(times) gives it others, such as past and future ones."
         if not (part._has_regressors and field in (part._per_step_fields or ())):
             return ""
         return " model.with_regressors(x) gives it other rows, such as past and future ones."

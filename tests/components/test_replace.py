@@ -105,6 +105,11 @@ TABLE = [
         | {"observation_offset": 0.0, "control": 1.0, "feedthrough": 0.0}
         | {"initial_mean": 0.0, "initial_cov": FREE},
     ),
+    (
+        parts.Matern,
+        {"times": [0, 1]},
+        {"times": [0, 1, 3], "order": 0.5, "variance": 2, "lengthscale": FREE},
+    ),
     (parts.ConstantVelocity, *MOTION),
     (parts.ConstantAcceleration, *MOTION),
     (parts.ConstantVelocity, {"intervals": [1, 2]}, {"dimensions": 2, "intervals": [1, 2, 3]}),

@@ -96,6 +96,12 @@ OF_SERIES = {
     "log_likelihood of own models": lambda y: kf.log_likelihood(Level(y[:, 5, 0]) + Noise(2.0), y),
     "log_likelihood of many parts": lambda y: kf.log_likelihood(many_parts(), y),
     "log_likelihood in continuous time": lambda y: kf.log_likelihood(continuous(), y),
+    "predict_at": lambda y: kf.predict_at(
+        components.Matern(np.arange(12) ** 2, 2.5) + Noise(), y, [0.5, 7.0]
+    ),
+    "log_likelihood of a dynamical system": lambda y: kf.log_likelihood(
+        components.LinearDynamicalSystem(1, 2, observation=1.0), y
+    ),
     "filter": lambda y: kf.filter(LEVEL, y),
     "filter parallel": lambda y: kf.filter(proper(), y, parallel=True),
     "smooth": lambda y: kf.smooth(LEVEL, y),
