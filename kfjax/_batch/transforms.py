@@ -39,6 +39,7 @@ from kfjax._kernels.derivatives.pullbacks import has_pullback, pullback
 from kfjax._kernels.derivatives.score import Score
 from kfjax._kernels.filtering.likelihood import LogLikelihood
 from kfjax._kernels.kernel import Answer, Kernel, Outcome
+from kfjax._kernels.shortcuts.differenced import DifferencedLikelihood, DifferencedScore
 from kfjax._kernels.system import Plan, System
 from kfjax._programs import progress
 from kfjax._programs.debugging import without_debugging
@@ -221,8 +222,16 @@ def _join_vmap(arrays: Sequence[Array], axes: Sequence[int | None], *, job: _Job
 batching.primitive_batchers[_call] = _join_vmap
 
 
-def _scores(system: System, names: frozenset[str], plan: Plan) -> tuple[_Arrays, Outcome]:
-    found, outcome = run(Score(names), system, dataclasses.replace(plan, parallel=False))
+def _scores(
+    kernel: Kernel, system: System, names: frozenset[str], plan: Plan
+) -> tuple[_Arrays, Outcome]:
+    """The gradient of that kernel's log-likelihood."""
+    score = (
+        DifferencedScore(names, form=kernel.form)
+        if isinstance(kernel, DifferencedLikelihood)
+        else Score(names)
+    )
+    found, outcome = run(score, system, dataclasses.replace(plan, parallel=False))
     return _where_valid(found.gradients, outcome), outcome
 
 
@@ -245,10 +254,12 @@ def _jvp(arrays: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, job: _
     wanted = {name: x for name, x in live.items() if name != "diffuse"}
     tangent: Answer
     if isinstance(kernel, LogLikelihood) and system.approximation is None:
-        gradients, outcome = _scores(system, frozenset(wanted), plan)
+        gradients, outcome = _scores(kernel, system, frozenset(wanted), plan)
         terms = [jnp.sum(x * live[k], tuple(range(1, x.ndim))) for k, x in gradients.items()]
         return [outcome.log_likelihood], [sum(terms, jnp.zeros_like(outcome.log_likelihood))]
 
+    if isinstance(kernel, DifferencedScore):  # the gradient must go where its derivative will
+        job = job._replace(plan=dataclasses.replace(plan, shortcut="never"))
     results = _call.bind(*arrays, job=job)
     answer = jax.tree.unflatten(job.answer, results)
     if has_pullback(kernel) and system.approximation is None:
@@ -289,7 +300,7 @@ def _transpose(
         )
         parts.append(_where_valid(found.gradients, outcome))
     if of_value is not None:
-        scores = _scores(system, frozenset(wanted), plan)[0]
+        scores = _scores(job.kernel.kernel, system, frozenset(wanted), plan)[0]
         parts.append(
             {k: x * jnp.expand_dims(of_value, range(1, x.ndim)) for k, x in scores.items()}
         )

@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from kfjax._batch import blocks, memory, sizes, threads
 from kfjax._batch.devices import without_typed_sharding
+from kfjax._kernels.shortcuts.reduced_form import has_inner_gaps
 from kfjax._kernels.sweeps import LARGE_JOB
 from kfjax._kernels.system import Plan
 from kfjax._learning import evaluation, on_device, padding
@@ -59,9 +60,7 @@ def _suits_reduced_form(grouping: Grouping, y: Array | np.ndarray) -> Scalars:
     xp, groups = namespace(y), 1 if grouping.joint else y.shape[0]
     if grouping.blueprint.traits.reduced is None:
         return xp.zeros(groups, bool)
-    seen = ~xp.isnan(y[..., 0])
-    runs = (seen[:, 1:] & ~seen[:, :-1]).sum(1) + seen[:, 0].astype(int)
-    return (runs <= 1).reshape(groups, -1).all(1)
+    return ~has_inner_gaps(y).reshape(groups, -1).any(1)
 
 
 def _concluded(grouping: Grouping, pool: bool, record: Record, size: int) -> Fields:

@@ -8,6 +8,7 @@ transition are always zero or one. Ready-made models say more, through `hooks`.
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, Protocol, runtime_checkable
 
 import jax
@@ -114,6 +115,15 @@ def written_out(model: StateSpaceModel) -> StateSpaceModel:
 def build_batch(module: Builder, batches: Batches | None = None) -> StateSpaceModel:
     """Build a model for each series of a module with these batch axes, or its declared ones."""
     batches = batch_shapes(module) if batches is None else batches
+    if not any(batches):
+        return built(module)
+    return over_batch(lambda one: written_out(built(one)), module, batches)[0]
+
+
+def over_batch(
+    function: Callable[[PyTree], PyTree], module: PyTree, batches: Batches
+) -> tuple[PyTree, Shape]:
+    """The function of each series' module, with the batch axes leading; and those axes."""
     leaves, structure = jax.tree.flatten(at_start(module))
     try:
         batch = jnp.broadcast_shapes(*batches)
@@ -121,7 +131,7 @@ def build_batch(module: Builder, batches: Batches | None = None) -> StateSpaceMo
         shapes = sorted({shape for shape in batches if shape})
         raise ValueError(f"The batch axes of the model do not broadcast: {shapes}.") from None
     if not batch:
-        return built(module)
+        return function(at_start(module)), batch
     mapped = {
         i: jnp.broadcast_to(x, batch + (own := x.shape[len(shape) :])).reshape(
             math.prod(batch), *own
@@ -130,8 +140,8 @@ def build_batch(module: Builder, batches: Batches | None = None) -> StateSpaceMo
         if shape
     }
 
-    def one(mapped: dict[int, Array]) -> StateSpaceModel:
+    def one(mapped: dict[int, Array]) -> PyTree:
         filled = [mapped.get(i, leaf) for i, leaf in enumerate(leaves)]
-        return written_out(built(jax.tree.unflatten(structure, filled)))
+        return function(jax.tree.unflatten(structure, filled))
 
-    return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), vmapped(one)(mapped))
+    return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), vmapped(one)(mapped)), batch

@@ -56,6 +56,12 @@ class Call(NamedTuple):
     kept: int
     smooths: bool
 
+    @property
+    def diffuse_states(self) -> int:
+        """How many states have a diffuse start."""
+        blocks = start_blocks(self.description.terms.initial, self.layout.states)
+        return len(states_of(blocks, Diffuse))
+
 
 @functools.lru_cache(maxsize=256)
 def _checked_layout(
@@ -187,7 +193,7 @@ def effort_of(call: Call, work: float, takes_matrices: bool = True) -> Effort:
     """
     description, layout = call.description, call.layout
     work *= 1 if description.family is None else description.family.cost
-    diffuse = len(states_of(start_blocks(description.terms.initial, layout.states), Diffuse))
+    diffuse = call.diffuse_states
     is_exact = diffuse == description.plain_roots and layout.dtype == np.float64
     is_long = takes_matrices and diffuse > 1 and (call.smooths or not is_exact)
     is_wide = takes_matrices and layout.states > _FEW_STATES

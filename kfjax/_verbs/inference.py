@@ -17,9 +17,12 @@ from kfjax._kernels.filtering.forward import Filter
 from kfjax._kernels.filtering.likelihood import LogLikelihood
 from kfjax._kernels.non_gaussian.filters import CountFilter, RobustFilter
 from kfjax._kernels.non_gaussian.mode import with_family
+from kfjax._kernels.shortcuts.differenced import DifferencedLikelihood
+from kfjax._kernels.shortcuts.reduced_form import ReducedForm, has_inner_gaps
 from kfjax._kernels.shortcuts.shared_model import LEAST_BATCH
 from kfjax._kernels.smoothing.smoother import Smoother
 from kfjax._kernels.system import Plan
+from kfjax._model.builders import over_batch
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.lowering import Approximate
 from kfjax._model.non_gaussian.predictive import Predictive
@@ -28,11 +31,14 @@ from kfjax._model.protocol import AnyModel
 from kfjax._model.shapes import Layout
 from kfjax._model.status import HasStatus
 from kfjax._model.terms import ArrayLike
+from kfjax._programs.program import is_traced
 from kfjax._verbs.call import Call, FormName, check, execute, noting_noise
-from kfjax._verbs.execution import Reply, Verb
+from kfjax._verbs.execution import Batched, Reply, Verb
 from kfjax._verbs.sharing import quick_plan
 
 _PASSES_IF_SHARED = 0.05  # the covariances are most of the filter's work
+# Compiling a model's ARIMA form takes about as long as this many multiplications without it.
+_WORTH_A_FORM, _FEW_STATES, _USUAL_REPEATS = 1e10, 3, 1000
 
 
 class FilterResult(eqx.Module, HasStatus):
@@ -104,6 +110,41 @@ def _log_likelihood(problem: Problem) -> Reply[Array]:
     return found.log_likelihood, found.fault
 
 
+@dataclasses.dataclass(frozen=True)
+class _ByDifferences:
+    form: ReducedForm
+
+    def __call__(self, problem: Problem, arrays: dict[str, Array]) -> Reply[Array]:
+        found = problem.solve(DifferencedLikelihood(self.form), problem.system.replace(**arrays))
+        return found.log_likelihood, found.fault
+
+
+def _repaying_form(call: Call, repeats: float) -> ReducedForm | None:
+    """The model's ARIMA form, if the call is traced and that many runs repay compiling it too."""
+    layout, form = call.layout, call.model.hooks._traits.reduced
+    if form is None or not is_traced((call.description, call.y)) or call.plan.parallel:
+        return None
+    if jax.default_backend() != "cpu" or jax.export.is_symbolic_dim(layout.size):
+        return None
+    fits = layout.outputs == 1 and layout.length > form.diffuse and layout.states > _FEW_STATES
+    if not (fits and repeats * layout.size * layout.work >= _WORTH_A_FORM):
+        return None
+    is_known = not isinstance(call.y, jax.core.Tracer)
+    return (
+        None
+        if is_known and has_inner_gaps(np.asarray(call.y).reshape(-1, layout.length, 1)).any()
+        else form
+    )
+
+
+def likelihood_of(call: Call, repeats: float) -> Array:
+    """Of a checked call. If it is traced, it is expected to be run about that many times."""
+    if (form := _repaying_form(call, repeats)) is None:
+        return _executed(_log_likelihood, call, (), _shared_model_plan)
+    arrays = over_batch(lambda one: one._reduced_arrays(), call.model.source, call.model.batches)
+    return execute(_ByDifferences(form), call, extras={"arrays": Batched(*arrays)})
+
+
 def log_likelihood(
     model: AnyModel,
     y: ArrayLike,
@@ -137,7 +178,7 @@ def log_likelihood(
         -3.0965
     """
     call = check("log_likelihood", model, y, inputs, form, parallel=parallel)
-    value = _executed(_log_likelihood, call, (), _shared_model_plan)
+    value = likelihood_of(call, _USUAL_REPEATS)
     is_readable = not isinstance(value, jax.core.Tracer) and value.is_fully_addressable
     if is_readable and (failed := np.count_nonzero(~np.isfinite(np.asarray(value)))):
         warnings.warn(

@@ -11,9 +11,7 @@ from kfjax._batch import memory
 from kfjax._kernels.shortcuts.many_outputs import has_many_outputs
 from kfjax._kernels.shortcuts.trials import FEWEST_SHARING
 from kfjax._kernels.system import COVARIANCE_TERMS, Plan
-from kfjax._model.lowering import states_of
 from kfjax._model.shapes import read_terms
-from kfjax._model.starts import Diffuse, start_blocks
 from kfjax._verbs.call import Call
 
 _WORTH_REDUCING = 2e7  # multiplications, in the whole job
@@ -30,7 +28,7 @@ def quick_plan(call: Call, passes: float, may_share: bool = True) -> Plan | None
     layout, model = call.layout, call.description.terms
     if not call.model.is_linear or call.plan.parallel or memory.device_capacity() is not None:
         return None
-    if len(states_of(start_blocks(model.initial, layout.states), Diffuse)):
+    if call.diffuse_states:
         return None
     terms = read_terms(model)
     one_model = not any(x.batch for k, x in terms.items() if k in COVARIANCE_TERMS or x.is_cov)

@@ -28,8 +28,10 @@ from kfjax._kernels.kernel import Answer, DirectKernel, Outcome
 from kfjax._kernels.shortcuts.chandrasekhar import Recursion, Start
 from kfjax._kernels.shortcuts.gls import lengths, regress
 from kfjax._kernels.system import Plan, System
+from kfjax._programs.namespace import namespace
 
 Arrays = dict[str, Array]
+LARGEST_ERROR = 1e-6  # of rounding, in a log-likelihood; beyond it the general kernel takes over
 _SIZE_FOR_TILES = 8
 
 
@@ -115,6 +117,12 @@ def _less(z: Matrix, columns: Matrix, coefficients: Vector) -> Matrix:
     """z less its mean. A mean that overflows must not pass for a gap."""
     rest = z - la.matvec(columns, coefficients)[:, None]
     return jnp.where(jnp.isnan(rest) & ~jnp.isnan(z), jnp.inf, rest)
+
+
+def has_inner_gaps(y: Array | np.ndarray) -> Array:
+    """Which series of a batch-first y have a gap between observations, which the form cannot."""
+    seen = ~namespace(y).isnan(y[..., 0])
+    return (seen[:, 1:] & ~seen[:, :-1]).sum(1) + seen[:, 0].astype(int) > 1
 
 
 def as_system(form: ReducedForm, arrays: Arrays, y: Array) -> System:

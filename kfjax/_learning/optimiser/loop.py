@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from kfjax._algebra.rounding import epsilon
+from kfjax._kernels.shortcuts.reduced_form import LARGEST_ERROR
 from kfjax._learning.optimiser.groupwise import (
     Scalars,
     Vectors,
@@ -24,9 +25,7 @@ from kfjax._programs.namespace import namespace
 
 RUNNING = -1
 DEFERRED = -2  # waiting for a route: at first, and when a quick one could not serve it
-# At the first rounding error in the log-likelihood the general route takes over from the reduced
-# form, and at the second a fit has stalled.
-_IMPRECISE, _MEANINGLESS = 1e-6, 0.5
+_MEANINGLESS = 0.5  # at this rounding error in the log-likelihood a fit has stalled
 # A gain in log-likelihood that shows that a rule had not found a peak.
 _MATERIAL = 1e-3
 
@@ -185,7 +184,7 @@ def _recorded(progress: Progress, found: Evaluation, verdict: Verdict, may_defer
         if not may_defer:
             is_lost = (status == Status.OK) & (rounding_error > _MEANINGLESS)
             return first_failure((is_lost, Status.STALLED), otherwise=status), verdict.culprit
-        is_sure = rounding_error <= _IMPRECISE + progress.limits.noise(objective)
+        is_sure = rounding_error <= LARGEST_ERROR + progress.limits.noise(objective)
         is_lost = (has_estimates(status) & ~is_sure) | (status == Status.STALLED) | has_no_start
         return xp.where(is_lost, DEFERRED, status), verdict.culprit
 
