@@ -15,7 +15,7 @@ FOLDER = pathlib.Path(__file__).with_name("reference")
 TOPICS = {
     "models": ("Models", ("_model", "_sequential.continuous", "_nonlinear")),
     "components": ("Components", ("components",)),
-    "inference": ("Filter, smooth, forecast, sample", ("_verbs",)),
+    "inference": ("Filter, smooth, forecast, sample", ("_verbs", "_numpyro")),
     "fitting": ("Fitting", ("_learning",)),
     "analysis": ("Reading a fit", ("_analysis", "plot")),
     "sequential": ("Sequential methods", ("_sequential",)),

@@ -7,6 +7,7 @@ import numpyro.distributions as dist
 from numpyro.infer import MCMC, NUTS
 
 import kfjax as kf
+from kfjax.distributions import StateSpace
 
 
 def local_level(step_sd, noise_sd):
@@ -22,7 +23,7 @@ def local_level(step_sd, noise_sd):
 def model(y):
     step_sd = numpyro.sample("step_sd", dist.HalfNormal(100.0))
     noise_sd = numpyro.sample("noise_sd", dist.HalfNormal(300.0))
-    numpyro.factor("y", kf.log_likelihood(local_level(step_sd, noise_sd), y))
+    numpyro.sample("y", StateSpace(local_level(step_sd, noise_sd), len(y)), obs=y)
 
 
 def sample(draws=1000):

@@ -1,6 +1,6 @@
 """A differentiable Kalman filter and smoother in JAX, for many series at once."""
 
-from kfjax import components, datasets, plot, tables
+from kfjax import components, datasets, distributions, plot, tables
 from kfjax._analysis.criteria import InformationCriteria, information_criteria
 from kfjax._analysis.decomposition import DecomposeResult, ImputeResult, decompose, impute
 from kfjax._analysis.diagnostics import DiagnoseResult, diagnose
@@ -90,6 +90,7 @@ __all__ = [
     "decompose",
     "detect_change",
     "diagnose",
+    "distributions",
     "disturbances",
     "enable_cache",
     "extended_filter",

@@ -6,6 +6,7 @@ _EXTRAS = {
     "plot": ("matplotlib",),
     "tables": ("narwhals", "dateutil"),
     "holidays": ("holidays",),
+    "numpyro": ("numpyro",),
     "excel": ("openpyxl",),
     "files": ("pyarrow", "dateutil", "charset_normalizer", "filelock", "platformdirs"),
 }

@@ -21,7 +21,7 @@ LAYERS = [
     {"_analysis"},
     {"_optional", "_calendar"},
     {"_auto"},
-    {"_tables", "_sharding", "plot", "datasets"},
+    {"_tables", "_sharding", "plot", "datasets", "_numpyro", "distributions"},
     {"_saving"},
     {"_files"},
 ]
@@ -79,6 +79,6 @@ import sys, jax
 before = dict(jax.config.values)
 import kfjax
 assert all(jax.config.values[name] == value for name, value in before.items())
-assert not {"matplotlib", "pandas", "polars", "pyarrow", "narwhals"} & set(sys.modules)
+assert not {"matplotlib", "pandas", "polars", "pyarrow", "narwhals", "numpyro"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True, cwd=PACKAGE.parent)

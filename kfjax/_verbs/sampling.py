@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from kfjax._kernels.angles import wrapped
+from kfjax._kernels.filtering.forward import Forecast
 from kfjax._kernels.non_gaussian.families import Family
 from kfjax._kernels.simulation import (
     NonlinearTrajectory,
@@ -18,11 +19,11 @@ from kfjax._kernels.simulation import (
 )
 from kfjax._kernels.smoothing.smoother import Smoother
 from kfjax._model.gaussian import Gaussian
-from kfjax._model.lowering import Approximate, states_of
+from kfjax._model.lowering import Approximate
+from kfjax._model.non_gaussian import laplace
 from kfjax._model.problem import Problem
 from kfjax._model.protocol import AnyModel, Model
 from kfjax._model.shapes import Layout, Shape, read_terms
-from kfjax._model.starts import Diffuse, start_blocks
 from kfjax._model.status import HasStatus
 from kfjax._model.terms import ArrayLike, as_numbers
 from kfjax._programs.keys import key_kind
@@ -120,6 +121,24 @@ def _sample_posterior(problem: Problem, white: White) -> Reply[Array]:
     return draws, found.fault
 
 
+def _continue(problem: Problem, white: White) -> Reply[tuple[SimulationResult, Family | None]]:
+    """A simulation from the forecast of the first step after the data."""
+    steps, known = white.outputs.shape[1], laplace.for_means(problem)
+    ahead = known.solve(Forecast(steps, False), known.system.replace(noise_states=0))
+    mean, cov = (x[:, 0] for x in ahead.results.predicted)
+    future = problem.original.replace(
+        **{name: x[:, -steps:] for name, x in problem.original.streams().items()}
+    ).replace(
+        y=white.outputs,
+        mean=jnp.where((ahead.status == 0)[:, None], mean, jnp.nan),
+        cov=cov,
+        diffuse=None,
+        before=False,
+    )
+    family = problem.family and laplace.during(problem.family, slice(-steps, None))
+    return _simulate(dataclasses.replace(problem, system=future, family=family), white)
+
+
 def _draws_shape(draws: int | Shape | None) -> Shape:
     sizes = () if draws is None else draws if isinstance(draws, tuple) else (draws,)
     return tuple(positive_count(size, "draws") for size in sizes)
@@ -168,7 +187,7 @@ def simulate(
         kept=lambda layout: 2 * layout.length * (layout.states + layout.outputs),
         draws=_draws_shape(draws),
     )
-    if len(states_of(start_blocks(call.description.terms.initial, call.layout.states), Diffuse)):
+    if call.diffuse_states:
         raise ValueError(
             "A diffuse start has no law to draw from. Give the model a known one, as in "
             "kf.simulate(model, key, steps, initial=kf.Gaussian(0.0, 1.0))."
@@ -176,6 +195,23 @@ def simulate(
     white, spare = _white_noise(call, key)
     found, family = execute(_simulate, call, extras=white)
     return found if family is None else _with_counts(found, family, spare)
+
+
+def continuation(
+    model: AnyModel,
+    y: ArrayLike,
+    steps: int,
+    key: PRNGKeyArray,
+    inputs: ArrayLike | None,
+    draws: Shape,
+) -> Float[Array, "..."]:
+    """Draw the outputs of the `steps` after y jointly; NaN if y leaves the state diffuse."""
+    call = check("simulate", model, y, inputs, future=steps, draws=draws)
+    white, spare = _white_noise(
+        call._replace(layout=dataclasses.replace(call.layout, length=steps)), key
+    )
+    found, family = execute(_continue, call, extras=white, approximate=Approximate.NOISE)
+    return (found if family is None else _with_counts(found, family, spare)).observation
 
 
 def sample_posterior(

@@ -56,3 +56,13 @@ def test_minibatches_recover_the_pooled_model():
     model = example("minibatch").train()
     found = [model.transition, model.process_cov, model.observation_cov]
     np.testing.assert_allclose(found, [0.8, 1.0, 0.5], atol=0.04)
+
+
+@pytest.mark.exhaustive
+def test_pooled_variances_are_recovered_and_forecast():
+    program = example("pooled_variances")
+    y, later = program.make_data()
+    posterior = program.sample(y)
+    np.testing.assert_allclose(posterior["typical"].mean(0), program.TYPICAL, rtol=0.3)
+    low, high = np.percentile(program.forecast(posterior, y, 12), [5, 95], axis=0)
+    assert 0.85 < np.mean((low < later) & (later < high)) < 0.95
