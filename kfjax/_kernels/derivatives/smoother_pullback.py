@@ -43,23 +43,26 @@ from kfjax._kernels.derivatives.gradients import (
     lengths_that_count,
 )
 from kfjax._kernels.diffuse import rescaling
+from kfjax._kernels.filtering.equations import Gains, over_outputs
 from kfjax._kernels.filtering.forward import Pass, forward_pass
 from kfjax._kernels.filtering.state import plus_mean
 from kfjax._kernels.filtering.stepper import Step, Stepper
 from kfjax._kernels.kernel import Answer, Outcome
 from kfjax._kernels.smoothing.backward import BackStep, Needs, Record, backward_pass
+from kfjax._kernels.smoothing.cumulants import BackwardState, through_update
 from kfjax._kernels.system import Lengths, Plan, System
 
 _T = la.transpose
 
 
 class _Update(NamedTuple):
-    """What the forward pass keeps of a step's update."""
+    """What the forward pass keeps of a step's update. Only a loss on covariances needs it all."""
 
-    kept: Matrix  # L'
-    gain: Matrix  # K'
-    seen: Matrix  # F^-1 C
-    cov: Matrix  # P+
+    pushed: IfWanted = None  # P+ g, if g is known by then
+    cov: IfWanted = None  # P+
+    kept: IfWanted = None  # L'
+    gain: IfWanted = None  # K'
+    seen: IfWanted = None  # F^-1 C
 
 
 class _Past(NamedTuple):
@@ -87,6 +90,17 @@ def _product(*matrices: Matrix) -> Matrix:
 def _finite(x: Matrix) -> Matrix:
     """Far back in a leading gap the states may overflow, where they have no cotangent."""
     return jnp.where(jnp.isfinite(x), x, 0)
+
+
+def _without_data(means: Matrix, rows: Matrix, gains: Gains) -> tuple[Matrix, Matrix]:
+    """The update of the dotted means, whose outputs are zero; and each one's v / F."""
+
+    def one(means: Matrix, _: Array, item: tuple) -> tuple[Matrix, Matrix]:
+        c, (k, precision, _) = item
+        innovation = jnp.where(precision[None] > 0, -la.vecmat(c, means), 0)
+        return means + la.outer(k, innovation), innovation * precision[None]
+
+    return over_outputs(one, means, (rows, gains))
 
 
 def _of_columns(
@@ -137,12 +151,17 @@ class SmootherPullback(GradientKernel):
         quadratic = bool(system.extras.keys() - {"means"})
         linear = is_diffuse or "means" in system.extras
         states = is_diffuse or quadratic or bool(wanted & {"transition", "observation"})
-        needs = Needs(n=states, means=states, cov=states and plan.form == "sqrt", regression=True)
+        takes_gain = states and plan.form == "sqrt"
+        needs = Needs(n=quadratic or takes_gain, means=states, cov=takes_gain, regression=True)
 
         def update(step: Step) -> _Update:
-            kept, gain, _, precision = JointUpdate.of(stepper, step.now, step.gains, True)
-            seen = la.matmul(precision, step.now.observation)
-            return _Update(kept, gain, seen, form.matrix(step.filtered.cov))
+            cov = form.matrix(step.filtered.cov)
+            if quadratic:
+                kept, gain, _, precision = JointUpdate.of(stepper, step.now, step.gains, True)
+                return _Update(None, cov, kept, gain, la.matmul(precision, step.now.observation))
+            if is_diffuse:
+                return _Update(cov=cov)
+            return _Update(la.matvec(cov, cotangent(step.now, "means"))[:, None])
 
         done = forward_pass(stepper, update, lambda x: Record.of(x, needs), lengths, collapse=False)
         pulled, gram = _of_columns(stepper, done, needs, lengths) if is_diffuse else (None, None)
@@ -153,12 +172,14 @@ class SmootherPullback(GradientKernel):
         def of_means(now: System, t: Array) -> Matrix:
             return cotangent(now, "means")[:, None] if pulled is None else la.row(pulled, t)
 
-        def forward(past: _Past, t: Array, now: System, own: _Update) -> tuple[_Past, _Past]:
+        def forward(past: _Past, t: Array, now: System, record: Record) -> tuple[_Past, tuple]:
+            own, gains = jax.tree.map(lambda x: la.row(x, t), done.results), record.gains
             a, moves = stepper.transition(now), system.moving(t, lengths)
-            means = squares = None
+            means = squares = errors = None
             if linear:
-                means = la.matmul(_T(own.kept), la.select(moves, a.times(past.means), past.means))
-                means = means + la.matmul(own.cov, of_means(now, t))
+                ahead = la.select(moves, a.times(past.means), past.means)
+                means, errors = _without_data(ahead, stepper.outputs(now)[0].row, gains)
+                means += la.matmul(own.cov, of_means(now, t)) if own.pushed is None else own.pushed
             if quadratic:
                 squares = Transition(_T(own.kept)).sandwich(
                     la.select(moves, a.sandwich(past.squares), past.squares)
@@ -168,20 +189,21 @@ class SmootherPullback(GradientKernel):
                 if (lag := cotangent(now, "lag_one_covs")) is not None:
                     pair = _product(own.cov, lag, _T(a.times(past.cov)), own.kept)
                     squares = squares + la.symmetrize(pair)
-            return _Past(means, own.cov if quadratic else None, squares), past
+            return _Past(means, own.cov if quadratic else None, squares), (past, errors)
 
         first_cov = la.broadcast_lanes(system.cov, system.lanes) if quadratic else None
         start = _Past(nothing, first_cov, no_squares)
-        last, pasts, _ = time_loop.scan(forward, start, system, plan, done.results, span=span)
+        records = done.tape.late if done.tape.early is None else done.tape.early
+        last, pasts, _ = time_loop.scan(forward, start, system, plan, records, span=span)
 
         def keep(step: BackStep, carry: tuple[_Future, Arrays]) -> tuple[tuple, Arrays]:
-            own, past = jax.tree.map(lambda x: la.row(x, step.t), (done.results, pasts))
+            own, (past, errors) = jax.tree.map(lambda x: la.row(x, step.t), (done.results, pasts))
             future, parts = carry[0], []
             earlier = predicted = future
             if linear:
                 g = of_means(step.now, step.t)
                 predicted, earlier, formulas = _linear(
-                    stepper, step, own, past, future, g, gram, done
+                    stepper, step, errors, past, future, g, gram, done
                 )
                 parts.append(formulas)
             if quadratic:
@@ -234,7 +256,7 @@ def _outer_sum(a: Matrix, b: Matrix) -> Matrix:
 def _linear(
     stepper: Stepper,
     step: BackStep,
-    own: _Update,
+    errors: Matrix,
     past: _Past,
     future: _Future,
     g: Matrix,
@@ -250,14 +272,19 @@ def _linear(
         step.outputs.u,
     )
     ahead = la.select(step.moves, a.times(past.means), past.means)
-    u_dot = -la.matmul(own.seen, ahead) - la.matmul(own.gain, future.r + g)
-    r_dot = future.r + g + la.matmul(_T(now.observation), u_dot)
+    (outputs, transform), gains = stepper.outputs(now), step.record.gains._replace(weighted=errors)
+    dotted = through_update(BackwardState(future.r + g, None), outputs.row, gains, transform, False)
+    r_dot, u_dot = dotted[0].r, dotted[1].u
     r_both, u_both = _with_gram(r_dot, r, gram, 2), _with_gram(u_dot, u, gram, 2)
     means = moment = None
-    if rts is not None:
+    back = a.transposed()
+    if rts is not None and rts.gain is None:
+        assert step.record.previous is not None
+        cov = stepper.form.matrix(step.record.previous.cov)
+        means = past.means + la.matmul(cov, back.times(r_dot))
+    elif rts is not None:
         means = past.means + la.matmul(rts.residual_cross_cov, r_dot)
-        if rts.gain is not None:
-            means = means + la.matmul(rts.gain, future.means - ahead)
+        means += la.matmul(rts.gain, future.means - ahead)
     if future.moment is not None:
         record, information = step.record, done.last.information
         assert record.previous is not None and record.basis is not None and information is not None
@@ -281,7 +308,6 @@ def _linear(
         found = la.matmul(u_both, _T(step.later.means)) + la.matmul(u, _T(future.means))
         return jnp.where(now.observed()[:, None], found, 0)
 
-    back = a.transposed()
     earlier = future._replace(
         r=back.times(r_dot), means=means, moment=None if moment is None else back.times(moment)
     )

@@ -155,7 +155,7 @@ def _at_the_end(stepper: Stepper, last: State, needs: Needs) -> BackwardState:
     return BackwardState(
         r=jnp.zeros_like(mean),
         n=jnp.zeros_like(cov) if needs.n else None,
-        z=jnp.zeros_like(cov) + la.identity(len(cov), cov) if needs.means else None,
+        z=jnp.zeros_like(cov) + la.identity(len(cov), cov) if needs.means and needs.n else None,
         means=mean if needs.means else None,
         cov=cov if needs.cov else None,
     )

@@ -37,10 +37,10 @@ from kfjax._kernels.system import System
 class RtsStep(NamedTuple):
     """What the step gives, beside the new r and N."""
 
-    z: Matrix  # Z
+    z: IfWanted  # Z
     shift: Matrix  # m - a
     cov: IfWanted  # V
-    shock_cross_cov: Matrix  # N A P with the prediction's N; it is -Q^-1 Cov(w, x | y)
+    shock_cross_cov: IfWanted  # N A P with the prediction's N; it is -Q^-1 Cov(w, x | y)
     lag_one_cov: IfWanted  # Cov(x+, x)
     gain: IfWanted  # G, or None if it is always zero
     residual_cross_cov: IfWanted  # E
@@ -51,6 +51,8 @@ def _by_cumulants(
 ) -> RtsStep:
     transition, p = stepper.transition(now), stepper.form.matrix(filtered.cov)
     shift, ap = la.matmul(p, r), transition.times(p)  # m - a = P r
+    if later.n is None:
+        return RtsStep(None, shift, None, None, None, None, None)
     shock = la.matmul(later.n, ap)
     z = la.identity(len(p), p) - transition.transposed().times(shock)  # Z = I - N P
     if later.cov is None:
