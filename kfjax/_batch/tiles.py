@@ -7,6 +7,7 @@ from typing import Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
@@ -25,6 +26,7 @@ _TILE_BYTES, _GPU_TILE_BYTES = 2**26, 2**30
 # Beyond this size a matrix library is worth its calls, which one function cannot make.
 _LARGEST_IN_ONE_FUNCTION = 32
 _WIDEST = 128
+_PIECE_BYTES, _MOST_IN_ONE_PIECE = 2**14, 2**18  # of a tile's results; see `_written`
 
 
 def batch_first(results: PyTree, lanes: int) -> PyTree:
@@ -67,8 +69,35 @@ def _tile(system: System, first: Index, width: int) -> System:
 def _on_tile(kernel: Kernel, plan: Plan, width: int, system: System, first: Index) -> PyTree:
     results = kernel(_tile(system, first, width), plan)
     if system.shares_covs:  # what they share is written once
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), results)
-    return batch_first(results, width)
+        return results
+    return jax.tree.map(lambda x: la.broadcast_lanes(x, width), results)
+
+
+def _written(whole: Array, part: Array, first: Index) -> Array:
+    """The batch-first `whole`, with a tile's `part` from the series `first` on.
+
+    Moving the lanes reads each cache line once for each series, so it goes a few steps at a time.
+    """
+
+    def write(start: Index, whole: Array, piece: Array) -> Array:
+        corner = [
+            jnp.asarray(i, jnp.int32) for i in (first, start, *[0] * whole.ndim)[: whole.ndim]
+        ]
+        return lax.dynamic_update_slice(
+            whole, jnp.moveaxis(piece, -1, 0), corner, allow_negative_indices=False
+        )
+
+    if part.size * part.dtype.itemsize <= _MOST_IN_ONE_PIECE or part.shape[-1] == 1:
+        return write(0, whole, part)
+    count = max(_PIECE_BYTES * len(part) // (part.size * part.dtype.itemsize), 1)
+
+    def write_piece(index: Array, whole: Array) -> Array:
+        start = jnp.minimum(index * count, len(part) - count)
+        return write(
+            start, whole, lax.dynamic_slice_in_dim(part, start, count, allow_negative_indices=False)
+        )
+
+    return lax.fori_loop(np.int32(0), np.int32(-(-len(part) // count)), write_piece, whole)
 
 
 def _tile_by_tile(
@@ -94,14 +123,14 @@ def _tile_by_tile(
     def fill(index: Array, results: PyTree) -> PyTree:
         first = jnp.minimum(index * width, size - width).astype(jnp.int32)
         return jax.tree.map(
-            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0),
+            functools.partial(_written, first=first),
             results,
             one(first),
         )
 
     shapes = jax.eval_shape(one, jnp.int32(0))
     empty = jax.tree.map(
-        lambda x: jnp.zeros((size if len(x) == width else 1, *x.shape[1:]), x.dtype), shapes
+        lambda x: jnp.zeros((size if x.shape[-1] == width else 1, *x.shape[:-1]), x.dtype), shapes
     )
     whole = lax.fori_loop(zero_reading(system), jnp.int32(-(-size // width)), fill, empty)
     return (
