@@ -18,13 +18,14 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
 from kfjax._algebra import products as la
+from kfjax._algebra.arctangent import arctan2
 from kfjax._algebra.target import Target, target
 from kfjax._programs.keys import as_plain
 from kfjax._programs.program import IS_TESTED_JAX
 
 _NEED_NO_LIBRARY = frozenset(
     """
-    abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type broadcast_in_dim
+    abs acos acosh add add_any and asin asinh atan atanh bitcast_convert_type broadcast_in_dim
     ceil checkpoint clamp closed_call concatenate cond convert_element_type copy cos cosh
     custom_jvp_call custom_vjp_call div dynamic_slice dynamic_update_slice eq erf exp exp2 expm1
     floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg
@@ -69,6 +70,7 @@ _AS_LOOPS: dict[str, Callable[..., Array]] = {
     "reduce_max": functools.partial(_extreme, lax.gt),
     "reduce_min": functools.partial(_extreme, lax.lt),
     "dot_general": _product,
+    "atan2": lambda y, x: arctan2(*jnp.broadcast_arrays(y, x)),
 }
 
 

@@ -9,6 +9,7 @@ from oracle import close, posterior, random_case, to_model
 from selection import covering
 
 import kfjax as kf
+from kfjax._algebra.arctangent import arctan2
 from kfjax._algebra.logarithm import log
 from kfjax._algebra.target import Target, target
 from kfjax._batch import tiles
@@ -35,6 +36,16 @@ def test_logarithm():
     )
     with target(Target.ONE_FUNCTION):
         np.testing.assert_allclose(jax.jit(lambda x: log(x))(x), np.log(x), rtol=1e-15)
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_arctangent(dtype):
+    sizes = np.r_[0, np.inf, np.nan, np.geomspace(1e-15, 1e15, 61), np.linspace(0.1, 3, 200)]
+    y, x = np.meshgrid(*[np.r_[sizes, -sizes].astype(dtype)] * 2)
+    found, exact = jax.jit(arctan2)(y, x), np.arctan2(y.astype(float), x.astype(float))
+    np.testing.assert_allclose(found, exact, rtol=3 * np.finfo(dtype).eps)
+    assert found.dtype == dtype and (np.signbit(found) == np.signbit(exact))[exact == 0].all()
 
 
 @covering(form=FORMS, quick=["joseph"])
