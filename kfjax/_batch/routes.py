@@ -11,7 +11,10 @@ from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 from kfjax._batch.tiles import ARRANGEMENTS, Arrangement, run_tiles, run_whole
+from kfjax._kernels.derivatives import wide_prior
+from kfjax._kernels.derivatives.gradients import GradientKernel
 from kfjax._kernels.derivatives.pullbacks import by_autodiff, may_cancel
+from kfjax._kernels.derivatives.score import Score
 from kfjax._kernels.kernel import Answer, Kernel, Launch, Outcome
 from kfjax._kernels.shortcuts.parallel import Parallel
 from kfjax._kernels.shortcuts.trials import Savings, quickly
@@ -50,6 +53,7 @@ class Tangent(Kernel):
     """The derivative of a kernel's results and log-likelihood, along tangents among the extras."""
 
     kernel: Kernel
+    needs_float64 = True  # as the reverse passes do
 
     def __call__(self, system: System, plan: Plan) -> Answer:
         raise NotImplementedError("It is only ever run by autodiff, or transposed.")
@@ -82,6 +86,12 @@ def _laid_out(
 
     if isinstance(kernel, Tangent):
         return kernel.for_autodiff(system, plain_launch(plan))
+    if plan.has_wide_prior and wide_prior.applies(kernel, system):
+        assert isinstance(kernel, GradientKernel)
+        usual = dataclasses.replace(plan, has_wide_prior=False)
+        return wide_prior.gradients(
+            kernel, system, lambda x: _laid_out(kernel, x, usual, layout, unused), launch
+        )
     if may_cancel(kernel, system):
         gradients, outcome = launch(kernel)
         assert outcome.cancelled is not None
@@ -109,7 +119,9 @@ def _laid_out(
 
 
 def needs_float64(kernel: Kernel, system: System, plan: Plan, layout: Arrangement) -> bool:
-    """Whether the kernel does, or reduces its outputs, which squares their condition number."""
+    """Whether the kernel does; or it reduces its outputs, or gives the score of a given prior."""
+    if isinstance(kernel, Score) and system.has_prior and "cov" in kernel.wanted:
+        return True
     return kernel.needs_float64 or (layout != "gpu" and Savings.of(kernel, system, plan).reduces)
 
 
@@ -130,6 +142,12 @@ def precisely(
     unused: frozenset[int] = frozenset(),
 ) -> Answer:
     """The answer, worked out in float64 if it `is_wide`. Its `unused` leaves are None."""
+    if (
+        not is_wide
+        and needs_float64(kernel, system, plan, layout)
+        and system.y.dtype != jnp.float64
+    ):
+        plan = dataclasses.replace(plan, has_wide_prior=True)  # here even a modest one may be
     if not is_wide or system.y.dtype == jnp.float64:
         return _laid_out(kernel, system, plan, layout, unused)
 

@@ -35,6 +35,7 @@ from kfjax._batch.routes import (
     tangents_of,
 )
 from kfjax._batch.tiles import Arrangement
+from kfjax._kernels.derivatives.gradients import GradientKernel
 from kfjax._kernels.derivatives.pullbacks import has_pullback, pullback
 from kfjax._kernels.derivatives.score import Score
 from kfjax._kernels.filtering.likelihood import LogLikelihood
@@ -133,7 +134,7 @@ def _lower(
 
     def answer(*arrays: Array) -> list[Array]:
         system = jax.tree.unflatten(job.system, arrays)
-        is_special = isinstance(job.kernel, Tangent) or job.kernel.needs_float64
+        is_special = isinstance(job.kernel, GradientKernel) or job.kernel.needs_float64
         unused = (
             job.unused
             if layout == "tiles" and not (job.plan.parallel or is_special)

@@ -116,6 +116,7 @@ class System:
     diagonal: bool = static(False)
     before: bool = static(False)  # whether the start is one step before the first row
     pattern: Pattern | None = static(None)
+    has_prior: bool = static(False)  # whether some of the start's law was given, and so may be wide
     # Whether the diffuse states are those of a trend, of at most one season, or of differences.
     # Their unit roots are then far apart, which `diffuse/exact_start.py` needs.
     has_plain_roots: bool = static(False)
@@ -238,6 +239,9 @@ class Plan:
     speculative: bool = False
     is_large: bool = False  # whether the batch is a block of a job that repays much compiling
     has_noise: bool = False  # whether every output is known to have noise, and so needs no guards
+    has_wide_prior: bool = (
+        False  # whether a prior is known to be too wide even for float64's gradients
+    )
     differentiable: bool = False  # whether autodiff will go through the kernel
     parallel: bool = False  # try an associative scan over time
     # That scan, or a kernel's shortcut, comes with the plain kernel for the series that it fails.

@@ -10,7 +10,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from kfjax._algebra.rounding import root
-from kfjax._model.terms import Diagonal, Stored, TermLike, as_term, at_start
+from kfjax._model.terms import Diagonal, Stored, TermLike, as_readable_term, as_term, at_start
 from kfjax._programs.program import program
 
 
@@ -36,7 +36,7 @@ class Gaussian(eqx.Module):
 
     def __init__(self, mean: TermLike, cov: TermLike):
         self.mean = as_term(mean, "Gaussian's mean")
-        self.cov = as_term(cov, "Gaussian's cov")
+        self.cov = as_readable_term(cov, "Gaussian's cov")  # to see whether a prior is wide
 
     @property
     def std(self) -> Float[Array, "..."]:

@@ -206,6 +206,7 @@ def _as_given(
         varying=frozenset(varying & {"y", *arrays}),
         diagonal=diagonal,
         before=before,
+        has_prior=bool(known),
         pattern=description.pattern,
         has_plain_roots=0 < len(diffuse) == description.plain_roots,
     )

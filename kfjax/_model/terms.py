@@ -75,6 +75,14 @@ def as_term(value: "TermLike", name: str) -> "Array | Wrapper":
     return value if isinstance(value, Wrapper) else as_array(value, name)
 
 
+def as_readable_term(value: "TermLike", name: str) -> "Array | Wrapper":
+    """The same; and if it is given as numbers, they can still be read under `jit`."""
+    if not isinstance(value, np.ndarray | float | int | list):
+        return as_term(value, name)
+    with jax.ensure_compile_time_eval():
+        return as_term(value, name)
+
+
 class PerStep(eqx.Module):
     """A term that varies in time.
 
@@ -102,7 +110,7 @@ class Diagonal(eqx.Module):
     value: Stored
 
     def __init__(self, value: "TermLike"):
-        self.value = as_term(value, "Diagonal's value")
+        self.value = as_readable_term(value, "Diagonal's value")
 
 
 class Free(eqx.Module):

@@ -18,6 +18,7 @@ from kfjax._batch.blocks import is_on_one_device
 from kfjax._kernels import sweeps
 from kfjax._kernels.system import Plan
 from kfjax._model.faults import raise_if_general
+from kfjax._model.gaussian import Gaussian
 from kfjax._model.lowering import Approximate, states_of
 from kfjax._model.protocol import AnyModel, Description, Model
 from kfjax._model.shapes import (
@@ -33,7 +34,7 @@ from kfjax._model.shapes import (
 from kfjax._model.starts import Diffuse, start_blocks
 from kfjax._model.terms import ArrayLike, Numbers, as_numbers
 from kfjax._programs.debugging import without_debugging
-from kfjax._programs.program import Effort, effort_for
+from kfjax._programs.program import Effort, effort_for, is_traced
 from kfjax._verbs.arguments import warn_if_cast_loses_variation
 from kfjax._verbs.execution import Arrays, Batched, Job, Verb, run_job
 from kfjax._verbs.nans import raise_at_nan
@@ -41,6 +42,9 @@ from kfjax._verbs.nans import raise_at_nan
 FormName = Literal["auto", "joseph", "sqrt"]
 # How many numbers a verb returns for one series.
 Kept = Callable[[Layout], int]
+_VERY_WIDE = (
+    1e8  # it only decides whether a second way is compiled; each series then takes what it needs
+)
 _FEW_STATES, _FEW_SERIES, _WORTH_ANY_COMPILING = 8, 8, 1e11
 
 
@@ -100,6 +104,17 @@ def _as_data(verb: str, value: ArrayLike | None, name: str) -> Numbers | None:
             f"kf.sharded(kf.{verb})(model, y, ...)."
         )
     return array
+
+
+def _is_very_wide(initial: PyTree) -> bool:
+    """Whether a prior that can be read is so. Only gradients, which are traced, need to know."""
+    if not is_traced():
+        return False
+    laws = jax.tree.leaves(initial, is_leaf=lambda x: isinstance(x, Gaussian))
+    covs = [
+        x for law in laws for x in jax.tree.leaves(law.cov) if not isinstance(x, jax.core.Tracer)
+    ]
+    return any((np.asarray(x) >= _VERY_WIDE).any() for x in covs)
 
 
 def check(
@@ -175,7 +190,11 @@ def check(
     memory.require_memory(f"kf.{name}", layout.size, numbers * layout.dtype.itemsize)
     warn_if_cast_loses_variation(data, layout.dtype)
     use_factors = form == "sqrt" or (form == "auto" and dtype != np.float64)
-    plan = Plan("sqrt" if use_factors else "joseph", parallel=bool(parallel))
+    plan = Plan(
+        "sqrt" if use_factors else "joseph",
+        parallel=bool(parallel),
+        has_wide_prior=_is_very_wide(description.terms.initial),
+    )
     return Call(model, description, data, inputs, layout, plan, kept(layout), smooths)
 
 
