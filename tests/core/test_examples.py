@@ -66,3 +66,12 @@ def test_pooled_variances_are_recovered_and_forecast():
     np.testing.assert_allclose(posterior["typical"].mean(0), program.TYPICAL, rtol=0.3)
     low, high = np.percentile(program.forecast(posterior, y, 12), [5, 95], axis=0)
     assert 0.85 < np.mean((low < later) & (later < high)) < 0.95
+
+
+def test_a_kalman_vae_learns_the_swing_and_fills_in_hidden_frames():
+    program = example("kalman_vae")
+    with jax.enable_x64(False):
+        vae = program.train(jax.device_put(program.make_videos(0, 256)[0]))
+        found, held = program.errors(vae)
+    assert found < program.NOISE < held / 3
+    assert abs(np.angle(np.linalg.eigvals(vae.transition)).max() - 0.4) < 0.02
