@@ -1,6 +1,10 @@
 """A model's outputs as a NumPyro distribution."""
 
+from typing import ClassVar
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from numpyro.distributions import Distribution, biject_to, constraints
 
@@ -36,8 +40,8 @@ class StateSpace(Distribution):
     """The law of a model's outputs over some steps, with the states integrated out.
 
     Its batch shape is the model's, and its event shape is (steps, m). `log_prob` is
-    `kf.log_likelihood`, so NaN marks a gap in `obs`. A diffuse start, such as a `Level` has, can be
-    scored but not drawn from, unless earlier rows are `given`.
+    `kf.log_likelihood`, so NaN marks a gap in `obs`; NumPyro's masks take whole series. A diffuse
+    start, such as a `Level` has, can be scored but not drawn from, unless earlier rows are `given`.
 
     Args:
         model: Anything that `kf.log_likelihood` takes.
@@ -57,7 +61,7 @@ class StateSpace(Distribution):
         (50, 96, 1)
     """
 
-    arg_constraints = {}  # noqa: RUF012
+    arg_constraints: ClassVar[dict] = {}
     support = _Series()
     pytree_data_fields = ("model", "inputs", "given")
 
@@ -72,6 +76,13 @@ class StateSpace(Distribution):
     ):
         steps = positive_count(steps, "steps")
         call = check("StateSpace", model, given, inputs, future=steps)
+        if given is not None and not isinstance(call.y, jax.core.Tracer):
+            seen = (~np.isnan(np.asarray(call.y, float))).sum((-2, -1)).min()
+            if seen < call.diffuse_states:
+                raise ValueError(
+                    f"A series of given has {seen} values, too few to pin down the model's "
+                    f"{call.diffuse_states} diffuse states. Give it more rows, or leave it out."
+                )
         self.model, self.inputs, self.given = model, call.inputs, call.y
         super().__init__(
             call.layout.batch, (steps, call.layout.outputs), validate_args=validate_args

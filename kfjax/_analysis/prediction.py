@@ -43,6 +43,9 @@ def _processes(model: object) -> list[Matern]:
         raise TypeError(
             "kf.predict_at needs a model with a Matern. For later rows use kf.forecast."
         )
+    times = [part.times for part in processes if not isinstance(part.times, jax.core.Tracer)]
+    if not all(np.array_equal(x, times[0]) for x in times):
+        raise ValueError("kf.predict_at needs the same times in each Matern, as the new ones are.")
     for label, part in parts.items():
         if isinstance(part, Level):
             variance = at_start(part.variance)
@@ -125,7 +128,7 @@ def predict_at(
     """
     source = Model.of(model).source
     processes, y = _processes(source), as_series(as_numbers(y, "y"), 1)
-    new = split_times(times, "The new times")
+    new = split_times([times] if isinstance(times, int | float) else times, "The new times")
     for part in processes:
         if part.times.shape[-1] != y.shape[-2]:
             raise ValueError(
@@ -141,4 +144,5 @@ def predict_at(
         )
     merged, y, rows = _merged(source, y, new)
     found = decompose(merged, y, form=form)
-    return PredictionResult(*_picked((found.signal, found.components), rows), found.status)
+    signal, components = _picked((found.signal, found.components), rows)
+    return PredictionResult(signal, components, found.status)

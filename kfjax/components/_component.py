@@ -171,6 +171,10 @@ class Component(eqx.Module, Hooks):
         """A part that `_has_regressors`, with others."""
         raise NotImplementedError
 
+    def _lengthscale_starts(self, rank: int, count: int) -> Array:
+        """A few, the best first, for the part of that rank among those that have times."""
+        raise NotImplementedError
+
     def _law(self) -> Family:
         """Noise that is not Gaussian, with arrays of shape (..., steps or 1, outputs or 1)."""
         raise NotImplementedError
@@ -268,10 +272,19 @@ class Component(eqx.Module, Hooks):
         return y if noise is None else noise._law().rough(self._typical(y)).astype(y.dtype)
 
     def _guess(self, y: Data) -> Guesses:
-        return self._from_parts(y, lambda part, own: part.starting_values(own))
+        found = self._from_parts(y, lambda part, own: part.starting_values(own))
+        return {name: (x[0], x[0]) for name, x in self._lengthscales().items()} | found
 
     def _further_starts(self, y: Data) -> dict[str, Array]:
-        return self._from_parts(y, lambda part, own: part._other_starts(own))
+        found = self._from_parts(y, lambda part, own: part._other_starts(own))
+        return {name: x[1:] for name, x in self._lengthscales().items()} | found
+
+    def _lengthscales(self) -> dict[str, Array]:
+        timed = [(label, part) for label, part in self.parts_by_name.items() if part._has_times]
+        return {
+            f"{label}.lengthscale": part._lengthscale_starts(rank, len(timed))
+            for rank, (label, part) in enumerate(timed)
+        }
 
     def _shock_counts(self, y: Data) -> dict[str, Array]:
         seen = ~jnp.isnan(y)

@@ -17,7 +17,6 @@ import dataclasses
 import functools
 import math
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -41,6 +40,7 @@ from kfjax.components._starts import moments
 
 _ORDERS = (0.5, 1.5, 2.5)
 _SERIES_BELOW, _SERIES_TERMS = 2.0, 22
+_UNSET = 1.0  # the lengthscale until a fit draws one from the data
 _FAR = 1e3  # a time after which nothing is remembered
 
 
@@ -78,17 +78,26 @@ def _combined(weights: list[Array], matrices: np.ndarray) -> Float[Array, "steps
 
 def split_times(given: ArrayLike, name: str) -> tuple[Array, Array]:
     """Times as JAX holds them, and what that rounded off: in float32, minutes of a Unix time."""
+    if not isinstance(given, jax.Array | list | tuple) and np.asarray(given).dtype.kind in "mM":
+        raise TypeError(
+            f"{name} must be numbers, in the lengthscale's unit. For dates t, write "
+            '(t - t[0]) / np.timedelta64(1, "D"), with the same t[0] for any new times.'
+        )
     times = as_numbers(given, name)
     if not times.ndim:
         raise ValueError(f"{name} must have shape (..., T), with one for each row; got one number.")
     if isinstance(times, jax.core.Tracer):
-        return (rounded := as_array(times, name)), 0 * rounded
+        rounded = as_array(times, name)
+        is_whole = jnp.issubdtype(times.dtype, jnp.integer)
+        return rounded, (times - rounded.astype(times.dtype)).astype(
+            rounded.dtype
+        ) if is_whole else 0 * rounded
     exact = np.asarray(times, float)
     if not np.isfinite(exact).all():
         raise ValueError(f"{name} hold NaN or infinity. To pad a series, repeat its last time.")
     dtype = jax.dtypes.canonicalize_dtype(np.float32 if times.dtype == np.float32 else np.float64)
-    rounded = exact.astype(dtype)
-    return jnp.asarray(rounded), jnp.asarray((exact - rounded).astype(dtype))
+    held = exact.astype(dtype)
+    return jnp.asarray(held), jnp.asarray((exact - held).astype(dtype))
 
 
 class Matern(Component):
@@ -104,7 +113,8 @@ class Matern(Component):
     times. The state is the process and its derivatives in s.
 
     Args:
-        times: Of the rows, in order, shape (..., T). A time may repeat.
+        times: Of the rows, in order, shape (..., T). A time may repeat. Under `jit` in float32,
+            JAX rounds an argument to seven digits, so subtract the first time beforehand.
         order: 0.5, 1.5 or 2.5: a path that is rough, or has one derivative, or two.
         variance: Of the process.
         lengthscale: In the units of `times`.
@@ -122,7 +132,7 @@ class Matern(Component):
     lengthscale: Stored = array_field(0)
     order: float = static_field()
     name: str = static_field()
-    _remainders: Array = eqx.field(metadata={"ndim": 1}, repr=False)  # of the times
+    _remainders: Array = array_field(1)  # of the times; see `split_times`
     _replaced: dataclasses.InitVar[object] = replaced_model()
     _has_times = True
     _per_step_fields = ("times", "_remainders")
@@ -142,7 +152,11 @@ class Matern(Component):
             raise ValueError(f"Matern's order must be 0.5, 1.5 or 2.5; got {order!r}.")
         self.order, self.name = float(order), name
         self.variance = variance_parameter(variance, "Matern's variance")
-        self.lengthscale = parameter(lengthscale, "Matern's lengthscale", 1.0, (), (0.0, math.inf))
+        self.lengthscale = parameter(
+            lengthscale, "Matern's lengthscale", _UNSET, (), (0.0, math.inf)
+        )
+        if isinstance(lengthscale, int | float) and not lengthscale:
+            raise ValueError("Matern's lengthscale must be above zero. For white noise use Noise.")
         if _remainders is not None and _replaced is not None and times is _replaced.times:
             self.times, self._remainders = _replaced.times, _remainders
             return
@@ -180,16 +194,15 @@ class Matern(Component):
     def _shock_count(self, field: str, steps: Array, seen: Array) -> Array:
         return (steps + 1) * self._state_count
 
-    def _time_scales(self, y: Data) -> tuple[Array, Array]:
-        """The usual interval, and the span of all the times."""
-        intervals = self._intervals.astype(y.dtype)
-        return first_positive(typical_size(intervals)), first_positive(intervals.sum())
-
     def starting_values(self, y: Data) -> Guesses:
-        (usual, span), variance = self._time_scales(y), moments.variance(y)[0]
-        lengthscale = jnp.sqrt(usual) * jnp.sqrt(span)
-        return {"variance": (variance, variance), "lengthscale": (lengthscale, lengthscale)}
+        variance = moments.variance(y)[0]
+        return {"variance": (variance, variance)}
 
-    def _other_starts(self, y: Data) -> dict[str, Array]:
-        usual, span = self._time_scales(y)
-        return {"lengthscale": jnp.stack([2 * usual, span / 3])}
+    def _lengthscale_starts(self, rank: int, count: int) -> Float[Array, " 3"]:
+        """They differ by rank, since processes that began alike would never part."""
+        usual, span = (jnp.log(first_positive(f(self._intervals))) for f in (typical_size, jnp.sum))
+        share = (rank + 1) / (count + 1)
+        shares = jnp.array([share, share**2.5, 1 - share if count > 1 else 0.85], usual.dtype)
+        found = jnp.exp(usual + shares * (span - usual))
+        own = self.lengthscale.astype(found.dtype)
+        return found.at[0].set(jnp.where(own == _UNSET, found[0], own))

@@ -7,7 +7,7 @@ import mpmath
 import numpy as np
 import pytest
 from oracle import COMPLEX, close, gradient
-from scipy import optimize
+from scipy import optimize, stats
 from selection import covering
 
 import kfjax as kf
@@ -104,6 +104,31 @@ def test_fits_reach_the_dense_optimum_in_any_units_of_time():
     close(fit.params["matern.lengthscale"] / units, np.exp(best.x[1]), 1e-4)
 
 
+@pytest.mark.slow
+def test_two_processes_part_and_reach_the_dense_optimum():
+    t = np.linspace(0, 100, 200)
+    y = 5 * np.sin(t / 10) + np.sin(2 * t) + 0.1 * RNG.normal(size=200)
+
+    def loss(x):
+        cov = (
+            kernel(t, t, 1.5, *np.exp(x[:2]))
+            + kernel(t, t, 1.5, *np.exp(x[2:]))
+            + np.eye(200) / 100
+        )
+        return -stats.multivariate_normal.logpdf(y, cov=cov)
+
+    fit = kf.fit(Matern(t) + Matern(t) + Noise(0.01), y)
+    close(fit.log_likelihood, -optimize.minimize(loss, np.log([1, 1, 20, 20])).fun, 1e-7)
+
+
+def test_traced_whole_times_keep_their_intervals_and_dates_are_refused():
+    times = np.int32([0, 7, 20]) + 1_700_000_000
+    with jax.enable_x64(False):
+        close(jax.jit(lambda t: Matern(t)._intervals)(times), [0, 7, 13])
+    with pytest.raises(TypeError, match="timedelta64"):
+        Matern(times.astype("timedelta64[s]"))
+
+
 @pytest.mark.parametrize(
     ("call", "words"),
     [
@@ -111,6 +136,8 @@ def test_fits_reach_the_dense_optimum_in_any_units_of_time():
         (lambda: Matern([0, np.nan]), "repeat its last time"),
         (lambda: Matern([0, 1], 2), "0.5, 1.5 or 2.5"),
         (lambda: Matern([0, 1], lengthscale=-1.0), "must lie between"),
+        (lambda: Matern([0, 1], lengthscale=0), "above zero"),
+        (lambda: kf.predict_at(Matern(TIMES) + Matern(2 * TIMES), Y, NEW), "the same times"),
         (lambda: kf.predict_at(Matern(TIMES), Y[1:], NEW), "30 times, but y has 29"),
         (lambda: kf.predict_at(Matern(TIMES) + Level(1.0), Y, NEW), "level goes by rows"),
         (lambda: kf.predict_at(Matern(TIMES) + Seasonal(4), Y, NEW), "seasonal goes by rows"),

@@ -49,6 +49,8 @@ def test_what_has_no_law_or_another_shape_is_refused():
     law = StateSpace(Level(1.0) + Noise(1.0), 5)
     with pytest.raises(ValueError, match="given=y"):
         law.sample(KEY)
+    with pytest.raises(ValueError, match="has 2 values, too few"):
+        StateSpace(Seasonal(4, 1.0), 1, given=[1.0, np.nan, 2.0])
     with pytest.raises(ValueError, match=r"obs must have shape \(..., 5, 1\)"):
         law.log_prob(np.ones((3, 5)))
 

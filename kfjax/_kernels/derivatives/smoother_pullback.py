@@ -29,7 +29,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from kfjax._algebra import products as la
-from kfjax._algebra.products import IfWanted, Matrix
+from kfjax._algebra.products import IfWanted, Index, Matrix
 from kfjax._algebra.rounding import epsilon
 from kfjax._algebra.transitions import Transition
 from kfjax._kernels import time_loop
@@ -95,7 +95,7 @@ def _finite(x: Matrix) -> Matrix:
 def _without_data(means: Matrix, rows: Matrix, gains: Gains) -> tuple[Matrix, Matrix]:
     """The update of the dotted means, whose outputs are zero; and each one's v / F."""
 
-    def one(means: Matrix, _: Array, item: tuple) -> tuple[Matrix, Matrix]:
+    def one(means: Matrix, _: Index, item: tuple) -> tuple[Matrix, Matrix]:
         c, (k, precision, _) = item
         innovation = jnp.where(precision[None] > 0, -la.vecmat(c, means), 0)
         return means + la.outer(k, innovation), innovation * precision[None]
