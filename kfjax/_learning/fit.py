@@ -15,7 +15,7 @@ from kfjax._learning.derivatives import implicit
 from kfjax._learning.em.component_em import ComponentEM
 from kfjax._learning.em.rule import EM
 from kfjax._learning.gradient import Gradient
-from kfjax._learning.parameters.grouping import read_model
+from kfjax._learning.parameters.grouping import Grouping, read_model
 from kfjax._learning.result import FitResult, fit_result, resumed
 from kfjax._learning.schedule import stages_of
 from kfjax._model.faults import raise_if_general
@@ -24,7 +24,7 @@ from kfjax._model.status import Status
 from kfjax._model.terms import ArrayLike
 from kfjax._programs.progress import ProgressBar, Show
 from kfjax._verbs.arguments import positive_count
-from kfjax._verbs.call import FormName, check
+from kfjax._verbs.call import Call, FormName, check
 from kfjax._verbs.nans import raise_at_nan
 
 _EXCLUDED = (*range(Status.NON_FINITE_MODEL, Status.IMPOSSIBLE_DATA), Status.NOT_COUNTS)
@@ -40,6 +40,22 @@ def warn_of_excluded(status: Array) -> None:
             f"status. The first: {Status(left_out[0]).message}",
             RuntimeWarning,
             stacklevel=3,
+        )
+
+
+def _refuse_constant_outputs(call: Call, grouping: Grouping) -> None:
+    """One among a dynamical system's many, such as a silent neuron, would stall the whole fit."""
+    blueprint = grouping.blueprint
+    noise = blueprint.learned_terms.get("observation_cov")
+    if not (blueprint.is_module and blueprint.traits.dynamics and noise and noise.free.all()):
+        return
+    if isinstance(call.y, jax.core.Tracer) or not (noise.shared or grouping.size == 1):
+        return
+    y = np.asarray(call.y).reshape(-1, call.layout.outputs)
+    if len(constant := np.flatnonzero(np.fmin.reduce(y) == np.fmax.reduce(y))):
+        raise ValueError(
+            f"The outputs {constant.tolist()} never vary, so their noise would go to zero and the "
+            "likelihood has no maximum. Drop them, or write NaN in them."
         )
 
 
@@ -113,6 +129,7 @@ def fit(
     if isinstance(method, EM) and call.model.hooks._has_component_em:
         method = ComponentEM(accelerate=method.accelerate, finish=method.finish)
     method.check(call.model, grouping.blueprint)
+    _refuse_constant_outputs(call, grouping)
 
     given = implicit.given_to(grouping, data, getattr(last_rule, "log_prior", None))
     (data, log_prior), tol = implicit.without_derivatives((given, tol))

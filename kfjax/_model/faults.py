@@ -28,8 +28,9 @@ _ADVICE = (
     "trials are whole too; StudentT needs a variance above 0 and df above 2.",
     "holds an infinite value. Write NaN for a missing one.",
     "of counts or of StudentT takes the place of all other noise, but another part has output "
-    "noise of its own. Set that to zero, as in DynamicFactor(3, noise_variances=0.0), or move it "
-    "into states, as in DynamicFactor(3, noise_order=1, noise_ar=0.0).",
+    "noise of its own. Set that to zero, as in DynamicFactor(3, noise_variances=0.0) or "
+    "LinearDynamicalSystem(3, 2, observation_cov=0.0), or move it into states, as in "
+    "DynamicFactor(3, noise_order=1, noise_ar=0.0).",
 )
 _STATUS = (
     Status.NON_FINITE_MODEL,

@@ -51,8 +51,8 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.OK: "OK.",
     Status.NON_FINITE_MODEL: (
-        "A model term or an input holds NaN or infinity. Only y may have gaps. Call this series "
-        "alone, outside jit, to learn which term it is."
+        "A model term or an input holds NaN or infinity. Only y may have gaps: pad inputs with "
+        "zeros. Call this series alone, outside jit, to learn which term it is."
     ),
     Status.INVALID_COVARIANCE: (
         "A covariance is not symmetric positive semi-definite. Call this series alone, outside "

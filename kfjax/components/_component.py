@@ -134,7 +134,6 @@ class Component(eqx.Module, Hooks):
     _per_step_fields: ClassVar[tuple[str, ...] | None] = None
     _linear_fields: ClassVar[tuple[str, ...]] = ()  # those that move only means
     _damped_fields: ClassVar[dict[str, str]] = {}  # a variance, and the damping of what it drives
-    _term_fields: ClassVar[tuple[str, ...]] = ()  # a dynamical system's, named as its terms are
     # For starting values, parts take their patterns out of the data in this order. One below zero
     # starts from the data at its own turn, and the others from what is left at the end.
     _removal_order: ClassVar[int] = 0
@@ -145,6 +144,11 @@ class Component(eqx.Module, Hooks):
             return len(pattern)
         model = eqx.filter_eval_shape(lambda part: build_batch(part, batch_shapes(part)), self)
         return read_terms(model)["transition"].shape[0]
+
+    @property
+    def _term_fields(self) -> tuple[str, ...]:
+        """A dynamical system's, which are named as its terms are."""
+        return ()
 
     def _unexplained(self, y: Data) -> Data:
         """The data less a rough estimate of this part's fixed pattern."""
@@ -181,9 +185,7 @@ class Component(eqx.Module, Hooks):
 
     # The `Hooks` of the whole model, gathered from its parts.
 
-    @property
-    def _has_component_em(self) -> bool:  # type: ignore[override]
-        return not (self._term_fields and _is_ready_made(self))
+    _has_component_em = True
 
     def _parameter_name(self, path: str) -> str:
         return f"{_name_of(self)}.{path}"

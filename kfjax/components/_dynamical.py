@@ -6,6 +6,7 @@ from jaxtyping import Array
 
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.model import StateSpaceModel
+from kfjax._model.starts import Stationary
 from kfjax._model.terms import Diagonal, Stored
 from kfjax._verbs.arguments import positive_count
 from kfjax.components._component import Component, model_of
@@ -18,6 +19,16 @@ from kfjax.components._parameters import (
     variance_parameter,
 )
 
+_TERMS = (
+    "transition",
+    "process_cov",
+    "observation",
+    "observation_cov",
+    "observation_offset",
+    "control",
+    "feedthrough",
+)
+
 
 class LinearDynamicalSystem(Component):
     """Outputs driven by a few hidden states, with any inputs u::
@@ -28,13 +39,15 @@ class LinearDynamicalSystem(Component):
     The first state of each trial is N(initial_mean, initial_cov). `kf.fit(model, trials,
     pool=True)` learns one system from them all, from a start found by subspace identification.
     The data fix the states only up to a change of basis, so compare fits by the eigenvalues of
-    `transition`, or by what they predict.
+    `transition`, or by what they predict. Pad short trials with NaN in y, and zeros in the inputs.
 
     Args:
         outputs: m.
         states: n, which may be more than m.
         inputs: k. If it is not zero, pass `inputs=` of shape (..., T, k) to each verb.
         diagonal: Whether the outputs' noises are independent, which is much faster for many.
+        stationary: Start from the stationary law. Use it for one short series, from which the
+            first state's law cannot be learned: its likelihood has no maximum.
         transition, process_cov: Shape (n, n).
         observation: The loadings, shape (m, n).
         observation_cov: The variances, shape (m,); or shape (m, m), unless it is `diagonal`.
@@ -62,19 +75,9 @@ class LinearDynamicalSystem(Component):
     states: int = static_field()
     inputs: int = static_field()
     diagonal: bool = static_field()
+    stationary: bool = static_field()
     name: str = static_field()
     _per_step_fields = ()
-    _term_fields = (
-        "transition",
-        "process_cov",
-        "observation",
-        "observation_cov",
-        "observation_offset",
-        "control",
-        "feedthrough",
-        "initial_mean",
-        "initial_cov",
-    )
 
     def __init__(
         self,
@@ -83,6 +86,7 @@ class LinearDynamicalSystem(Component):
         *,
         inputs: int = 0,
         diagonal: bool = True,
+        stationary: bool = False,
         transition: ParameterLike = None,
         process_cov: ParameterLike = None,
         observation: ParameterLike = None,
@@ -97,7 +101,7 @@ class LinearDynamicalSystem(Component):
         self.outputs = m = positive_count(outputs, "outputs")
         self.states = n = positive_count(states, "states")
         self.inputs = k = positive_count(inputs, "inputs, the number of them,", least=0)
-        self.diagonal, self.name = bool(diagonal), name
+        self.diagonal, self.stationary, self.name = bool(diagonal), bool(stationary), name
         if not k and not (control is None and feedthrough is None):
             raise ValueError("control and feedthrough need inputs. Set inputs= to their number.")
 
@@ -115,14 +119,30 @@ class LinearDynamicalSystem(Component):
         self.observation_offset = parameter(observation_offset, "observation_offset", 0.0, (m,))
         self.control = optional(k > 0, control, "control", 0.0, (n, k))
         self.feedthrough = optional(k > 0, feedthrough, "feedthrough", 0.0, (m, k))
-        self.initial_mean = parameter(initial_mean, "initial_mean", 0.0, (n,))
-        self.initial_cov = cov(initial_cov, "initial_cov", n)
+        self.initial_mean = self.initial_cov = None
+        if not stationary:
+            self.initial_mean = parameter(initial_mean, "initial_mean", 0.0, (n,))
+            self.initial_cov = cov(initial_cov, "initial_cov", n)
+        elif not (initial_mean is None and initial_cov is None):
+            raise ValueError(
+                "A stationary start has no initial_mean or initial_cov. Make both None."
+            )
 
     def build(self) -> StateSpaceModel:
-        terms = {name: getattr(self, name) for name in self._term_fields[:-2]}
+        terms = {name: getattr(self, name) for name in _TERMS}
         if self.diagonal:
             terms["observation_cov"] = Diagonal(self.observation_cov)
-        return model_of(self, **terms, initial=Gaussian(self.initial_mean, self.initial_cov))
+        start = Stationary() if self.stationary else Gaussian(self.initial_mean, self.initial_cov)
+        return model_of(self, **terms, initial=start)
+
+    @property
+    def _term_fields(self) -> tuple[str, ...]:
+        return _TERMS if self.stationary else (*_TERMS, "initial_mean", "initial_cov")
+
+    @property
+    def _has_component_em(self) -> bool:  # type: ignore[override]
+        # A subclass may build other terms than these, and a stationary start has no M-step.
+        return self.stationary or type(self).build is not LinearDynamicalSystem.build
 
     @property
     def _state_count(self) -> int:
@@ -134,4 +154,4 @@ class LinearDynamicalSystem(Component):
     def _shock_count(self, field: str, steps: Array, seen: Array) -> Array:
         if field == "observation_cov":
             return seen.sum(0) if self.diagonal else seen.any(1).sum()
-        return steps if field == "process_cov" else jnp.ones_like(steps)
+        return steps + self.stationary if field == "process_cov" else jnp.ones_like(steps)

@@ -106,6 +106,22 @@ def test_em_leaves_loadings_of_zero(by_hand):
     assert fit.log_likelihood > kf.log_likelihood(true, y).sum() + 15
 
 
+@pytest.mark.parametrize("every", [2, 4])
+def test_outputs_that_are_read_every_few_steps(every):
+    true, y, _ = simulated(12)
+    y[:, np.arange(64) % every > 0] = np.nan
+    fit = kf.fit(LinearDynamicalSystem(12, 2), y, pool=True)
+    assert fit.converged and fit.log_likelihood > kf.log_likelihood(true, y).sum() + 15
+
+
+@pytest.mark.slow
+def test_short_series_each_converge_from_a_stationary_start():
+    true, y, _ = simulated(5, series=8, steps=40)
+    true = dataclasses.replace(true, stationary=True, initial_mean=None, initial_cov=None)
+    fit = kf.fit(LinearDynamicalSystem(5, 2, stationary=True), y)
+    assert fit.converged.all() and (fit.log_likelihood > kf.log_likelihood(true, y)).all()
+
+
 def test_bad_arguments_name_the_fix():
     with pytest.raises(ValueError, match="Set inputs="):
         LinearDynamicalSystem(3, 2, control=np.ones((2, 1)))
@@ -113,3 +129,5 @@ def test_bad_arguments_name_the_fix():
         LinearDynamicalSystem(3, 2, observation_cov=np.ones(2))
     with pytest.raises(ValueError, match="pass inputs="):
         kf.fit(LinearDynamicalSystem(3, 2, inputs=1), np.ones((5, 3)))
+    with pytest.raises(ValueError, match=r"outputs \[1\] never vary"):
+        kf.fit(LinearDynamicalSystem(3, 2), [[1, 0, np.nan], [2, 0, np.nan], [3, np.nan, np.nan]])

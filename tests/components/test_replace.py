@@ -106,6 +106,11 @@ TABLE = [
         | {"initial_mean": 0.0, "initial_cov": FREE},
     ),
     (
+        parts.LinearDynamicalSystem,
+        {"outputs": 2, "states": 2, "stationary": True, "diagonal": False},
+        {"observation_cov": EYE},
+    ),
+    (
         parts.Matern,
         {"times": [0, 1]},
         {"times": [0, 1, 3], "order": 0.5, "variance": 2, "lengthscale": FREE},

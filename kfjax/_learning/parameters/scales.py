@@ -209,7 +209,9 @@ def _dynamics_guesses(group: Group, start: Split) -> dict[str, Guess]:
     )
     inputs = inputs if inputs is None or inputs.ndim == 3 else inputs[None]
     is_diagonal = noise is None or noise.constraint == "variance"
-    found, guesses = start_from_data(y, inputs, loadings_of(group, start), is_diagonal), {}
+    may_be_stationary = "initial.cov" not in dict(blueprint.traits.dynamics).values()
+    found = start_from_data(y, inputs, loadings_of(group, start), is_diagonal, may_be_stationary)
+    guesses = {}
     for name, term in blueprint.traits.dynamics:
         if (p := blueprint.learned_terms.get(term)) is not None and term in found:
             value, scale = found[term]

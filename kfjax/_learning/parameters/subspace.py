@@ -17,11 +17,40 @@ from kfjax._algebra.rounding import epsilon
 from kfjax._learning.matrices import product, sandwich, solve, symmetric
 
 _MOST_WINDOWS = 20_000
+_SQUARINGS, _LARGEST_ROOT = 12, 0.995
 _FAINT_ROOT = 0.03  # of A; along a smaller one, B cannot be told from D
 _LEAST_SHOCK = 0.02  # of the largest; with few outputs, the shocks found have too low a rank
 # For the optimiser a covariance's scale is this many times its diagonal. All its coordinates then
 # have about the same curvature.
 _COV_SCALE = 4
+
+
+def _bridged(y: Float[Array, "series steps m"]) -> Array:
+    """With the last value held over its gaps, for an output that is seldom seen twice running.
+
+    Zeros there would say that it does not persist, as when it is read at every other step.
+    """
+    seen, t = jnp.isfinite(y), lax.broadcasted_iota(jnp.int32, y.shape, 1)
+    last = lax.cummax(jnp.where(seen, t, 0), 1)
+    count, twice, rows = (
+        x.sum((0, 1)).astype(y.dtype) for x in (seen, seen[:, 1:] & seen[:, :-1], t <= last[:, -1:])
+    )
+    is_regular = twice < count * (count / rows) / 4
+    return jnp.where(
+        is_regular[None, None] & (t <= last[:, -1:]), jnp.take_along_axis(y, last, 1), y
+    )
+
+
+def _stable(a: Float[Array, "n n"]) -> Array:
+    """A, shrunk if need be until its roots are inside the circle."""
+
+    def squared(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        power, log_size = product(carry[0], carry[0]), 2 * carry[1]
+        size = jnp.abs(power).sum() + jnp.finfo(a.dtype).tiny
+        return power / size, log_size + jnp.log(size)
+
+    log_size = lax.fori_loop(0, _SQUARINGS, squared, (a, 0 * a[0, 0]))[1]
+    return a * jnp.minimum(_LARGEST_ROOT * jnp.exp(-log_size / 2**_SQUARINGS), 1)
 
 
 class _Windows:
@@ -122,19 +151,21 @@ def start_from_data(
     inputs: Float[Array, "_series steps k"] | None,
     loadings: Float[Array, "m n"],
     is_diagonal: bool,
+    is_stationary: bool = False,
 ) -> dict[str, tuple[Array, Array]]:
     """By term, a start in full and its scale. `is_diagonal` says whether R is.
 
     The states are those of the `loadings`, unless these are all zero. Then Q is the identity and
     the states are uncorrelated, the one that varies most first.
     """
-    m, n = loadings.shape
+    (m, n), y = loadings.shape, _bridged(y)
     if inputs is not None:
         y = jnp.concatenate([y, jnp.broadcast_to(inputs, (*y.shape[:2], inputs.shape[2]))], 2)
     windows = _Windows(y, m, 2 * max(-(-2 * n // m) + 1, 2))
     # Many outputs with independent noises reveal the state of their own row, even a white one.
     # Otherwise only what persists can be told from noise.
     found = _identified(windows, m, n, lead=0 if is_diagonal and m >= 2 * n else 1)
+    a = _stable(found["transition"]) if is_stationary else found["transition"]
     sizes, turn = jnp.linalg.eigh(found["process_cov"])
     sizes = jnp.sqrt(jnp.maximum(sizes, _LEAST_SHOCK * sizes[-1] + epsilon(y)))
 
@@ -153,7 +184,7 @@ def start_from_data(
     x, shock, noise = (jnp.sqrt(jnp.diagonal(cov))[:, None] for cov in (states, q, r))
     steps = jnp.minimum(windows.steps, 1000)  # there are that many for each first state
     return {
-        "transition": (product(product(basis, found["transition"]), back), shock / x.T),
+        "transition": (product(product(basis, a), back), shock / x.T),
         "control": (product(basis, found["control"]) / drivers, shock / drivers),
         "process_cov": (q, _COV_SCALE * shock[:, 0] ** 2),
         "observation": (outputs * product(c, back), noise / x.T),
