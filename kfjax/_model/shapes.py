@@ -159,6 +159,11 @@ def read_terms(model: StateSpaceModel) -> dict[str, Term]:
     return terms
 
 
+def output_noise(model: StateSpaceModel, outputs: int) -> Term:
+    """That one term, of a model that has been checked."""
+    return _checked(_unwrap("observation_cov", model.observation_cov, 2), "mm", {"m": outputs})
+
+
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """The sizes and the precision of a job."""

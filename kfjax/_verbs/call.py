@@ -27,6 +27,7 @@ from kfjax._model.shapes import (
     as_inputs,
     as_series,
     common_batch,
+    output_noise,
     read_layout,
     read_terms,
     working_dtype,
@@ -223,13 +224,18 @@ def effort_of(call: Call, work: float, takes_matrices: bool = True) -> Effort:
 
 def noting_noise(call: Call) -> Call:
     """The call with `Plan.has_noise` set if it can see that. The verb must leave R as it is."""
-    given = call.description, call.y, call.inputs
-    if call.plan.parallel or not (call.model.is_linear and is_on_one_device(given)):
+    is_direct = is_on_one_device((call.description, call.y, call.inputs))
+    return noting_direct_noise(call) if is_direct else call
+
+
+def noting_direct_noise(call: Call) -> Call:
+    """The same, for a call that is known to be direct."""
+    if call.plan.parallel or not call.model.is_linear:
         return call
     # On a GPU, reading R would make the host wait. One state's guards do not repay two programs.
     if memory.device_capacity() is not None or call.layout.states == 1:
         return call
-    term = read_terms(call.description.terms)["observation_cov"]
+    term = output_noise(call.description.terms, call.layout.outputs)
     r, limits = np.asarray(term.value, float), np.finfo(call.layout.dtype)
     if not (term.is_diagonal or term.shape[0] == 1):
         try:  # no output's noise may be nearly that of the others

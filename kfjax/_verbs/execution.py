@@ -88,6 +88,8 @@ def _with_rows(arrays: Arrays, layout: Layout, rows: int, extra: int) -> Arrays:
     """With that many more rows of gaps, which the kernels are told to leave out."""
 
     def padded(description: Description) -> Description:
+        if not extra:
+            return description
         terms = read_terms(description.terms)
 
         def pad(path: KeyPath, x: Array) -> Numbers:

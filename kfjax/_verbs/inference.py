@@ -32,7 +32,7 @@ from kfjax._model.shapes import Layout
 from kfjax._model.status import HasStatus
 from kfjax._model.terms import ArrayLike
 from kfjax._programs.program import is_traced
-from kfjax._verbs.call import Call, FormName, check, execute, noting_noise
+from kfjax._verbs.call import Call, FormName, check, execute, noting_direct_noise
 from kfjax._verbs.execution import Batched, Reply, Verb
 from kfjax._verbs.sharing import quick_plan
 
@@ -96,7 +96,7 @@ def _executed(
     run = functools.partial(execute, verb, timed=timed, approximate=Approximate.NOISE)
     if not is_on_one_device((call.description, call.y, call.inputs)):
         return run(call)
-    call = noting_noise(call)
+    call = noting_direct_noise(call)
     plan = dataclasses.replace(call.plan, shortcut="alone") if call.plan.parallel else quick(call)
     if plan is not None:
         found = run(call._replace(plan=plan), passes=_PASSES_IF_SHARED if plan.same_gaps else 1)
