@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
+from kfjax._algebra.products import Flags
 from kfjax._batch.tiles import ARRANGEMENTS, Arrangement, run_tiles, run_whole
 from kfjax._kernels.derivatives import wide_prior
 from kfjax._kernels.derivatives.gradients import GradientKernel
@@ -75,6 +76,16 @@ class Tangent(Kernel):
         return results, Outcome(outcome.log_likelihood)
 
 
+def _shortcut(
+    kernel: Kernel, system: System, plan: Plan, launch: Launch, on_gpu: bool
+) -> tuple[Answer, Flags] | None:
+    """A GPU waits on launches and not on arithmetic, so only fewer outputs help it."""
+    savings = Savings.of(kernel, system, plan)
+    if on_gpu:
+        return quickly(kernel, system, plan, launch, savings._replace(shares=False))
+    return kernel.shortcut(system, launch) or quickly(kernel, system, plan, launch, savings)
+
+
 @functools.partial(jax.jit, static_argnums=(0, 2, 3, 4))
 def _laid_out(
     kernel: Kernel, system: System, plan: Plan, layout: Arrangement, unused: frozenset[int]
@@ -106,9 +117,7 @@ def _laid_out(
     if plan.parallel and system.y.shape[1] > 1:
         (results, trusted), outcome = run_whole(Parallel(kernel), system, plan)
         quick = results, outcome
-    elif layout != "gpu" and (
-        found := kernel.shortcut(system, launch) or quickly(kernel, system, plan, launch)
-    ):
+    elif found := _shortcut(kernel, system, plan, launch, layout == "gpu"):
         quick, trusted = found
     else:
         return launch(kernel)
@@ -118,11 +127,11 @@ def _laid_out(
     return lax.cond(trusted.all(), lambda: quick, lambda: either(trusted, quick, launch(kernel)))
 
 
-def needs_float64(kernel: Kernel, system: System, plan: Plan, layout: Arrangement) -> bool:
+def needs_float64(kernel: Kernel, system: System, plan: Plan) -> bool:
     """Whether the kernel does; or it reduces its outputs, or gives the score of a given prior."""
     if isinstance(kernel, Score) and system.has_prior and "cov" in kernel.wanted:
         return True
-    return kernel.needs_float64 or (layout != "gpu" and Savings.of(kernel, system, plan).reduces)
+    return kernel.needs_float64 or Savings.of(kernel, system, plan).reduces
 
 
 @contextlib.contextmanager
@@ -142,11 +151,7 @@ def precisely(
     unused: frozenset[int] = frozenset(),
 ) -> Answer:
     """The answer, worked out in float64 if it `is_wide`. Its `unused` leaves are None."""
-    if (
-        not is_wide
-        and needs_float64(kernel, system, plan, layout)
-        and system.y.dtype != jnp.float64
-    ):
+    if not is_wide and needs_float64(kernel, system, plan) and system.y.dtype != jnp.float64:
         plan = dataclasses.replace(plan, has_wide_prior=True)  # here even a modest one may be
     if not is_wide or system.y.dtype == jnp.float64:
         return _laid_out(kernel, system, plan, layout, unused)

@@ -86,7 +86,7 @@ def run(kernel: Kernel, system: System, plan: Plan) -> Answer:
         )
     # The likely layout, so that it is found traced already when it is run.
     layout: Arrangement = "tiles" if jax.default_backend() == "cpu" else "gpu"
-    with precision_for(is_wide := needs_float64(kernel, system, plan, layout)):
+    with precision_for(is_wide := needs_float64(kernel, system, plan)):
         like = jax.eval_shape(lambda x: precisely(kernel, x, plan, layout, is_wide), blank)
     return _bind(kernel, system, plan, like)
 
@@ -130,7 +130,7 @@ def _lower(
 
     layout: Arrangement = "tiles" if on_cpu and is_own else "gpu" if is_own else "whole"
     blank = jax.tree.unflatten(job.system, context.avals_in)
-    is_wide = has_float64 and needs_float64(job.kernel, blank, job.plan, layout)
+    is_wide = has_float64 and needs_float64(job.kernel, blank, job.plan)
 
     def answer(*arrays: Array) -> list[Array]:
         system = jax.tree.unflatten(job.system, arrays)
@@ -163,7 +163,7 @@ for _platform in (None, "cpu", "tpu"):
 def _expanded(step: JaxprEqn) -> ClosedJaxpr:
     """The call's own program, for a larger one that is compiled as one function."""
     job, typed = step.params["job"], cast(list[jax.core.ShapedArray], [x.aval for x in step.invars])
-    is_wide = needs_float64(job.kernel, jax.tree.unflatten(job.system, typed), job.plan, "one tile")
+    is_wide = needs_float64(job.kernel, jax.tree.unflatten(job.system, typed), job.plan)
 
     def answer(*arrays: Array) -> list[Array]:
         system = jax.tree.unflatten(job.system, arrays)

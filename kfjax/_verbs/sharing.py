@@ -14,7 +14,7 @@ from kfjax._kernels.system import COVARIANCE_TERMS, Plan
 from kfjax._model.shapes import read_terms
 from kfjax._verbs.call import Call
 
-_WORTH_REDUCING = 2e7  # multiplications, in the whole job
+_WORTH_REDUCING = 5e8  # multiplications in the whole job; it takes a second longer to compile
 
 
 def _has_same_gaps(y: np.ndarray) -> bool:
@@ -26,14 +26,12 @@ def _has_same_gaps(y: np.ndarray) -> bool:
 def quick_plan(call: Call, passes: float, may_share: bool = True) -> Plan | None:
     """The plan for the quick way alone, if it applies to a job of that many passes."""
     layout, model = call.layout, call.description.terms
-    if not call.model.is_linear or call.plan.parallel or memory.device_capacity() is not None:
-        return None
-    if call.diffuse_states:
+    if not call.model.is_linear or call.plan.parallel or call.diffuse_states:
         return None
     terms = read_terms(model)
     one_model = not any(x.batch for k, x in terms.items() if k in COVARIANCE_TERMS or x.is_cov)
     shares = may_share and one_model and layout.size >= FEWEST_SHARING
-    shares = shares and _has_same_gaps(np.asarray(call.y))
+    shares = shares and memory.device_capacity() is None and _has_same_gaps(np.asarray(call.y))
     rows, noise = terms["observation"], terms["observation_cov"]
     is_plain = noise.is_diagonal and not (rows.per_step or noise.per_step or "cross_cov" in terms)
     reduces = is_plain and has_many_outputs(layout.states, layout.outputs)

@@ -29,7 +29,7 @@ from jaxtyping import Array
 from kfjax._algebra import products as la
 from kfjax._algebra.factors import decorrelate
 from kfjax._algebra.logarithm import log
-from kfjax._algebra.products import IfWanted, Lanes, Matrix, Vector
+from kfjax._algebra.products import Flags, IfWanted, Lanes, Matrix, Vector
 from kfjax._algebra.rounding import epsilon, inverse_where, root
 from kfjax._kernels import time_loop
 from kfjax._kernels.derivatives.gradients import Arrays, Gradients
@@ -104,6 +104,16 @@ class OnReducedOutputs(Kernel):
     """What the `kernel` gives."""
 
     kernel: Score | Smoother
+
+    def stored(self, system: System) -> int:
+        states, (length, outputs) = system.mean.shape[1], system.y.shape[1:]
+        return length * (4 * states * (states + 1) + outputs)
+
+    def can_speculate(self, system: System, plan: Plan) -> bool:
+        return isinstance(self.kernel, Score) or self.kernel.can_speculate(system, plan)
+
+    def failed(self, answer: Answer) -> Flags:
+        return self.kernel.failed(answer)
 
     def __call__(self, system: System, plan: Plan) -> Answer:
         outputs, lengths = _Outputs(system), time_loop.observed_lengths(system, plan)

@@ -46,11 +46,11 @@ class Savings(NamedTuple):
 
 
 def quickly(
-    kernel: Kernel, system: System, plan: Plan, launch: Launch
+    kernel: Kernel, system: System, plan: Plan, launch: Launch, savings: Savings
 ) -> tuple[Answer, Flags] | None:
-    """The answer with any `Savings`, and the series for which it holds."""
-    shares, reduces = savings = Savings.of(kernel, system, plan)
-    if not any(savings):
+    """The answer with these savings, and the series for which it holds."""
+    shares, reduces = savings
+    if not (shares or reduces):
         return None
     assert isinstance(kernel, Score | Smoother)
     answer = launch(
