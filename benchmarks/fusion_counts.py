@@ -11,12 +11,23 @@ import numpy as np
 
 import kfjax as kf
 from kfjax._programs.program import Effort, Program, compiler_options, is_traced
-from kfjax.components import ARIMA, DynamicFactor, Level, Noise, Poisson, Seasonal, Trend
+from kfjax.components import (
+    ARIMA,
+    DynamicFactor,
+    Level,
+    LinearDynamicalSystem,
+    Matern,
+    Noise,
+    Poisson,
+    Seasonal,
+    Trend,
+)
 
 _RNG = np.random.default_rng(0)
 WHOLE = _RNG.normal(size=(2, 120, 1)).cumsum(1)
 GAPS = np.where(np.arange(120)[:, None] == 40, np.nan, WHOLE)
 PANEL, COUNTS = _RNG.normal(size=(120, 6)), _RNG.poisson(3, WHOLE.shape)
+TRIALS, MANY = _RNG.normal(size=(8, 30, 12)), _RNG.normal(size=(32, 120, 1)).cumsum(1)
 
 
 def _seasonal(variance=1.0):
@@ -37,12 +48,18 @@ JOBS = {
     "fit_arima": lambda: _fit(ARIMA((1, 1, 1)), WHOLE),
     "fit_factors": lambda: _fit(DynamicFactor(6, 2), PANEL),
     "fit_counts": lambda: _fit(Level() + Poisson(), COUNTS),
+    "fit_trials": lambda: kf.fit(LinearDynamicalSystem(12, 2), TRIALS, pool=True, max_steps=1),
+    "fit_matern": lambda: _fit(Matern(np.arange(120) ** 1.5, 2.5) + Noise(), WHOLE),
+    "smooth_trials": lambda: kf.smooth(LinearDynamicalSystem(12, 2), TRIALS),
     "log_likelihood": lambda: kf.log_likelihood(_seasonal(), GAPS),
     "filter": lambda: kf.filter(_seasonal(), GAPS),
     "smooth": lambda: kf.smooth(_seasonal(), GAPS),
     "forecast": lambda: kf.forecast(_seasonal(), GAPS, 12),
     "jit_gradient": lambda: _under_jit(
         jax.grad(lambda x, y: kf.log_likelihood(_seasonal(x), y).sum()), 1.0, GAPS
+    ),
+    "jit_arima_form": lambda: _under_jit(
+        jax.grad(lambda x, y: kf.log_likelihood(_seasonal(x), y).sum()), 1.0, MANY
     ),
     "jit_forecast_gradient": lambda: _under_jit(
         jax.grad(lambda x, y: kf.forecast(_seasonal(x), y, 12).observation.mean.sum()), 1.0, GAPS

@@ -14,7 +14,16 @@ from jax.experimental import topologies
 
 import kfjax as kf
 from benchmarks.compiled_outline import Loop, outline
-from kfjax.components import ARIMA, Noise, Seasonal, Trend
+from kfjax.components import (
+    ARIMA,
+    Level,
+    LinearDynamicalSystem,
+    Matern,
+    Noise,
+    Poisson,
+    Seasonal,
+    Trend,
+)
 
 SERIES, STEPS = 10_000, 200
 # NVIDIA's published figures for the 80 GB A100.
@@ -79,6 +88,36 @@ def _arima(p, mark):
     return ARIMA((1, 1, 1), ar=mark(p["ar"]), ma=mark(p["ma"]), variance=mark(p["variance"]))
 
 
+def _radar(approximation, p, mark):
+    return kf.NonlinearModel(
+        transition=np.kron([[1, 1], [0, 1]], np.eye(2)).astype(p["q"].dtype),
+        process_cov=mark(p["q"]),
+        observation=lambda x, *_: jnp.stack([jnp.hypot(x[0], x[1]), jnp.arctan2(x[1], x[0])]),
+        observation_cov=kf.Diagonal(mark(p["r"])),
+        initial=kf.Gaussian(1.0, 1.0),
+        approximation=approximation,
+    )
+
+
+def _shared(build):
+    """With one model for all the series."""
+    return lambda p, mark: build(jax.tree.map(lambda x: x[0], p), mark)
+
+
+def _counts(p, mark):
+    return Level(mark(p["level"])) + Poisson()
+
+
+def _matern(p, mark):
+    process = Matern(p["times"], 2.5, mark(p["variance"]), mark(p["lengthscale"]))
+    return process + Noise(mark(p["noise"]))
+
+
+def _dynamics(p, mark):
+    terms = {"transition": mark(p["a"]), "observation": mark(p["c"])}
+    return LinearDynamicalSystem(40, 4, observation_cov=mark(p["r"]), **terms)
+
+
 _DENSE = {"a": (4, 4), "q": (4, 4), "c": (2, 4)}
 _VARIANCES = dict.fromkeys(("level", "slope", "season", "noise"), ())
 # How to build it, the shapes of one series' parameters, and the outputs.
@@ -88,6 +127,11 @@ MODELS = {
     "monthly": (functools.partial(_seasonal, 12), _VARIANCES, 1),
     "quarterly": (functools.partial(_seasonal, 4), _VARIANCES, 1),
     "arima": (_arima, {"ar": (1,), "ma": (1,), "variance": ()}, 1),
+    "extended": (_shared(functools.partial(_radar, kf.Extended())), {"q": (4, 4), "r": (2,)}, 2),
+    "unscented": (_shared(functools.partial(_radar, kf.Unscented())), {"q": (4, 4), "r": (2,)}, 2),
+    "counts": (_counts, {"level": ()}, 1),
+    "matern": (_matern, {"times": (STEPS,), "variance": (), "lengthscale": (), "noise": ()}, 1),
+    "dynamics": (_shared(_dynamics), {"a": (4, 4), "c": (40, 4), "r": (40,)}, 40),
 }
 _LOSSES = {
     "gradient": kf.log_likelihood,

@@ -77,5 +77,47 @@ def test_a_step_keeps_to_its_budget(model, job, dtype, launches, moved):
         assert not loop.inner and not loop.branches
 
 
+# Nonlinear models, counts, processes and many outputs: the counts, and about a tenth more.
+OTHER_MODELS = [
+    ("extended", "likelihood", "float64", 20, 4300),
+    ("extended", "likelihood", "float32", 28, 4500),
+    ("extended", "filter", "float64", 32, 5800),
+    ("extended", "filter", "float32", 40, 5800),
+    ("extended", "smoother", "float64", 43, 12000),
+    ("extended", "gradient", "float64", 207, 27200),
+    ("unscented", "likelihood", "float64", 32, 7300),
+    ("unscented", "likelihood", "float32", 40, 6700),
+    ("unscented", "filter", "float64", 43, 9000),
+    ("unscented", "filter", "float32", 51, 7700),
+    ("counts", "likelihood", "float64", 19, 970),
+    ("counts", "likelihood", "float32", 21, 990),
+    ("counts", "filter", "float64", 41, 2500),
+    ("counts", "filter", "float32", 42, 1800),
+    ("counts", "smoother", "float64", 28, 1400),
+    ("counts", "gradient", "float64", 49, 3450),
+    ("matern", "likelihood", "float64", 11, 2050),
+    ("matern", "likelihood", "float32", 26, 2550),
+    ("matern", "smoother", "float64", 29, 5750),
+    ("matern", "gradient", "float64", 24, 4900),
+    ("dynamics", "smoother", "float64", 65, 22900),
+    ("dynamics", "gradient", "float64", 68, 26900),
+    ("dynamics", "em_step", "float64", 66, 40000),
+]
+OTHERS_IN_CI = {("extended", "likelihood", "float64"), ("counts", "likelihood", "float64")}
+
+
+@pytest.mark.parametrize(
+    ("model", "job", "dtype", "launches", "moved"),
+    [
+        pytest.param(*x, marks=[pytest.mark.exhaustive] * (x[:3] not in OTHERS_IN_CI))
+        for x in OTHER_MODELS
+    ],
+)
+def test_other_models_keep_to_theirs(model, job, dtype, launches, moved):
+    found = counts(model, job, dtype)
+    assert 0 < found.per_step <= launches and 0 < found.bytes_per_step <= moved, found
+    assert found.program.waits() <= 4, found
+
+
 def test_the_seasonal_gradient_is_small():
     assert counts("monthly", "gradient", "float64").temporaries < 2
