@@ -47,6 +47,7 @@ lint: $(VENV)/has-test
 
 bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.whole_jobs
+	$(BIN)/python -m benchmarks.learning
 	$(BIN)/python -m benchmarks.compare
 
 bench-quick: $(VENV)/has-bench

@@ -32,36 +32,42 @@ def timed(function):
     return min(times), found
 
 
+MOTION = np.kron([[1.0, 1.0], [0.0, 1.0]], np.eye(2))
+SHOCKS, NOISE = 1e-3 * np.kron([[1 / 3, 0.5], [0.5, 1]], np.eye(2)), np.diag([1.0, 1e-4])
+START = np.array([300.0, 50.0, 1.0, 0.5]), np.diag([25, 25, 0.1, 0.1])
+
+
+def move(x, *_):
+    return jnp.asarray(MOTION) @ x
+
+
+def see(x, *_):
+    return jnp.array([jnp.hypot(x[0], x[1]), jnp.arctan2(x[1], x[0])])
+
+
+def radar_model(**options):
+    return kf.NonlinearModel(
+        transition=move,
+        process_cov=SHOCKS,
+        observation=see,
+        observation_cov=kf.Diagonal(np.diag(NOISE)),
+        initial=kf.Gaussian(*START),
+        **options,
+    )
+
+
 def radar():
     from dynamax import nonlinear_gaussian_ssm as peer
 
-    a = jnp.kron(jnp.array([[1.0, 1.0], [0.0, 1.0]]), jnp.eye(2))
-    q, r = 1e-3 * np.kron([[1 / 3, 0.5], [0.5, 1]], np.eye(2)), np.diag([1.0, 1e-4])
-    start = kf.Gaussian(np.array([300.0, 50.0, 1.0, 0.5]), np.diag([25, 25, 0.1, 0.1]))
-
-    def move(x, *_):
-        return a @ x
-
-    def see(x, *_):
-        return jnp.array([jnp.hypot(x[0], x[1]), jnp.arctan2(x[1], x[0])])
-
-    model = functools.partial(
-        kf.NonlinearModel,
-        transition=move,
-        process_cov=q,
-        observation=see,
-        observation_cov=kf.Diagonal(np.diag(r)),
-        initial=start,
-    )
-    y = kf.simulate(model(), jax.random.key(0), STEPS, draws=TRACKS).observation
-    given = peer.ParamsNLGSSM(start.mean, start.cov, move, q, see, r)
+    y = kf.simulate(radar_model(), jax.random.key(0), STEPS, draws=TRACKS).observation
+    given = peer.ParamsNLGSSM(*map(jnp.asarray, START), move, SHOCKS, see, NOISE)
     settings = peer.UKFHyperParams(1.0, 2.0, 0.0)
     rows = {
         kf.Extended(): lambda y: peer.extended_kalman_filter(given, y),
         kf.Unscented(): lambda y: peer.unscented_kalman_filter(given, y, settings),
     }
     for approximation, theirs in rows.items():
-        own, mapped = model(approximation=approximation), jax.jit(jax.vmap(theirs))
+        own, mapped = radar_model(approximation=approximation), jax.jit(jax.vmap(theirs))
         ours, found = timed(functools.partial(kf.filter, own, y))
         others, expected = timed(functools.partial(mapped, y))
         gap = np.abs(found.filtered.mean - expected.filtered_means).max()

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-STATES = 8  # of the deep model
+STATES, TRIAL_STATES = 8, 10  # of the deep model, and of the dynamical system
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,6 +20,7 @@ class Job:
     # The most that we accept, as a share of the release's wait. Without one, half its compiling.
     floor: float | None = None
     dtype: str = "float64"
+    is_new: bool = False  # whether the release cannot run it
 
 
 def seasonal_series(gaps):
@@ -119,6 +120,34 @@ def factors_in_statsmodels(y):
         return model.loglike(model.fit(disp=False).params)
 
     return work
+
+
+def trial_data(count=100, steps=100, outputs=80, states=TRIAL_STATES):
+    rng = np.random.default_rng(0)
+    transition = 0.95 * np.linalg.qr(rng.normal(size=(states, states)))[0]
+    x = rng.normal(0, 0.1**0.5, (count, steps, states))
+    x[:, 0] = rng.normal(size=(count, states))
+    for t in range(1, steps):
+        x[:, t] += x[:, t - 1] @ transition.T
+    noise = rng.normal(size=(count, steps, outputs)) * rng.uniform(0.7, 1.4, outputs)
+    return x @ rng.normal(size=(states, outputs)) + rng.normal(0, 3, outputs) + noise
+
+
+def trials(y):
+    import kfjax as kf
+
+    model = kf.components.LinearDynamicalSystem(y.shape[2], TRIAL_STATES)
+    return lambda: kf.fit(model, y, pool=True).log_likelihood
+
+
+def trials_in_dynamax(y):
+    """Its EM has a full R, and no test for stopping."""
+    import jax
+    from dynamax.linear_gaussian_ssm import LinearGaussianSSM
+
+    model = LinearGaussianSSM(TRIAL_STATES, y.shape[2], has_dynamics_bias=False)
+    start = model.initialize(jax.random.key(0))
+    return lambda: model.fit_em(*start, y, num_iters=50, verbose=False)[1][-1]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -280,6 +309,15 @@ JOBS = {
     ),
     "auto_hourly": _auto(
         '"auto", 16 hourly series', "MSTL", 1 / 3, simulated, 16, 1000, "h", (24, 168), 48
+    ),
+    "trials": Job(
+        "A dynamical system from 100 trials",
+        trial_data,
+        trials,
+        "dynamax, 50 EM steps",
+        trials_in_dynamax,
+        _FIT,
+        is_new=True,
     ),
     "posterior_gradient": Job(
         "20 gradients of posterior draws, float32",

@@ -22,10 +22,21 @@ import numpy as np
 
 import kfjax as kf
 from benchmarks import report
-from benchmarks.jobs import seasonal_series
+from benchmarks.approximations import radar_model
+from benchmarks.jobs import seasonal_series, trial_data
+from benchmarks.learning import sampler_gradient
 from benchmarks.measure import ROOT
 from benchmarks.workloads import WORKLOADS, make_data
-from kfjax.components import ARIMA, Level, Noise, Regression, Seasonal, Trend
+from kfjax.components import (
+    ARIMA,
+    DynamicFactor,
+    Level,
+    LinearDynamicalSystem,
+    Noise,
+    Regression,
+    Seasonal,
+    Trend,
+)
 
 _REPEAT_SECONDS = 1.0
 
@@ -62,6 +73,22 @@ def cubic_fit():
     x = (2000 + np.arange(120)[:, None] / 12) ** np.arange(1, 4)
     y = seasonal_series(0.05)[:32, :, None]
     return lambda: kf.fit(Level() + Regression(x) + Noise(), y)
+
+
+def trials_fit():
+    y = trial_data()
+    return lambda: kf.fit(LinearDynamicalSystem(80, 10), y, pool=True)
+
+
+def wide_factors():
+    y = trial_data(1, 380, 200, 2)[0]
+    return lambda: kf.fit(DynamicFactor(200, 2), y - y.mean(0))
+
+
+def bearings():
+    model = radar_model(approximation=kf.Unscented())
+    y = kf.simulate(model, jax.random.key(0), 200, draws=1024).observation
+    return lambda: kf.filter(model, y)
 
 
 def five_lengths():
@@ -234,7 +261,38 @@ SHORTCUTS = {
         "likelihood of one shared model",
         row("shared"),
         "again",
-        "_verbs.inference:_may_share_covariances",
+        "_verbs.inference:_shared_model_plan",
+        lambda _: None,
+    ),
+    "trials": Shortcut(
+        "One lane of covariances",
+        "fit of 100 trials of 80 outputs",
+        trials_fit,
+        "again",
+        "_verbs.sharing:_has_same_gaps",
+    ),
+    "many_outputs": Shortcut(
+        "Reducing many outputs",
+        "fit of two factors of 200 outputs",
+        wide_factors,
+        "again",
+        "_verbs.sharing:has_many_outputs",
+    ),
+    "differenced": Shortcut(
+        "The ARIMA form under `jit`",
+        "gradient of 100 seasonal series",
+        sampler_gradient,
+        "again",
+        "_verbs.inference:_WORTH_A_FORM",
+        np.inf,
+    ),
+    "arctangent": Shortcut(
+        "An arctangent that vectorises",
+        "unscented filter of 1,024 radar tracks",
+        bearings,
+        "again",
+        "_batch.native:arctan2",
+        jax.lax.atan2,
     ),
     "unused": Shortcut(
         "Leaving out unread results",

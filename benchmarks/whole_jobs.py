@@ -84,7 +84,7 @@ def main():
     if options.side:
         return print(json.dumps(_measure_here(names[0], options.side)))
     if options.release:
-        return not beside_the_release(names)
+        return not beside_the_release([name for name in names if not JOBS[name].is_new])
     # A run of some jobs replaces just their rows.
     rows = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
     for name in names:
