@@ -32,6 +32,8 @@ nav:
   - Build and fit a model:
       - components.md
       - non-gaussian.md
+      - dynamical-systems.md
+      - gaussian-processes.md
       - inference.md
       - fitting.md
       - saving.md
@@ -46,6 +48,7 @@ nav:
       - sequential.md
   - Embed and scale:
       - embedding.md
+      - numpyro.md
       - scale.md
   - Background:
       - numerics.md
