@@ -82,6 +82,13 @@ def matvec(a: Matrix, v: Vector) -> Vector:
     return total(a * v[None], 1)
 
 
+def sum_of_columns(a: Matrix, v: Vector) -> Vector:
+    """A v with no reduction: faster for a few columns, when nothing costly is fused into it."""
+    if len(v) > _MOST_UNROLLED:
+        return matvec(a, v)
+    return functools.reduce(jnp.add, [a[:, j] * v[j][None] for j in range(len(v))])
+
+
 def vecmat(v: Vector, a: Matrix) -> Vector:
     """A' v."""
     return total(v[:, None] * a, 0)

@@ -40,9 +40,9 @@ def block_of(first: int, size: int, total: int) -> slice | np.ndarray:
 
 def is_on_one_device(arguments: PyTree) -> bool:
     """Whether a call is direct, and has no array that spans several devices."""
-    arrays = [x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array)]
-    if is_traced(arrays) or not jax.sharding.get_abstract_mesh().empty:
+    if is_traced(arguments) or not jax.sharding.get_abstract_mesh().empty:
         return False
+    arrays = [x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array)]
     return len({device for x in arrays if x.committed for device in x.sharding.device_set}) <= 1
 
 

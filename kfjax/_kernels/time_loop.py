@@ -1,7 +1,6 @@
 """The one loop over time, which every kernel runs."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -39,36 +38,18 @@ class Window:
     def __getitem__(self, steps: slice) -> "Window":
         return dataclasses.replace(self, steps=self.steps[steps])
 
-    def rows(self, t: Index, count: int) -> Array:
-        """That many steps from t on, with the series first."""
+    def at(self, t: Index) -> Array:
+        """Step t, with the series last."""
         own, t = self.array.shape[2:], t + self.steps.start if self.steps.start else t
         corner = [jnp.asarray(i, jnp.int32) for i in (self.first, t, *[0] * len(own))]
-        sizes = (self.lanes, count, *own)
-        return lax.dynamic_slice(self.array, corner, sizes, allow_negative_indices=False)
-
-
-def rows_by_series(stream: Array | Window, t: Index, count: int) -> Array:
-    """That many steps from t on, as one row for each series."""
-    if isinstance(stream, Window):
-        flat, size = (
-            stream.array.reshape(stream.array.shape[0], -1),
-            math.prod(stream.array.shape[2:]),
+        block = lax.dynamic_slice(
+            self.array, corner, (self.lanes, 1, *own), allow_negative_indices=False
         )
-        corner = [
-            jnp.asarray(i, jnp.int32) for i in (stream.first, (t + stream.steps.start) * size)
-        ]
-        return lax.dynamic_slice(
-            flat, corner, (stream.lanes, count * size), allow_negative_indices=False
-        )
-    return lax.dynamic_slice_in_dim(stream, t, count).reshape(-1, stream.shape[-1]).T
+        return jnp.moveaxis(block[:, 0], 0, -1)
 
 
 def _entry(stream: Array | Window, t: Index) -> Array:
-    return (
-        jnp.moveaxis(stream.rows(t, 1)[:, 0], 0, -1)
-        if isinstance(stream, Window)
-        else la.row(stream, t)
-    )
+    return stream.at(t) if isinstance(stream, Window) else la.row(stream, t)
 
 
 def at_step(system: System, t: Index) -> System:

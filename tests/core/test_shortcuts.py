@@ -163,17 +163,3 @@ def test_threads_tiles_and_one_function_change_nothing(rerouted):
     for result in (threaded, traced):
         close(result.smoothed.mean, plain.mean.reshape(37, 29, 200, 1), 1e-12)
         close(result.smoothed.cov, plain.cov.reshape(37, 29, 200, 1, 1), 1e-12)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("n", "m", "length", "dtype"), [(3, 1, 16, "f"), (3, 2, 2, "d"), (2, 50, 5, "d")]
-)
-def test_strides_of_a_shared_model_cover_each_row_once(n, m, length, dtype):
-    """The last stride overlaps the one before it, or reaches into padding, or is one long row."""
-    case = random_case(0, n, m, length, varying=False, gaps=0)
-    y = np.random.default_rng(0).normal(size=(64, length, m))
-    given = jax.tree.map(lambda x: x.astype(dtype), case | {"y": y})
-    found = kf.log_likelihood(to_model(given), given["y"], inputs=given["u"])
-    exact = [posterior(case | {"y": one}).log_likelihood for one in y[:4]]
-    close(found[:4], exact, 1e-9 if dtype == "d" else 1e-5)

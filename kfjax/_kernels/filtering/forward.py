@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from kfjax._algebra.products import Flags
+from kfjax._algebra.products import Flags, Lanes
 from kfjax._kernels import sweeps, time_loop
 from kfjax._kernels.diffuse import directions
 from kfjax._kernels.filtering.state import State, flat_directions
@@ -23,8 +23,8 @@ class Totals(NamedTuple):
     In float32 the sum is compensated (Kahan), so that long series keep their digits.
     """
 
-    value: Array
-    error: Array | None
+    value: Lanes
+    error: Lanes | None
     fault: Fault | None
 
     @classmethod
@@ -34,7 +34,7 @@ class Totals(NamedTuple):
         fault = None if system.approximation is None else jnp.zeros(system.lanes, jnp.int32)
         return cls(zero, None if zero.dtype == jnp.float64 else zero, fault)
 
-    def add(self, term: Array, fault: Fault | None = None) -> "Totals":
+    def add(self, term: Lanes, fault: Fault | None = None) -> "Totals":
         """The totals after one more step."""
         fault = first_fault(self.fault, fault)
         if self.error is None:
