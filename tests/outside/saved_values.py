@@ -37,3 +37,12 @@ def non_gaussian_models():
     """What tests/data/version_1_designs.kfjax holds, apart from its fit."""
     noises = [parts.Poisson([1.0, 2.0], draws=8), parts.NegativeBinomial(), parts.Binomial(5)]
     return [parts.Level() + noise for noise in (*noises, parts.StudentT(df=None))]
+
+
+def learning_models():
+    """What tests/data/version_1_learning.kfjax holds."""
+    return [
+        parts.Matern([0.0, 0.5, 2.0, 2.1], 2.5, 1.5, 0.7) + parts.Noise(0.1),
+        parts.LinearDynamicalSystem(3, 2),
+        parts.LinearDynamicalSystem(3, 2, inputs=1, diagonal=False, stationary=True),
+    ]

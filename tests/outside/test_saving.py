@@ -63,6 +63,11 @@ def test_the_file_of_designs_opens_whole():
     assert_allclose(ahead["median"], [x.iloc[-1] for x in sales.series().values()], rtol=1e-9)
 
 
+def test_the_file_of_learning_models_opens_whole():
+    saved = kf.load(VERSION_1.with_name("version_1_learning.kfjax"))
+    assert_same(saved, saved_values.learning_models())
+
+
 def test_every_class_that_can_be_saved_is_in_a_kept_file():
     kept = VERSION_1.parent.glob("*.kfjax")
     manifest = "".join(zipfile.Path(path, "manifest.json").read_text() for path in kept)
