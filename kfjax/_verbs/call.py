@@ -20,6 +20,7 @@ from kfjax._kernels.system import Plan
 from kfjax._model.faults import raise_if_general
 from kfjax._model.gaussian import Gaussian
 from kfjax._model.lowering import Approximate, states_of
+from kfjax._model.model import StateSpaceModel
 from kfjax._model.protocol import AnyModel, Description, Model
 from kfjax._model.shapes import (
     Layout,
@@ -43,9 +44,9 @@ from kfjax._verbs.nans import raise_at_nan
 FormName = Literal["auto", "joseph", "sqrt"]
 # How many numbers a verb returns for one series.
 Kept = Callable[[Layout], int]
-_VERY_WIDE = (
-    1e8  # it only decides whether a second way is compiled; each series then takes what it needs
-)
+# This only decides whether a second way is compiled; each series then takes what it needs.
+_VERY_WIDE = 1e8
+_BEYOND_JOSEPH = 1e10  # a prior's variance over the noise's, which leaves that form six digits
 _FEW_STATES, _FEW_SERIES, _WORTH_ANY_COMPILING = 8, 8, 1e11
 
 
@@ -107,14 +108,36 @@ def _as_data(verb: str, value: ArrayLike | None, name: str) -> Numbers | None:
     return array
 
 
+def _prior_covs(initial: PyTree) -> list:
+    laws = jax.tree.leaves(initial, is_leaf=lambda x: isinstance(x, Gaussian))
+    return [x for law in laws for x in jax.tree.leaves(law.cov)]
+
+
+def _drowns_noise(terms: StateSpaceModel, outputs: int) -> bool:
+    """Whether the noise would be lost in a sum with the prior, if the host can see that."""
+    covs = _prior_covs(terms.initial)
+    if not covs or not is_on_one_device(terms) or memory.device_capacity() is not None:
+        return False
+
+    def largest(term: PyTree) -> float:
+        leaves = map(np.asarray, jax.tree.leaves(term))
+        sizes = (np.fmax.reduce(abs(x), None, initial=0) for x in leaves)
+        return float(max(sizes, default=0))
+
+    term = output_noise(terms, outputs)
+    r = np.asarray(term.value)
+    r = r if term.is_diagonal or r.ndim < 2 or outputs == 1 else np.diagonal(r, 0, -2, -1)
+    if not (r := r[r > 0]).size:
+        return largest(covs) > _BEYOND_JOSEPH * largest(terms.process_cov) > 0
+    loading = largest(terms.observation)
+    return largest(covs) * loading * loading > _BEYOND_JOSEPH * float(r.min())
+
+
 def _is_very_wide(initial: PyTree) -> bool:
     """Whether a prior that can be read is so. Only gradients, which are traced, need to know."""
     if not is_traced():
         return False
-    laws = jax.tree.leaves(initial, is_leaf=lambda x: isinstance(x, Gaussian))
-    covs = [
-        x for law in laws for x in jax.tree.leaves(law.cov) if not isinstance(x, jax.core.Tracer)
-    ]
+    covs = [x for x in _prior_covs(initial) if not isinstance(x, jax.core.Tracer)]
     return any((np.asarray(x) >= _VERY_WIDE).any() for x in covs)
 
 
@@ -191,6 +214,8 @@ def check(
     memory.require_memory(f"kf.{name}", layout.size, numbers * layout.dtype.itemsize)
     warn_if_cast_loses_variation(data, layout.dtype)
     use_factors = form == "sqrt" or (form == "auto" and dtype != np.float64)
+    if form == "auto" and not use_factors and model.is_linear:
+        use_factors = _drowns_noise(description.terms, layout.outputs)
     plan = Plan(
         "sqrt" if use_factors else "joseph",
         parallel=bool(parallel),

@@ -165,7 +165,7 @@ def log_likelihood(
             `FitResult` for its model.
         y: Data of shape (..., T, m), or (T,) when m = 1. NaN marks a missing entry.
         inputs: u, shape (..., T, k), for a model with `control` or `feedthrough`.
-        form: "joseph", "sqrt", or "auto": square-root in float32, Joseph in float64.
+        form: "joseph", "sqrt", or "auto": Joseph, but for float32 or a vast prior.
         parallel: Scan over time in logarithmic depth, for long series on a GPU. It gives
             the same results, but its memory grows with T and derivatives stay sequential.
 

@@ -124,3 +124,20 @@ def test_every_term_and_start(start):
         np.testing.assert_allclose(
             found[name], x, atol=3e-4 * max(np.abs(x).max(), 1e-4), err_msg=name
         )
+
+
+@pytest.mark.parametrize(("variance", "unit"), [(1e14, 1.0), (1e20, 1.0), (1.0, 1e-8)])
+def test_a_direct_call_in_float64_keeps_its_digits(variance, unit):
+    a, q, c, r = (TERMS[name].astype(float) for name in "aqcr")
+    q, r, y = q * unit**2, r * unit**2, Y.astype(float) * unit
+    model = kf.StateSpaceModel(
+        transition=a,
+        process_cov=q,
+        observation=c,
+        observation_cov=r,
+        initial=kf.Gaussian(0.0, variance),
+    )
+    with mpmath.workdps(60):
+        exact = precise_loss("log_likelihood", TERMS, variance / unit**2)
+    constant = STEPS * (np.log(2 * np.pi) / 2 + np.log(unit))
+    assert float(kf.log_likelihood(model, y)) + constant == pytest.approx(float(exact), abs=1e-5)
